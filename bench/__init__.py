@@ -1,0 +1,1 @@
+"""The paper's problems, the baselines, and the `zoro-bench` command line."""

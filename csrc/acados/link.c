@@ -1,0 +1,241 @@
+/* Builds a tube on a solver's memory, and runs its updates. */
+#include <stdlib.h>
+
+#include "link.h"
+
+ZORO_API int zoro_solver_horizon(const zoro_solver *solver)
+{
+    return ((ocp_nlp_dims *)solver->dims)->N;
+}
+
+ZORO_API zoro_dims zoro_solver_dims(const zoro_solver *solver, int stage)
+{
+    const ocp_nlp_dims *all = solver->dims;
+    void *d = all->constraints[stage];
+    const int phi =
+        zoro_stock_table(solver->config, stage)->initialize == ocp_nlp_constraints_bgp_initialize;
+    return (zoro_dims){
+        .nx = all->nx[stage],
+        .nu = all->nu[stage],
+        .nz = all->nz[stage],
+        .nbu = ZORO_MEMBER(phi, dims, d, nbu),
+        .nbx = ZORO_MEMBER(phi, dims, d, nbx),
+        .ng = ZORO_MEMBER(phi, dims, d, ng),
+        .nh = phi ? ((ocp_nlp_constraints_bgp_dims *)d)->nphi : ((ocp_nlp_constraints_bgh_dims *)d)->nh,
+        .phi = phi,
+    };
+}
+
+static int count_bounds(zoro_dims d)
+{
+    return d.nbu + d.nbx + d.ng + d.nh;
+}
+
+static int plan_fits(const zoro_solver *solver, const zoro_plan *plan)
+{
+    if (plan->N != zoro_solver_horizon(solver) || plan->N < 1)
+        return 0;
+    for (int k = 0; k <= plan->N; k++) {
+        const zoro_dims d = zoro_solver_dims(solver, k);
+        if (d.nx < 1 || (k == plan->N && d.nu))
+            return 0;
+        for (int row = plan->first[k], before = -1; row < plan->first[k + 1]; row++) {
+            if (plan->position[row] <= before || plan->position[row] >= count_bounds(d))
+                return 0;
+            before = plan->position[row];
+        }
+    }
+    return 1;
+}
+
+static void lay_out_link(zoro_link *link, const zoro_solver *solver, const zoro_plan *plan,
+                         zoro_arena *arena)
+{
+    const int N = plan->N, rows = plan->first[N + 1];
+    int largest = 0;
+
+    link->stage = ZORO_TAKE(arena, zoro_stage, N + 1.0);
+    link->site = ZORO_TAKE(arena, zoro_site, N + 1.0);
+    link->row = ZORO_TAKE(arena, zoro_row, rows);
+    link->position = ZORO_TAKE(arena, int, rows);
+    link->target = ZORO_TAKE(arena, zoro_target, 2.0 * rows);
+    link->first_target = ZORO_TAKE(arena, int, N + 2.0);
+    for (int k = 0; k <= N; k++) {
+        const zoro_dims d = zoro_solver_dims(solver, k);
+        double *nominal = ZORO_TAKE(arena, double, 2.0 * count_bounds(d));
+        if (link->site)
+            link->site[k] = (zoro_site){.link = link, .k = k, .count = count_bounds(d), .dims = d,
+                                        .nominal = nominal};
+        largest = zoro_max(largest, d.nu + d.nx + d.ng + d.nh);
+    }
+    if (!ZORO_FEEDBACK_READS_BOUNDS)
+        zoro_take_dmat(arena, largest, largest, &link->discard);
+}
+
+static void describe_problem(zoro_link *link, const zoro_plan *plan)
+{
+    ocp_qp_in *qp = link->memory->qp_in;
+    link->problem = (zoro_problem){plan->N, link->stage};
+    for (int k = 0; k <= plan->N; k++) {
+        zoro_site *site = link->site + k;
+        const zoro_dims d = site->dims;
+        const int last = k == plan->N, boxes = d.nbu + d.nbx;
+
+        site->bounds = ZORO_MODEL(site, d).pa;
+        link->stage[k] = (zoro_stage){
+            .nx = d.nx, .nu = d.nu, .nz = d.nz, .nw = last ? 0 : plan->nw[k],
+            .linear = d.ng, .nonlinear = d.nh,
+            .BAt = last ? NULL : qp->BAbt + k, .DCt = qp->DCt + k,
+            .rows = plan->first[k + 1] - plan->first[k], .row = link->row + plan->first[k],
+            .ux = link->out->ux[k].pa, .z = link->out->z[k].pa, .dt = link->in->Ts + k,
+        };
+        for (int row = plan->first[k]; row < plan->first[k + 1]; row++) {
+            const int at = link->position[row] = plan->position[row];
+            const int gradient = at < boxes ? ZORO_MODEL(site, idxb)[at] : d.nu + d.nx + at - boxes;
+            link->row[row] = (zoro_row){gradient, plan->sides[row]};
+        }
+    }
+}
+
+/* acados does not check idxbu and idxbx itself. */
+static int indices_in_range(const zoro_link *link)
+{
+    for (int k = 0; k <= link->problem.N; k++) {
+        const zoro_site *site = link->site + k;
+        const zoro_dims d = site->dims;
+        for (int at = 0; at < d.nbu + d.nbx; at++) {
+            const int index = ZORO_MODEL(site, idxb)[at] - (at < d.nbu ? 0 : d.nu);
+            if (index < 0 || index >= (at < d.nbu ? d.nu : d.nx))
+                return 0;
+        }
+    }
+    return 1;
+}
+
+static void list_targets(zoro_link *link)
+{
+    zoro_target *target = link->target;
+    for (int k = 0; k <= link->problem.N; k++) {
+        zoro_site *site = link->site + k;
+        for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++)
+            for (int side = 0; side < 2; side++) {
+                const int at = side * site->count + link->position[row];
+                if (!(link->row[row].sides & 1 << side))
+                    continue;
+                target->from = link->rows->bound[side] + row;
+                target->to = site->bounds + at;
+#if !ZORO_FEEDBACK_READS_BOUNDS
+                /* The feedback phase takes stage 0 from the constraint module's own copy. */
+                target->residual = (k ? link->memory->ineq_fun[k].pa : ZORO_MEMORY(site, fun).pa) + at;
+                target->sign = side ? -1.0 : 1.0;
+#endif
+                target++;
+            }
+        link->first_target[k + 1] = (int)(target - link->target);
+    }
+}
+
+static zoro_status create_tube(zoro_link *link, const zoro_plan *plan, double *bytes)
+{
+    zoro_status status;
+    if (!indices_in_range(link))
+        return ZORO_BAD_ARGUMENT;
+    if (plan->options.model && (status = zoro_link_expose_model(link)))
+        return status;
+
+    const double size = zoro_size(&link->problem, &plan->options);
+    if ((*bytes += size) > ZORO_MAX_BYTES)
+        return ZORO_TOO_LARGE;
+    if (!(link->allocation = calloc(1, (size_t)size)))
+        return ZORO_NO_MEMORY;
+    if (!(link->tube = zoro_create(&link->problem, &plan->options, link->allocation)))
+        return ZORO_UNSUPPORTED;
+    link->rows = zoro_get_rows(link->tube);
+    list_targets(link);
+    return ZORO_OK;
+}
+
+ZORO_API zoro_status zoro_link_create(const zoro_solver *solver, const zoro_plan *plan,
+                                      zoro_link **created, double *bytes)
+{
+    zoro_arena arena = zoro_arena_at(NULL);
+    zoro_link counted, *link;
+
+    *created = NULL;
+    if (!plan_fits(solver, plan))
+        return ZORO_BAD_ARGUMENT;
+    lay_out_link(&counted, solver, plan, &arena);
+    if ((*bytes = sizeof *link + zoro_arena_size(&arena)) > ZORO_MAX_BYTES)
+        return ZORO_TOO_LARGE;
+    if (!(link = calloc(1, (size_t)*bytes)))
+        return ZORO_NO_MEMORY;
+
+    *link = (zoro_link){.config = solver->config, .dims = solver->dims, .in = solver->in,
+                        .out = solver->out, .solver = solver->solver};
+    link->config->get(link->config, link->dims, link->solver->mem, "nlp_mem", &link->memory);
+    arena = zoro_arena_at(link + 1);
+    lay_out_link(link, solver, plan, &arena);
+    describe_problem(link, plan);
+
+    const zoro_status status = create_tube(link, plan, bytes);
+    if (status)
+        zoro_link_destroy(link);
+    else
+        *created = link;
+    return status;
+}
+
+ZORO_API void zoro_link_destroy(zoro_link *link)
+{
+    if (link)
+        free(link->allocation);
+    free(link);
+}
+
+ZORO_API zoro_tube *zoro_link_tube(const zoro_link *link)
+{
+    return link->tube;
+}
+
+ZORO_API const zoro_problem *zoro_link_problem(const zoro_link *link)
+{
+    return &link->problem;
+}
+
+ZORO_API int zoro_link_stale(const zoro_link *link)
+{
+    return link->stale;
+}
+
+static zoro_status hand_over(zoro_link *link, zoro_status status)
+{
+    if (!status) {
+        zoro_write_bounds(link, 0, link->problem.N + 1);
+        link->edited = 0;
+    }
+    return status;
+}
+
+ZORO_API zoro_status zoro_link_update(zoro_link *link)
+{
+    if (link->stale)
+        return ZORO_STALE;
+    if (!zoro_link_linearized(link))
+        return ZORO_NO_LINEARIZATION;
+    if (zoro_needs_distances(link->tube))
+        zoro_link_measure(link);
+    return hand_over(link, zoro_update(link->tube));
+}
+
+ZORO_API zoro_status zoro_link_tighten(zoro_link *link)
+{
+    return link->stale ? ZORO_STALE : hand_over(link, zoro_tighten(link->tube));
+}
+
+ZORO_API void zoro_link_revert(zoro_link *link)
+{
+    zoro_revert(link->tube);
+    link->edited = 1;
+    if (link->attached && !link->stale)
+        zoro_write_bounds(link, 0, link->problem.N + 1);
+}

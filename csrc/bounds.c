@@ -1,0 +1,79 @@
+/* From standard deviations to bounds. Always from the nominal ones, so nothing accumulates. */
+#include <float.h>
+
+#include "tube.h"
+
+ZORO_API void zoro_point_sides(zoro_tube *tube)
+{
+    for (int side = 0; side < 2; side++) {
+        tube->sides.gamma[side] = tube->now.input[ZORO_GAMMA].data + side * tube->rows.count;
+        tube->sides.extra[side] = tube->now.input[ZORO_EXTRA].data + side * tube->rows.count;
+    }
+}
+
+/* Returns whether the row is in order. Bounds that meet share the room as their backoffs do: in
+ * the middle if those are equal, and never outside the nominal bounds. */
+ZORO_API int zoro_retighten_row(zoro_tube *tube, int row)
+{
+    const zoro_sides *s = &tube->sides;
+    tube->met[row] = 0;
+    if (zoro_tighten_row(row, tube->now.deviation[row], s))
+        return 1;
+
+    const double lower = s->nominal[0][row], upper = s->nominal[1][row];
+    const double wanted = s->backoff[0][row] + s->backoff[1][row];
+    if (!tube->options.meet || !isfinite(wanted) || !(lower <= upper))
+        return 0;
+    const double share = s->backoff[0][row] / wanted;
+    const double point = fmax(lower, fmin(upper, (1.0 - share) * lower + share * upper));
+    s->bound[0][row] = s->bound[1][row] = point;
+    s->backoff[0][row] = point - lower;
+    s->backoff[1][row] = upper - point;
+    tube->any_met = tube->met[row] = 1;
+    return 1;
+}
+
+ZORO_API void zoro_set_nominal(zoro_tube *tube, int row, double lower, double upper, int soft)
+{
+    const zoro_sides *s = &tube->sides;
+    int sides = tube->row[row]->sides;
+    if (lower == upper)
+        sides &= ~(sides >> 2);
+    s->nominal[0][row] = lower;
+    s->nominal[1][row] = upper;
+    s->active[0][row] = sides & ZORO_LOWER && lower > -ZORO_INFINITY;
+    s->active[1][row] = sides & ZORO_UPPER && upper < ZORO_INFINITY;
+    s->overlap[row] = soft ? DBL_MAX : 0.0;
+    zoro_retighten_row(tube, row);
+}
+
+static zoro_status explain_row(zoro_tube *tube, int k, int row)
+{
+    const zoro_sides *s = &tube->sides;
+    const double wanted = s->backoff[0][row] + s->backoff[1][row];
+    const double room = s->nominal[1][row] - s->nominal[0][row];
+
+    if (isnan(room))
+        return zoro_fail(tube, ZORO_BAD_BOUND, k, row, -1);
+    if (!isfinite(wanted)) {
+        const zoro_status cause = zoro_check_linearization(tube, k);
+        return cause ? cause : zoro_fail(tube, ZORO_OVERFLOW, k, row, -1);
+    }
+    tube->fault = (zoro_fault){k, row, -1, wanted, room};
+    return ZORO_CROSSED;
+}
+
+ZORO_API zoro_status zoro_tighten(zoro_tube *tube)
+{
+    const int *first = tube->rows.first;
+    if (!tube->kernel->tighten(tube->rows.count, tube->now.deviation, &tube->sides) &&
+        !tube->any_met)
+        return ZORO_OK;
+
+    tube->any_met = 0;
+    for (int k = 0; k <= tube->problem->N; k++)
+        for (int row = first[k]; row < first[k + 1]; row++)
+            if (!zoro_retighten_row(tube, row))
+                return explain_row(tube, k, row);
+    return ZORO_OK;
+}

@@ -1,0 +1,164 @@
+/* The functions of zoro_update.h. The generated file defines SOLVER(name), `embedded_plan` and
+ * `embedded_settings`, and then includes this. */
+
+typedef SOLVER(solver_capsule) embedded_capsule;
+
+typedef struct {
+    zoro_link *link;
+    zoro_status status;
+    int stage;
+} embedded_state;
+
+static zoro_link *link_of(embedded_capsule *capsule)
+{
+    embedded_state *state = capsule ? capsule->custom_update_memory : NULL;
+    return state ? state->link : NULL;
+}
+
+/* Accepts or reverts what the call changed, and records how it went. */
+static zoro_status conclude(embedded_capsule *capsule, zoro_status status)
+{
+    embedded_state *state = capsule->custom_update_memory;
+    state->stage = status ? zoro_get_fault(state->link->tube)->stage : -1;
+    zoro_get_fault(state->link->tube)->stage = -1;
+    if (status)
+        zoro_link_revert(state->link);
+    else
+        zoro_accept(state->link->tube);
+    return state->status = status;
+}
+
+zoro_status SOLVER(zoro_status)(embedded_capsule *capsule, int *stage)
+{
+    const embedded_state *state = capsule ? capsule->custom_update_memory : NULL;
+    if (stage)
+        *stage = state ? state->stage : -1;
+    return state ? state->status : capsule ? ZORO_NO_MEMORY : ZORO_BAD_ARGUMENT;
+}
+
+/* acados ignores a failure to create the tube, so every later call reports it. */
+#define REQUIRE_TUBE(capsule) \
+    if (!link_of(capsule))    \
+    return SOLVER(zoro_status)(capsule, NULL)
+
+int custom_update_init_function(embedded_capsule *capsule)
+{
+    const zoro_solver solver = {capsule->nlp_config, capsule->nlp_dims, capsule->nlp_in,
+                                capsule->nlp_out, capsule->nlp_solver};
+    embedded_state *state = capsule->custom_update_memory = calloc(1, sizeof *state);
+    zoro_link *link;
+    double bytes;
+
+    if (!state)
+        return ZORO_NO_MEMORY;
+    state->stage = -1;
+    if ((state->status = zoro_link_create(&solver, &embedded_plan, &link, &bytes)))
+        return state->status;
+    if ((state->status = embedded_settings(link->tube)) || (state->status = zoro_link_attach(link))) {
+        zoro_link_destroy(link);
+        return state->status;
+    }
+    state->link = link;
+    return conclude(capsule, ZORO_OK);
+}
+
+int custom_update_terminate_function(embedded_capsule *capsule)
+{
+    if (link_of(capsule))
+        zoro_link_detach(link_of(capsule));
+    zoro_link_destroy(link_of(capsule));
+    free(capsule->custom_update_memory);
+    capsule->custom_update_memory = NULL;
+    return ZORO_OK;
+}
+
+static zoro_status set_by_count(zoro_tube *tube, zoro_input input, const double *data, int count)
+{
+    const int stages = zoro_input_stages(tube->problem, input), added = input == ZORO_W_ADD;
+    const int square = input != ZORO_G && input != ZORO_K;
+    int shape[2];
+    zoro_shape(tube, input, 0, shape);
+    const double size = (double)shape[0] * shape[1];
+
+    if (count > 0 && count == stages * size)
+        return zoro_set(tube, input, data, ZORO_STAGEWISE);
+    if (count > 0 && count == size && !added)
+        return zoro_set(tube, input, data, ZORO_MATRIX);
+    if (count > 0 && count == (added ? stages : 1.0) * shape[0] && square)
+        return zoro_set(tube, input, data, ZORO_DIAGONAL | (added ? ZORO_STAGEWISE : 0));
+    return ZORO_BAD_ARGUMENT;
+}
+
+int custom_update_function(embedded_capsule *capsule, double *data, int count)
+{
+    REQUIRE_TUBE(capsule);
+    zoro_link *link = link_of(capsule);
+    const zoro_status status = count ? set_by_count(link->tube, ZORO_P0, data, count) : ZORO_OK;
+    return conclude(capsule, status ? status : zoro_link_update(link));
+}
+
+zoro_status SOLVER(zoro_update)(embedded_capsule *capsule)
+{
+    return (zoro_status)custom_update_function(capsule, NULL, 0);
+}
+
+#define DEFINE_SETTER(name, input)                                                      \
+    zoro_status SOLVER(name)(embedded_capsule *capsule, const double *data, int count)  \
+    {                                                                                   \
+        REQUIRE_TUBE(capsule);                                                          \
+        return conclude(capsule, set_by_count(link_of(capsule)->tube, input, data, count)); \
+    }
+DEFINE_SETTER(zoro_set_P0, ZORO_P0)
+DEFINE_SETTER(zoro_set_W, ZORO_W)
+DEFINE_SETTER(zoro_set_W_add, ZORO_W_ADD)
+DEFINE_SETTER(zoro_set_G, ZORO_G)
+DEFINE_SETTER(zoro_set_K, ZORO_K)
+DEFINE_SETTER(zoro_set_Sigma, ZORO_SIGMA)
+
+zoro_status SOLVER(zoro_set_gamma)(embedded_capsule *capsule, double gamma)
+{
+    REQUIRE_TUBE(capsule);
+    return conclude(capsule, zoro_set(link_of(capsule)->tube, ZORO_GAMMA, &gamma, ZORO_SCALAR));
+}
+
+zoro_status SOLVER(zoro_get_P)(embedded_capsule *capsule, int stage, double *P, int count)
+{
+    REQUIRE_TUBE(capsule);
+    if (!zoro_update_count(link_of(capsule)->tube))
+        return ZORO_NO_LINEARIZATION;
+    return zoro_link_get_P(link_of(capsule), stage, P, count);
+}
+
+zoro_status SOLVER(zoro_get_K)(embedded_capsule *capsule, int stage, double *K, int count)
+{
+    REQUIRE_TUBE(capsule);
+    const zoro_link *link = link_of(capsule);
+    if (!K || stage < 0 || stage >= link->problem.N ||
+        count != link->stage[stage].nu * link->stage[stage].nx)
+        return ZORO_BAD_ARGUMENT;
+    zoro_get(link->tube, ZORO_K, stage, K);
+    return ZORO_OK;
+}
+
+zoro_status SOLVER(zoro_get_backoff)(embedded_capsule *capsule, int stage, const char *field,
+                                     double *backoff, int count)
+{
+    REQUIRE_TUBE(capsule);
+    return zoro_link_get(link_of(capsule), ZORO_BACKOFF, stage, field, backoff, count);
+}
+
+zoro_status SOLVER(zoro_get_nominal)(embedded_capsule *capsule, int stage, const char *field,
+                                     double *bound, int count)
+{
+    REQUIRE_TUBE(capsule);
+    return zoro_link_get(link_of(capsule), ZORO_NOMINAL, stage, field, bound, count);
+}
+
+int SOLVER(zoro_met)(embedded_capsule *capsule)
+{
+    const zoro_link *link = link_of(capsule);
+    int met = link ? 0 : -1;
+    for (int row = 0; link && row < link->rows->count; row++)
+        met += link->rows->met[row];
+    return met;
+}

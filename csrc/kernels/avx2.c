@@ -1,0 +1,43 @@
+/* The vector kernel on AVX2 with FMA: 16 registers of 4 doubles. */
+#include "kernel.h"
+
+#ifdef ZORO_HAS_X86
+#include <immintrin.h>
+
+#define V(name) avx2_##name
+#define NAME "avx2"
+#define TARGET __attribute__((target("avx2,fma")))
+#define LANES 4
+#define ACCUMULATORS 12
+#define TILE_VECTORS 3
+#define vec __m256d
+#define LOAD _mm256_loadu_pd
+#define STORE _mm256_storeu_pd
+#define SPLAT _mm256_set1_pd
+#define FMA _mm256_fmadd_pd
+#define SQRT _mm256_sqrt_pd
+#define MAX_OR_SECOND _mm256_max_pd
+#define ANY_NOT_LE(a, b) _mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_NLE_UQ))
+
+/* Four rows of LANES columns. Half-width loads do half of the shuffling for free. */
+static inline __attribute__((always_inline)) TARGET void
+V(transpose)(const double *const column[LANES], vec row[4])
+{
+    for (int half = 0; half < 4; half += 2) {
+        const vec even = _mm256_insertf128_pd(
+            _mm256_castpd128_pd256(_mm_loadu_pd(column[0] + half)), _mm_loadu_pd(column[2] + half), 1);
+        const vec odd = _mm256_insertf128_pd(
+            _mm256_castpd128_pd256(_mm_loadu_pd(column[1] + half)), _mm_loadu_pd(column[3] + half), 1);
+        row[half] = _mm256_unpacklo_pd(even, odd);
+        row[half + 1] = _mm256_unpackhi_pd(even, odd);
+    }
+}
+
+static int V(available)(void)
+{
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+}
+
+#define KERNEL zoro_avx2_kernel
+#include "vector.h"
+#endif

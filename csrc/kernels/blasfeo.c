@@ -1,0 +1,161 @@
+/* The portable kernel, and the reference for the others: BLASFEO does every product. */
+#include "blasfeo_d_blasfeo_api.h"
+#include "kernel.h"
+
+/* ZERO is never written: some targets compute beta * C even when beta is 0. */
+enum { HELD_P, HELD_Q, LEFT, RIGHT, HALF, RESULT, ZERO };
+
+static void pack_rows(int m, int n, const double *rows, ptrdiff_t ld, struct blasfeo_dmat *to)
+{
+    blasfeo_pack_tran_dmat(n, m, (double *)rows, (int)ld, to, 0, 0);
+}
+
+static void unpack_rows(int m, int n, struct blasfeo_dmat *from, double *rows, ptrdiff_t ld)
+{
+    blasfeo_unpack_tran_dmat(m, n, from, 0, 0, rows, (int)ld);
+}
+
+static void pack_symmetric(int n, const double *lower, ptrdiff_t ld, struct blasfeo_dmat *to)
+{
+    pack_rows(n, n, lower, ld, to);
+    blasfeo_dtrtr_l(n, to, 0, 0, to, 0, 0);
+}
+
+static void blasfeo_variances(const zoro_view *view, const zoro_columns *rows, const double *K,
+                              double *variance, struct blasfeo_dmat *M)
+{
+    const int nx = view->nx, nu = view->nu;
+    if (!rows->count)
+        return;
+    for (int r = 0; r < rows->count; r++)
+        for (int i = 0; i < nx; i++) {
+            double j = zoro_column_entry(rows, nu + i, r);
+            for (int u = 0; K && u < nu; u++)
+                j -= zoro_column_entry(rows, u, r) * K[u * nx + i];
+            BLASFEO_DMATEL(M + LEFT, r, i) = j;
+        }
+    blasfeo_dgemm_nt(rows->count, nx, nx, 1.0, M + LEFT, 0, 0, M + HELD_P, 0, 0, 0.0, M + ZERO, 0,
+                     0, M + HALF, 0, 0);
+    for (int r = 0; r < rows->count; r++) {
+        double sum = 0.0;
+        for (int i = 0; i < nx; i++)
+            sum += BLASFEO_DMATEL(M + HALF, r, i) * BLASFEO_DMATEL(M + LEFT, r, i);
+        variance[r] = sum;
+    }
+}
+
+static void blasfeo_step(const zoro_view *view, const double *P, const double *K, const double *Q,
+                         double *P_next, double *variance, zoro_scratch *scratch)
+{
+    const int nx = view->nx, nu = view->nu, next = view->nx_next;
+    struct blasfeo_dmat *M = scratch->matrix;
+
+    /* P is still packed from the stage before, except at the start of a sweep. */
+    if (scratch->held_P != P) {
+        pack_symmetric(nx, P, nx, M + HELD_P);
+        scratch->held_Q = NULL;
+    }
+    blasfeo_variances(view, &view->controls, K, variance, M);
+    variance += view->controls.count;
+    for (int r = 0; r < view->states; r++)
+        variance[r] = P[view->diagonal[r]];
+    blasfeo_variances(view, &view->general, K, variance + view->states, M);
+    if (!next)
+        return;
+
+    /* LEFT = [B F] */
+    blasfeo_dgetr(nu + nx, next, (struct blasfeo_dmat *)view->BAt, 0, 0, M + LEFT, 0, 0);
+    if (K && nu) {
+        pack_rows(nu, nx, K, nx, M + RIGHT);
+        blasfeo_dgemm_nn(next, nx, nu, -1.0, M + LEFT, 0, 0, M + RIGHT, 0, 0, 1.0, M + LEFT, 0, nu,
+                         M + LEFT, 0, nu);
+    } else {
+        double poison = 0.0;
+        for (int u = 0; u < nu; u++)
+            for (int i = 0; i < next; i++)
+                poison += 0.0 * BLASFEO_DMATEL(M + LEFT, i, u);
+        BLASFEO_DMATEL(M + LEFT, 0, nu) += poison;
+    }
+    if (scratch->held_Q != Q)
+        pack_rows(next, next, Q, next, M + HELD_Q);
+    blasfeo_dgemm_nt(next, nx, nx, 1.0, M + LEFT, 0, nu, M + HELD_P, 0, 0, 0.0, M + ZERO, 0, 0,
+                     M + HALF, 0, 0);
+    blasfeo_dsyrk_ln(next, nx, 1.0, M + HALF, 0, 0, M + LEFT, 0, nu, 1.0, M + HELD_Q, 0, 0,
+                     M + HELD_P, 0, 0);
+    blasfeo_dtrtr_l(next, M + HELD_P, 0, 0, M + HELD_P, 0, 0);
+    blasfeo_unpack_dmat(next, next, M + HELD_P, 0, 0, P_next, next);
+    scratch->held_P = P_next;
+    scratch->held_Q = Q;
+}
+
+static zoro_step blasfeo_step_for(int nx, int nx_next)
+{
+    (void)nx;
+    (void)nx_next;
+    return blasfeo_step;
+}
+
+static void blasfeo_roots(int count, double *values)
+{
+    for (int i = 0; i < count; i++)
+        values[i] = values[i] < 0.0 ? 0.0 * values[i] * values[i] : sqrt(values[i]);
+}
+
+static int blasfeo_tighten(int count, const double *deviation, const zoro_sides *sides)
+{
+    int in_order = 1;
+    for (int row = 0; row < count; row++)
+        in_order &= zoro_tighten_row(row, deviation[row], sides);
+    return !in_order;
+}
+
+static void blasfeo_congruence(int n, int m, const double *S, ptrdiff_t lds, const double *Z,
+                               const double *Q, double *out, double *U, zoro_scratch *scratch)
+{
+    struct blasfeo_dmat *M = scratch->matrix;
+    pack_symmetric(n, S, lds, M + RIGHT);
+    blasfeo_pack_dmat(m, n, (double *)Z, m, M + LEFT, 0, 0);
+    if (Q)
+        pack_rows(m, m, Q, m, M + RESULT);
+    blasfeo_dgemm_nt(m, n, n, 1.0, M + LEFT, 0, 0, M + RIGHT, 0, 0, 0.0, M + ZERO, 0, 0, M + HALF,
+                     0, 0);
+    blasfeo_dsyrk_ln(m, n, 1.0, M + HALF, 0, 0, M + LEFT, 0, 0, 1.0, M + (Q ? RESULT : ZERO), 0, 0,
+                     M + RESULT, 0, 0);
+    blasfeo_unpack_dmat(m, n, M + HALF, 0, 0, U, m);
+    unpack_rows(m, m, M + RESULT, out, m);
+}
+
+static void blasfeo_multiply(const zoro_product *p, zoro_scratch *scratch)
+{
+    struct blasfeo_dmat *M = scratch->matrix;
+    for (int i = 0; i < p->m; i++)
+        for (int k = 0; k < p->depth; k++)
+            BLASFEO_DMATEL(M + LEFT, i, k) = p->A[i * p->A_row + k * p->A_column];
+    blasfeo_pack_dmat(p->n, p->depth, (double *)p->B, (int)p->ldb, M + RIGHT, 0, 0);
+    if (p->C)
+        pack_rows(p->m, p->n, p->C, p->ldc, M + RESULT);
+    blasfeo_dgemm_nt(p->m, p->n, p->depth, 1.0, M + LEFT, 0, 0, M + RIGHT, 0, 0, 1.0,
+                     M + (p->C ? RESULT : ZERO), 0, 0, M + RESULT, 0, 0);
+    unpack_rows(p->m, p->n, M + RESULT, p->D, p->ldd);
+}
+
+static int blasfeo_available(void)
+{
+    return 1;
+}
+
+ZORO_API const zoro_kernel *zoro_blasfeo_kernel(void)
+{
+    static const zoro_kernel kernel = {
+        .name = "blasfeo",
+        .lanes = 1,
+        .uses_blasfeo = 1,
+        .available = blasfeo_available,
+        .step_for = blasfeo_step_for,
+        .roots = blasfeo_roots,
+        .tighten = blasfeo_tighten,
+        .congruence = blasfeo_congruence,
+        .multiply = blasfeo_multiply,
+    };
+    return &kernel;
+}

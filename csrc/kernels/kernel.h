@@ -1,0 +1,127 @@
+/* The table of dense operations that each instruction set fills.
+ *
+ * Matrices are row-major. A "padded" one has its rows a whole number of vectors apart; the
+ * padding holds junk that never reaches a result. Of a symmetric matrix only the lower triangle
+ * is read or valid.
+ */
+#ifndef ZORO_KERNEL_H
+#define ZORO_KERNEL_H
+
+#include "../arena.h"
+#include "../zoro.h"
+
+#define ZORO_MAX_LANES 8
+
+/* Entry (r, c) of a BLASFEO matrix M is pA[ZORO_ROW_AT(r, ZORO_STRIDE(M)) + ZORO_COLUMN_AT(M, c)]. */
+#if defined(MF_PANELMAJ) && !defined(LA_EXTERNAL_BLAS_WRAPPER)
+#define ZORO_PANEL D_PS
+#define ZORO_STRIDE(M) ((M)->cn)
+#define ZORO_COLUMN_AT(M, c) ((c) * D_PS)
+#else
+#define ZORO_PANEL 1
+#define ZORO_STRIDE(M) 1
+#define ZORO_COLUMN_AT(M, c) ((c) * (M)->m)
+#endif
+#define ZORO_ROW_AT(r, stride) (((r) & -ZORO_PANEL) * (ptrdiff_t)(stride) + ((r) & (ZORO_PANEL - 1)))
+
+/* Chosen columns of a BLASFEO matrix. `offset` repeats its last entry to a whole vector. */
+typedef struct {
+    const double *base;
+    const int *offset;
+    int stride, count;
+} zoro_columns;
+
+static inline double zoro_column_entry(const zoro_columns *columns, int r, int c)
+{
+    return columns->base[columns->offset[c] + ZORO_ROW_AT(r, columns->stride)];
+}
+
+/* What the hot loop needs of one stage. */
+typedef struct {
+    int nx, nu, nx_next; /* nx_next is 0 at the last stage */
+    int states;
+    const int *diagonal; /* where the tightened states' variances lie in P */
+    const struct blasfeo_dmat *BAt;
+    zoro_columns controls, general; /* gradients with respect to (u, x) */
+} zoro_view;
+
+typedef struct {
+    double *Z, *U;                      /* padded, each of the largest size */
+    struct blasfeo_dmat matrix[7];      /* for the BLASFEO kernel alone */
+    const double *held_P, *held_Q;      /* what it has packed already */
+} zoro_scratch;
+
+/* variance = j P j' for the stage's rows, with a vector to spare; P_next = F P F' + Q for
+ * F = A - B K. K is NULL for zero. A non-finite A or B always shows in P_next. */
+typedef void (*zoro_step)(const zoro_view *view, const double *P, const double *K, const double *Q,
+                          double *P_next, double *variance, zoro_scratch *scratch);
+
+/* Arrays over all rows, padded to a whole vector. */
+typedef struct {
+    const double *gamma[2], *extra[2];
+    double *active[2];  /* 1 where the side is tightened and finite, else 0 */
+    double *nominal[2];
+    double *overlap;    /* by how much the bounds may cross */
+    double *backoff[2], *bound[2];
+} zoro_sides;
+
+/* D = C + A B. A has any strides; B, C and D have room for a whole last vector. C may be NULL. */
+typedef struct {
+    int m, n, depth;
+    const double *A;
+    ptrdiff_t A_row, A_column;
+    const double *B;
+    ptrdiff_t ldb;
+    const double *C;
+    ptrdiff_t ldc;
+    double *D;
+    ptrdiff_t ldd;
+} zoro_product;
+
+typedef struct {
+    const char *name;
+    int lanes;
+    int uses_blasfeo;
+    int (*available)(void);
+    zoro_step (*step_for)(int nx, int nx_next);
+    /* Variances to standard deviations, in place; rounding below zero counts as zero. */
+    void (*roots)(int count, double *values);
+    /* Backoffs and tightened bounds. Nonzero if any row crossed or is not finite. */
+    int (*tighten)(int count, const double *deviation, const zoro_sides *sides);
+    /* out = Q + Z' S Z and U = S Z, for S (n, n) and Z (n, m). All but S are padded; Q may be
+     * NULL, or `out` itself. */
+    void (*congruence)(int n, int m, const double *S, ptrdiff_t lds, const double *Z,
+                       const double *Q, double *out, double *U, zoro_scratch *scratch);
+    void (*multiply)(const zoro_product *product, zoro_scratch *scratch);
+} zoro_kernel;
+
+static inline int zoro_pad(int n, int lanes)
+{
+    return (n + lanes - 1) & -lanes;
+}
+
+/* One row of `tighten`. Returns whether it is in order. */
+static inline int zoro_tighten_row(int row, double deviation, const zoro_sides *s)
+{
+    for (int side = 0; side < 2; side++)
+        s->backoff[side][row] =
+            s->active[side][row] * (s->gamma[side][row] * deviation + s->extra[side][row]);
+    s->bound[0][row] = s->nominal[0][row] + s->backoff[0][row];
+    s->bound[1][row] = s->nominal[1][row] - s->backoff[1][row];
+    return s->bound[0][row] - s->bound[1][row] <= s->overlap[row];
+}
+
+#if defined(__GNUC__) && defined(__x86_64__)
+#define ZORO_HAS_X86
+ZORO_API const zoro_kernel *zoro_avx512_kernel(void);
+ZORO_API const zoro_kernel *zoro_avx2_kernel(void);
+#elif defined(__GNUC__) && defined(__aarch64__)
+#define ZORO_HAS_NEON
+ZORO_API const zoro_kernel *zoro_neon_kernel(void);
+#endif
+ZORO_API const zoro_kernel *zoro_blasfeo_kernel(void);
+
+/* By name, or for a NULL name the fastest for up to nx states. NULL if it cannot run here. */
+ZORO_API const zoro_kernel *zoro_find_kernel(const char *name, int nx);
+
+#endif

@@ -1,0 +1,226 @@
+/* The vector kernel, written once. Each instruction set's file defines the macros that are
+ * undefined at the bottom, V(transpose) and V(available), and then includes this.
+ *
+ * A step gathers F' = (A - B K)' from acados's panels into rows, then forms U = P F' and the lower
+ * triangle of Q + F U: 1.5 nx^3 multiplications, and no transposition besides the gathering.
+ */
+
+#define INLINE static inline __attribute__((always_inline)) TARGET
+#define SMALL 12 /* sizes up to this are unrolled */
+#ifdef __clang__
+#define EACH(i, count) _Pragma("clang loop unroll(full)") for (int i = 0; i < (count); i++)
+#else
+#define EACH(i, count) _Pragma("GCC unroll 24") for (int i = 0; i < (count); i++)
+#endif
+/* Broadcasts from memory are free, from registers they are not: keep stores from being forwarded. */
+#define FROM_MEMORY __asm__("" ::: "memory")
+
+#include "tiles.h"
+
+/* Rows r to r + 3 of LANES columns, where `height` rows exist. */
+INLINE void V(gather)(const double *const top[LANES], int r, int stride, int height, double *to,
+                      ptrdiff_t ld)
+{
+#if ZORO_PANEL % 4 == 0
+    const double *column[LANES];
+    vec row[4];
+    (void)height;
+    EACH(c, LANES) column[c] = top[c] + ZORO_ROW_AT(r, stride);
+    V(transpose)(column, row);
+    EACH(i, 4) STORE(to + i * ld, row[i]);
+#else
+    for (int i = 0; i < 4 && r + i < height; i++)
+        EACH(c, LANES) to[i * ld + c] = top[c][ZORO_ROW_AT(r + i, stride)];
+#endif
+}
+
+/* Of the columns from `first` on. Lanes past `width` repeat the last one. */
+INLINE void V(gather_next)(const struct blasfeo_dmat *M, int r, int first, int height, int width,
+                           double *to, ptrdiff_t ld)
+{
+    const double *top[LANES];
+    EACH(c, LANES) top[c] = M->pA + ZORO_COLUMN_AT(M, (ptrdiff_t)zoro_min(first + c, width - 1));
+    V(gather)(top, r, ZORO_STRIDE(M), height, to + first, ld);
+}
+
+INLINE void V(gather_chosen)(const zoro_columns *columns, int r, int first, int height, double *to,
+                             ptrdiff_t ld)
+{
+    const double *top[LANES];
+    EACH(c, LANES) top[c] = columns->base + columns->offset[first + c];
+    V(gather)(top, r, columns->stride, height, to, ld);
+}
+
+/* Without a gain B is not used, but a NaN in it must still show: add 0 B' to F's first column. */
+INLINE void V(poison)(int nu, double *Z, const int ld)
+{
+    for (int c = 0; c < ld; c += LANES) {
+        vec f = LOAD(Z + nu * ld + c);
+        for (int u = 0; u < nu; u++)
+            f = FMA(SPLAT(0.0), LOAD(Z + u * ld + c), f);
+        STORE(Z + nu * ld + c, f);
+    }
+}
+
+INLINE double *V(state_variances)(const zoro_view *view, const double *P, double *variance)
+{
+    const int count = view->states, *diagonal = view->diagonal;
+    for (int r = 0; r < count; r++)
+        variance[r] = P[diagonal[r]];
+    return variance + count;
+}
+
+#include "unrolled.h"
+
+/* (rows of x) -= K' (rows of u), in place. */
+static TARGET void V(apply_gain)(const zoro_view *view, const double *K, double *Z, int width)
+{
+    const int ld = zoro_pad(width, LANES);
+    double *X = Z + view->nu * ld;
+    const zoro_product product = {view->nx, width, view->nu, K, 1, view->nx, Z, ld, X, ld, X, ld};
+    for (double *z = Z; z < X; z += LANES)
+        STORE(z, -LOAD(z));
+    V(product)(&product, 0, 0);
+}
+
+static TARGET void V(variances)(const zoro_view *view, const zoro_columns *rows, const double *P,
+                                const double *K, double *variance, zoro_scratch *scratch)
+{
+    const int nx = view->nx, nu = view->nu, ld = zoro_pad(rows->count, LANES);
+    double *Z = scratch->Z, *Jt = Z + nu * ld, *U = scratch->U;
+    const zoro_product product = {nx, rows->count, nx, P, zoro_pad(nx, LANES), 1, Jt, ld,
+                                  NULL, 0, U, ld};
+    for (int r = 0; r < nu + nx; r += 4)
+        for (int c = 0; c < ld; c += LANES)
+            V(gather_chosen)(rows, r, c, nu + nx, Z + r * ld + c, ld);
+    if (K)
+        V(apply_gain)(view, K, Z, rows->count);
+    V(product)(&product, 1, 0);
+    for (int c = 0; c < ld; c += LANES) {
+        vec sum = SPLAT(0.0);
+        for (int i = 0; i < nx; i++)
+            sum = FMA(LOAD(Jt + i * ld + c), LOAD(U + i * ld + c), sum);
+        STORE(variance + c, sum);
+    }
+}
+
+static TARGET void V(step)(const zoro_view *view, const double *P, const double *K, const double *Q,
+                           double *P_next, double *variance, zoro_scratch *scratch)
+{
+    const int nx = view->nx, nu = view->nu, next = view->nx_next, ld = zoro_pad(next, LANES);
+    const struct blasfeo_dmat BAt = next ? *view->BAt : (struct blasfeo_dmat){0};
+    double *Z = scratch->Z;
+
+    if (K && view->controls.count)
+        V(variances)(view, &view->controls, P, K, variance, scratch);
+    else
+        for (int r = 0; r < view->controls.count; r++)
+            variance[r] = 0.0;
+    variance = V(state_variances)(view, P, variance + view->controls.count);
+    if (view->general.count)
+        V(variances)(view, &view->general, P, K, variance, scratch);
+    if (!next)
+        return;
+
+    for (int r = 0; r < nu + nx; r += 4) {
+        int c = 0;
+        for (; c + LANES <= next; c += LANES)
+            V(gather_next)(&BAt, r, c, nu + nx, c + LANES, Z + r * ld, ld);
+        if (c < next)
+            V(gather_next)(&BAt, r, c, nu + nx, next, Z + r * ld, ld);
+    }
+    if (K)
+        V(apply_gain)(view, K, Z, next);
+    else
+        V(poison)(nu, Z, ld);
+    V(congruence)(nx, next, P, zoro_pad(nx, LANES), Z + nu * ld, Q, P_next, scratch->U, scratch);
+}
+
+#define SMALL_SIZES(X) X(1) X(2) X(3) X(4) X(5) X(6) X(7) X(8) X(9) X(10) X(11) X(12)
+#define DEFINE_STEP(n)                                                                          \
+    static TARGET void V(step_##n)(const zoro_view *view, const double *P, const double *K,     \
+                                   const double *Q, double *P_next, double *variance,           \
+                                   zoro_scratch *scratch)                                       \
+    {                                                                                           \
+        V(small_step)(n, view, P, K, Q, P_next, variance, scratch);                             \
+    }
+#ifdef ZORO_ONLY_NX /* an embedded build knows its size, and the compiler drops the others */
+#define LIST_STEP(n) (n == ZORO_ONLY_NX ? V(step_##n) : V(step)),
+#else
+#define LIST_STEP(n) V(step_##n),
+#endif
+SMALL_SIZES(DEFINE_STEP)
+
+static zoro_step V(step_for)(int nx, int nx_next)
+{
+    static const zoro_step unrolled[SMALL] = {SMALL_SIZES(LIST_STEP)};
+    return nx <= SMALL && (nx_next == nx || !nx_next) ? unrolled[nx - 1] : V(step);
+}
+
+static TARGET void V(roots)(int count, double *values)
+{
+    for (int i = 0; i < count; i += LANES) {
+        const vec value = LOAD(values + i);
+        /* 0 * value keeps minus infinity from passing for zero. */
+        STORE(values + i, FMA(SPLAT(0.0), value, SQRT(MAX_OR_SECOND(SPLAT(0.0), value))));
+    }
+}
+
+static TARGET int V(tighten)(int count, const double *deviation, const zoro_sides *sides)
+{
+    const zoro_sides s = *sides;
+    int trouble = 0;
+    for (int i = 0; i < count; i += LANES) {
+        vec backoff[2];
+        EACH(side, 2) {
+            backoff[side] = LOAD(s.active[side] + i) *
+                            (LOAD(s.gamma[side] + i) * LOAD(deviation + i) + LOAD(s.extra[side] + i));
+            STORE(s.backoff[side] + i, backoff[side]);
+        }
+        const vec lower = LOAD(s.nominal[0] + i) + backoff[0];
+        const vec upper = LOAD(s.nominal[1] + i) - backoff[1];
+        STORE(s.bound[0] + i, lower);
+        STORE(s.bound[1] + i, upper);
+        trouble |= ANY_NOT_LE(lower - upper, LOAD(s.overlap + i));
+    }
+    return trouble;
+}
+
+ZORO_API const zoro_kernel *KERNEL(void)
+{
+    static const zoro_kernel kernel = {
+        .name = NAME,
+        .lanes = LANES,
+        .available = V(available),
+        .step_for = V(step_for),
+        .roots = V(roots),
+        .tighten = V(tighten),
+        .congruence = V(congruence),
+        .multiply = V(multiply),
+    };
+    return &kernel;
+}
+
+#undef INLINE
+#undef SMALL
+#undef EACH
+#undef FROM_MEMORY
+#undef SMALL_SIZES
+#undef DEFINE_STEP
+#undef LIST_STEP
+
+#undef KERNEL        /* the function that returns the table */
+#undef V             /* prefixes a name, so that all kernels fit into one translation unit */
+#undef NAME
+#undef TARGET        /* the function attribute that enables the instructions */
+#undef LANES
+#undef ACCUMULATORS  /* registers that a tile may fill */
+#undef TILE_VECTORS  /* the widest tile, at most 4 */
+#undef vec
+#undef LOAD
+#undef STORE
+#undef SPLAT
+#undef FMA           /* a * b + c */
+#undef SQRT
+#undef MAX_OR_SECOND /* the larger; NaN if the second is */
+#undef ANY_NOT_LE

@@ -1,0 +1,113 @@
+/* Feedback gains from a backward Riccati pass over the current linearisation. */
+#include <string.h>
+
+#include "tube.h"
+
+/* Smaller distances and backoffs count as this, which keeps the weights finite and positive. */
+#define BARRIER_FLOOR 1e-4
+/* Stands in for the last backoff in the first update, as in acados. */
+#define FIRST_BACKOFF 1e-2
+
+static double floored(double value)
+{
+    return value > BARRIER_FLOOR ? value : BARRIER_FLOOR;
+}
+
+static double barrier_weight(const zoro_tube *tube, int row)
+{
+    double weight = 0.0;
+    for (int side = 0; side < 2; side++) {
+        if (tube->sides.active[side][row] == 0.0)
+            continue;
+        const double d = floored(tube->rows.distance[side][row]);
+        const double last = tube->now.updates ? tube->sides.backoff[side][row] : FIRST_BACKOFF;
+        weight += tube->now.tau / (d * (tube->now.barrier == 1 ? d : 2.0 * floored(last)));
+    }
+    return weight;
+}
+
+/* H = the stage's weight over (u, x), with its barrier terms. */
+static void weigh_stage(zoro_tube *tube, int k, const double *weight, double *H)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const int nv = s->nu + s->nx, ld = zoro_ld(tube, nv);
+    double *g = tube->scratch.Z;
+
+    for (int i = 0; i < nv; i++)
+        memcpy(H + i * ld, weight + i * nv, sizeof(double) * (i + 1));
+    for (int r = 0; tube->now.barrier && r < s->rows; r++) {
+        const int gradient = s->row[r].gradient;
+        const double w = barrier_weight(tube, tube->rows.first[k] + r);
+        if (gradient < nv) {
+            H[gradient * (ld + 1)] += w;
+        } else {
+            zoro_read_gradient(tube, k, gradient, g);
+            zoro_add_outer(nv, w, g, H, ld);
+        }
+    }
+}
+
+/* Minimises (u, x)' H (u, x) over u: K = Huu^-1 Hux and V = Hxx - Hxu K. nu is small, so an
+ * LDL' elimination in place beats packing H for a library. Returns 0 if Huu is not definite. */
+static int eliminate_controls(zoro_tube *tube, int nx, int nu, const double *H, double *K, double *V)
+{
+    const int ld = zoro_ld(tube, nu + nx), nv = nu + nx;
+    /* Row u of E is column u of H, reduced by the columns before; row u of L is E's over -pivot. */
+    double *E = tube->scratch.Z, *L = tube->scratch.U;
+
+    for (int u = 0; u < nu; u++) {
+        double *e = E + u * nv, *l = L + u * nv;
+        for (int i = u; i < nv; i++) {
+            double sum = H[i * ld + u];
+            for (int before = 0; before < u; before++)
+                sum += L[before * nv + u] * E[before * nv + i];
+            e[i] = sum;
+        }
+        if (!(e[u] > 0.0 && isfinite(e[u])))
+            return 0;
+        const double scale = -1.0 / e[u];
+        for (int i = u; i < nv; i++)
+            l[i] = scale * e[i];
+    }
+    for (int u = nu - 1; u >= 0; u--)
+        for (int i = 0; i < nx; i++) {
+            double sum = -L[u * nv + nu + i];
+            for (int after = u + 1; after < nu; after++)
+                sum += L[u * nv + after] * K[after * nx + i];
+            K[u * nx + i] = sum;
+        }
+    zoro_multiply(tube, (zoro_product){nx, nx, nu, L + nu, 1, nv, E + nu, nv, H + nu * (ld + 1), ld,
+                                       V, zoro_ld(tube, nx)});
+    return zoro_all_finite((size_t)nu * nx, K);
+}
+
+static zoro_status explain_riccati(zoro_tube *tube, int k)
+{
+    for (int later = k; later <= tube->problem->N; later++) {
+        const zoro_status cause = zoro_check_linearization(tube, later);
+        if (cause)
+            return cause;
+    }
+    return zoro_fail(tube, ZORO_RICCATI_FAILED, k, -1, ZORO_K);
+}
+
+ZORO_API zoro_status zoro_optimize_gains(zoro_tube *tube)
+{
+    const zoro_stage *stage = tube->problem->stage;
+    const int N = tube->problem->N;
+    double *V = tube->temporary[0], *H = tube->temporary[1], *BA = tube->temporary[2];
+
+    /* The first control is applied at a known state, so it has no feedback. */
+    memset(zoro_rewrite(tube, ZORO_K, 1)->data, 0, sizeof(double) * stage->nu * stage->nx);
+    weigh_stage(tube, N, zoro_matrix(tube, ZORO_WEIGHT_E, 0), V);
+    for (int k = N - 1; k > 0; k--) {
+        const int nx = stage[k].nx, nu = stage[k].nu, next = stage[k + 1].nx;
+        zoro_read_BA(tube, k, BA);
+        weigh_stage(tube, k, zoro_matrix(tube, ZORO_WEIGHT, k), H);
+        tube->kernel->congruence(next, nu + nx, V, zoro_ld(tube, next), BA, H, H, tube->scratch.U,
+                                 &tube->scratch);
+        if (!eliminate_controls(tube, nx, nu, H, zoro_matrix(tube, ZORO_K, k), V))
+            return explain_riccati(tube, k);
+    }
+    return ZORO_OK;
+}

@@ -1,0 +1,96 @@
+# cython: language_level=3, auto_pickle=False
+# distutils: name = zoro._core
+"""The binding: buffers in, status codes out.
+
+The classes here hold the paths that must be fast. Python subclasses fill in the rest (converting
+unusual input, wording errors) through the underscored methods that the comments name.
+"""
+
+cimport numpy as cnp
+from cpython.float cimport PyFloat_CheckExact
+from cpython.ref cimport PyObject
+from libc.math cimport isfinite
+from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy, memset
+
+cimport c_zoro as c
+
+cnp.import_array()
+
+cdef extern from "pythread.h" nogil:
+    ctypedef void *PyThread_type_lock
+    PyThread_type_lock PyThread_allocate_lock()
+    void PyThread_free_lock(PyThread_type_lock lock)
+    bint PyThread_acquire_lock(PyThread_type_lock lock, int wait)
+    void PyThread_release_lock(PyThread_type_lock lock)
+    unsigned long PyThread_get_thread_ident()
+
+include "buffers.pxi"
+include "slot.pxi"
+include "tube.pxi"
+include "driver.pxi"
+include "sampler.pxi"
+
+MAX_BYTES = int(c.ZORO_MAX_BYTES)
+
+
+def propagate_and_tighten(
+    solver_ptr, spec=None, *, P0=None, W=None, W_add=None, G=None, K=None, gamma=None, Sigma=None
+):
+    """Propagate the uncertainty along the solver's linearisation, and tighten its bounds.
+
+    Call it between the preparation and the feedback phase::
+
+        P[k+1]     = (A[k] - B[k] K[k]) P[k] (A[k] - B[k] K[k])' + G[k] W[k] G[k]'
+        backoff[i] = gamma * sqrt(j P[k] j'),   j = dh_i/dx - dh_i/du K[k]
+
+    Args:
+        solver_ptr: An `AcadosOcpSolver`, a `ZoroSolver` or a `SolverPtr`.
+        spec: A `TubeSpec` or acados's `ZoroDescription`. The first call attaches it. The same
+            object, or none, reuses the tube; another one replaces it.
+        P0: (nx,) diagonal or (nx, nx).
+        W: (nw,) diagonal, (nw, nw) or (N, nw, nw).
+        W_add: Added to W at each stage: (N, nw) diagonals or (N, nw, nw).
+        G: (nx, nw) or (N, nx, nw).
+        K: (nu, nx), (N, nu, nx) or a `Riccati`, for u = u_nominal - K (x - x_nominal).
+        gamma: A number, or a mapping by the keys of `tighten` to a number or one per row.
+        Sigma: The uncertain parameters' covariance: (np,) diagonal or (np, np).
+
+    A keyword's value holds until it is given again. A call that raises changes nothing.
+
+    Returns:
+        The solver's `Tube`.
+    """
+    cdef Slot slot = slot_of(solver_ptr)
+    cdef TubeCore tube
+    slot.enter()
+    try:
+        slot.check()
+        tube = slot.tube
+        if tube is None or (spec is not None and spec is not tube._source):
+            return slot._replace(spec, (P0, W, W_add, G, K, gamma, Sigma))
+        tube.update(P0, W, W_add, G, K, gamma, Sigma)
+        return tube
+    finally:
+        slot.leave()
+
+
+def kernels():
+    """The names of the kernels that this processor runs, fastest first."""
+    names = []
+    while c.zoro_kernel_name(len(names)):
+        names.append(c.zoro_kernel_name(len(names)).decode())
+    return tuple(names)
+
+
+def libraries():
+    """The files of acados and BLASFEO in use, and BLASFEO's panel size (1: column-major)."""
+    return c.zoro_acados_library(), c.zoro_blasfeo_library(), c.zoro_blasfeo_panel()
+
+
+def check_covariance(double[:, ::1] matrix):
+    """The status of a square, non-empty matrix as a covariance. Symmetrises it in place."""
+    cdef Memory work = allocate(c.zoro_covariance_work_size(matrix.shape[0]))
+    if work is None:
+        return c.ZORO_TOO_LARGE
+    return c.zoro_check_covariance(matrix.shape[0], &matrix[0, 0], work.start)

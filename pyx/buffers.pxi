@@ -1,0 +1,44 @@
+# Arrays and blocks of memory.
+
+cdef class Memory:
+    cdef void *start
+
+    def __dealloc__(self):
+        free(self.start)
+
+
+cdef Memory allocate(double size):
+    """Zeroed memory, or None past the limit."""
+    if size > c.ZORO_MAX_BYTES:
+        return None
+    cdef Memory memory = Memory.__new__(Memory)
+    memory.start = calloc(1, <size_t> size + 1)
+    if memory.start == NULL:
+        raise MemoryError
+    return memory
+
+
+cdef inline bint is_plain(value) noexcept:
+    """Whether C can read the value as it is: an aligned, native, C-ordered array of doubles."""
+    return (
+        cnp.PyArray_CheckExact(value)
+        and cnp.PyArray_TYPE(<cnp.ndarray> value) == cnp.NPY_DOUBLE
+        and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray> value)
+    )
+
+
+cdef inline double *data(array) noexcept:
+    return <double *> cnp.PyArray_DATA(<cnp.ndarray> array)
+
+
+cdef object matrix(cnp.npy_intp rows, cnp.npy_intp columns):
+    cdef cnp.npy_intp[2] shape = [rows, columns]
+    return cnp.PyArray_ZEROS(2, shape, cnp.NPY_DOUBLE, 0)
+
+
+cdef object vector(cnp.npy_intp size, const double *values):
+    """A copy of the values, or an array to fill if there are none."""
+    array = cnp.PyArray_EMPTY(1, &size, cnp.NPY_DOUBLE, 0)
+    if values != NULL:
+        memcpy(data(array), values, size * sizeof(double))
+    return array

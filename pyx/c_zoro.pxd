@@ -1,0 +1,169 @@
+cdef extern from "acados/zoro_acados.h" nogil:
+    double ZORO_MAX_BYTES
+
+    ctypedef enum zoro_status:
+        ZORO_OK
+        ZORO_TOO_LARGE
+        ZORO_NO_MEMORY
+        ZORO_USER_UPDATE_FAILED
+
+    ctypedef enum zoro_input:
+        ZORO_P0
+        ZORO_W
+        ZORO_W_ADD
+        ZORO_G
+        ZORO_K
+        ZORO_SIGMA
+        ZORO_GAMMA
+
+    enum:
+        ZORO_MATRIX
+        ZORO_DIAGONAL
+        ZORO_STAGEWISE
+        ZORO_SCALAR
+
+    ctypedef struct zoro_model
+    ctypedef struct zoro_tube
+    ctypedef struct zoro_adjoint
+    ctypedef struct zoro_sampler
+    ctypedef struct zoro_link
+    ctypedef struct zoro_context
+
+    ctypedef struct zoro_stage:
+        int nx, nu, nw, linear, nonlinear
+        const double *ux
+        const double *p
+
+    ctypedef struct zoro_problem:
+        int N
+        const zoro_stage *stage
+
+    ctypedef struct zoro_options:
+        const char *kernel
+        const zoro_model *model
+        int parameters, constant_parameters, meet
+
+    ctypedef struct zoro_fault:
+        int stage, row, input
+        double backoff, room
+
+    ctypedef struct zoro_rows:
+        int count
+        const double *backoff[2]
+        const char *met
+        double *distance[2]
+
+    const char *zoro_kernel_name(int index)
+    zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *data, int form)
+    zoro_status zoro_use_riccati(zoro_tube *tube, int barrier, double tau)
+    void zoro_accept(zoro_tube *tube)
+    const zoro_rows *zoro_get_rows(const zoro_tube *tube)
+    void zoro_get_P(const zoro_tube *tube, int stage, double *P)
+    void zoro_get(const zoro_tube *tube, zoro_input input, int stage, double *matrix)
+    void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int *shape)
+    int zoro_from_model(const zoro_tube *tube, zoro_input input)
+    const double *zoro_get_deviations(const zoro_tube *tube)
+    unsigned long long zoro_update_count(const zoro_tube *tube)
+    const char *zoro_get_kernel(const zoro_tube *tube)
+    zoro_fault *zoro_get_fault(zoro_tube *tube)
+    double zoro_covariance_work_size(int n)
+    zoro_status zoro_check_covariance(int n, double *matrix, void *work)
+
+    double zoro_adjoint_size(const zoro_tube *tube, const zoro_model *model, int whole)
+    zoro_adjoint *zoro_adjoint_create(
+        zoro_tube *tube, const zoro_model *model, int whole, void *memory)
+
+    ctypedef struct zoro_samples:
+        int count, np
+        const double *ux
+        const double *p
+        double *x_next
+        double *h
+        double *G
+        double *W
+
+    double zoro_sampler_size(const zoro_problem *problem, const zoro_model *model)
+    zoro_sampler *zoro_sampler_create(
+        const zoro_problem *problem, const zoro_model *model, void *memory)
+    void zoro_sample(zoro_sampler *sampler, int stage, const zoro_samples *samples)
+
+    ctypedef struct zoro_solver:
+        void *config
+        void *dims
+        void *nlp_in "in"
+        void *out
+        void *solver
+
+    ctypedef struct zoro_dims:
+        int nx, nu, nz, nbu, nbx, ng, nh, phi
+
+    ctypedef struct zoro_plan:
+        int N
+        const int *nw
+        const int *first
+        const int *position
+        const int *sides
+        zoro_options options
+
+    ctypedef enum zoro_quantity:
+        pass
+
+    int zoro_solver_horizon(const zoro_solver *solver)
+    zoro_dims zoro_solver_dims(const zoro_solver *solver, int stage)
+    int zoro_solver_inspect(const zoro_solver *solver)
+    bint zoro_solver_intact(const zoro_solver *solver)
+    const char *zoro_acados_library()
+    const char *zoro_blasfeo_library()
+    int zoro_blasfeo_panel()
+
+    zoro_status zoro_link_create(
+        const zoro_solver *solver, const zoro_plan *plan, zoro_link **link, double *size)
+    void zoro_link_destroy(zoro_link *link)
+    zoro_status zoro_link_attach(zoro_link *link)
+    void zoro_link_detach(zoro_link *link)
+    zoro_link *zoro_link_of(const zoro_solver *solver)
+    bint zoro_link_stale(const zoro_link *link)
+    zoro_tube *zoro_link_tube(const zoro_link *link)
+    const zoro_problem *zoro_link_problem(const zoro_link *link)
+    zoro_status zoro_link_update(zoro_link *link)
+    zoro_status zoro_link_tighten(zoro_link *link)
+    void zoro_link_revert(zoro_link *link)
+    int zoro_link_size(const zoro_link *link, int stage, const char *field)
+    zoro_status zoro_link_get(
+        const zoro_link *link, zoro_quantity quantity, int stage, const char *field,
+        double *values, int count)
+    zoro_status zoro_link_set_backoff(
+        zoro_link *link, int stage, const char *field, const double *values, int count)
+    void zoro_link_measure(zoro_link *link)
+    zoro_status zoro_link_expose_model(zoro_link *link)
+    void zoro_link_jacobian(const zoro_link *link, int stage, int constraints, double *matrix)
+    const int *zoro_link_box_indices(const zoro_link *link, int stage)
+
+    ctypedef int (*zoro_custom_update)(void *state, const zoro_context *context) noexcept
+
+    ctypedef struct zoro_timings:
+        double preparation, propagation, correction, updates, feedback, qp
+
+    ctypedef struct zoro_hook:
+        zoro_custom_update run
+        void *state
+
+    ctypedef struct zoro_driver:
+        zoro_link *link
+        zoro_adjoint *adjoint
+        const zoro_hook *hooks
+        int hook_count
+        int prepared
+        unsigned long long updates_when_prepared
+        zoro_timings timings
+        int nlp_status, qp_status, failed_hook, hook_status
+        double violation
+
+    const char *zoro_driver_obstacle(const zoro_link *link)
+    void zoro_prepare(zoro_driver *driver)
+    zoro_status zoro_robustify(zoro_driver *driver)
+    void zoro_swap_initial_state(zoro_driver *driver, double *x0, int restore)
+    zoro_status zoro_feedback(zoro_driver *driver)
+    zoro_status zoro_iterate(zoro_driver *driver, int prepare, double *x0)
+    void zoro_residuals(zoro_driver *driver, double *residuals)
+    double zoro_cost(zoro_driver *driver)

@@ -1,0 +1,98 @@
+# One solver: its addresses, its tube, and the lock that threads take turns on.
+
+cdef class Slot:
+    # Subclass: _refuse() raises why the solver is unusable; _replace(spec, keywords) attaches.
+    cdef c.zoro_solver solver
+    cdef PyThread_type_lock lock
+    cdef unsigned long holder
+    cdef int depth
+    cdef public TubeCore tube
+    cdef public bint ended
+    # For acados's ctypes solver: a weak reference to it, and its `nlp_solver` object. acados makes
+    # a new object whenever it re-creates the solver, even if the address comes out the same.
+    cdef public object watched, token
+
+    def __cinit__(self):
+        self.lock = PyThread_allocate_lock()
+        if self.lock == NULL:
+            raise MemoryError
+
+    def __dealloc__(self):
+        if self.lock != NULL:
+            PyThread_free_lock(self.lock)
+
+    def __init__(self, size_t config, size_t dims, size_t nlp_in, size_t out, size_t solver):
+        self.solver = c.zoro_solver(
+            <void *> config, <void *> dims, <void *> nlp_in, <void *> out, <void *> solver)
+
+    cdef inline void enter(self) noexcept:
+        cdef unsigned long me = PyThread_get_thread_ident()
+        if self.depth == 0 or self.holder != me:
+            if not PyThread_acquire_lock(self.lock, 0):
+                with nogil:
+                    PyThread_acquire_lock(self.lock, 1)
+            self.holder = me
+        self.depth += 1
+
+    cdef inline void leave(self) noexcept:
+        self.depth -= 1
+        if self.depth == 0:
+            PyThread_release_lock(self.lock)
+
+    def __enter__(self):
+        self.enter()
+        return self
+
+    def __exit__(self, *exception):
+        self.leave()
+
+    cpdef bint usable(self) except -1:
+        if self.ended:
+            return False
+        if self.watched is not None:
+            owner = self.watched()
+            if owner is None or owner.nlp_solver is not self.token or not owner.solver_created:
+                return False
+        if self.tube is not None and c.zoro_link_stale(self.tube.link):
+            return False
+        return c.zoro_solver_intact(&self.solver)
+
+    cdef inline int check(self) except -1:
+        if not Slot.usable(self):
+            self._refuse()
+        return 0
+
+    def inspect(self):
+        return c.zoro_solver_inspect(&self.solver)
+
+    def dimensions(self):
+        return [
+            c.zoro_solver_dims(&self.solver, k)
+            for k in range(c.zoro_solver_horizon(&self.solver) + 1)
+        ]
+
+    def carries(self, TubeCore tube not None):
+        return c.zoro_link_of(&self.solver) == tube.link
+
+
+cdef class Handle:
+    """Whatever stands for a solver in a call."""
+    cdef public Slot _slot
+
+
+# Slots by the id of their solver object, and the function that makes the missing ones.
+cdef dict known_slots = {}
+cdef object make_slot = None
+
+
+def register_slots(factory):
+    global make_slot
+    make_slot = factory
+    return known_slots
+
+
+cpdef Slot slot_of(solver):
+    if isinstance(solver, Handle) and (<Handle> solver)._slot is not None:
+        return (<Handle> solver)._slot
+    slot = known_slots.get(<size_t> <PyObject *> solver)
+    return make_slot(solver) if slot is None else slot

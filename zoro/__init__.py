@@ -1,0 +1,59 @@
+"""Robust and stochastic MPC for acados, by zero-order robust optimisation (zoRO)."""
+
+import importlib as _importlib
+import os as _os
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that `import zoro` loads neither NumPy nor acados.
+_MODULES = {
+    "_chance": ["gamma_for"],
+    "_embed": ["embed"],
+    "_errors": [
+        "BuildError",
+        "CrossedBoundsError",
+        "NotLinearizedError",
+        "NumericalError",
+        "QPError",
+        "StaleSolverError",
+        "UnsupportedError",
+        "UpdateError",
+        "WrongAcadosError",
+        "ZoroError",
+    ],
+    "_generate": ["build_solver"],
+    "_info": ["build_info", "get_include", "kernels"],
+    "_parameters": ["UncertainParameters"],
+    "_pointer": ["SolverPtr", "propagate_and_tighten"],
+    "_riccati": ["Riccati"],
+    "_solution": ["Solution", "Timings"],
+    "_solver": ["ZoroSolver"],
+    "_spec": ["TubeSpec"],
+    "_studies": ["ClosedLoop", "Study", "simulate", "study"],
+    "_tube": ["Tube"],
+    "_updates": ["CUpdate"],
+    "_validation": ["ConstraintCheck", "Validation", "validate"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOMES)  # noqa: PLE0605
+
+if _TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in ("acados", "plot"):
+            return _importlib.import_module(f".{name}", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module 'zoro' has no attribute {name!r}")
+        globals()[name] = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__", "acados", "plot"]
+
+
+# Python run in a source checkout finds this folder first. The built parts are then the installed ones.
+if not _os.path.exists(_os.path.join(__path__[0], "_build_info.json")):
+    __path__ = _importlib.import_module("pkgutil").extend_path(__path__, __name__)

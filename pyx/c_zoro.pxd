@@ -112,6 +112,8 @@ cdef extern from "acados/zoro_acados.h" nogil:
     zoro_dims zoro_solver_dims(const zoro_solver *solver, int stage)
     int zoro_solver_inspect(const zoro_solver *solver)
     bint zoro_solver_intact(const zoro_solver *solver)
+    void zoro_solver_set_bounds(
+        const zoro_solver *solver, int stage, const char *field, double *values)
     const char *zoro_acados_library()
     const char *zoro_blasfeo_library()
     int zoro_blasfeo_panel()

@@ -71,6 +71,9 @@ cdef class Slot:
             for k in range(c.zoro_solver_horizon(&self.solver) + 1)
         ]
 
+    def set_bounds(self, int stage, bytes field, cnp.ndarray values not None):
+        c.zoro_solver_set_bounds(&self.solver, stage, field, data(values))
+
     def carries(self, TubeCore tube not None):
         return c.zoro_link_of(&self.solver) == tube.link
 

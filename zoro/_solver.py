@@ -241,7 +241,12 @@ class ZoroSolver(core.Driver):
         with self._slot as slot:
             stage = _access.check_stage(stage, field, self._dims)
             value = _access.checked_value(setter, stage, field, value, self._dims, slot.ocp)
-            getattr(self._stock(), setter)(stage, field, value, **options)
+            stock = self._stock()
+            if field in ("lphi", "uphi") and setter == "constraints_set":
+                if len(value):  # older releases of acados exit on these names
+                    slot.set_bounds(stage, field.encode(), value)
+            else:
+                getattr(stock, setter)(stage, field, value, **options)
 
     def set(self, stage: int, field: str, value: ArrayLike) -> None:
         """acados's `set`. A bound set here is the new nominal bound."""

@@ -98,11 +98,11 @@ static zoro_status feedback(zoro_driver *driver, double *mark)
 
     driver->prepared = 0;
     driver->nlp_status = zoro_run_phase(link, ZORO_FEEDBACK, &driver->qp_status);
+    lap(mark, &driver->timings.feedback);
     driver->timings.qp += ((qp_info *)solution->misc)->total_time;
     for (int i = 0; i < link->dims->nv[0]; i++)
         finite &= isfinite(solution->ux[0].pa[i]) != 0;
     driver->violation = driver->qp_status || !finite ? zoro_qp_violation(link) : 0.0;
-    lap(mark, &driver->timings.feedback);
     return driver->nlp_status || !finite || !(driver->violation <= QP_TOLERANCE) ? ZORO_QP_FAILED
                                                                                 : ZORO_OK;
 }
@@ -138,9 +138,9 @@ zoro_status zoro_iterate(zoro_driver *driver, int with_preparation, double *x0)
     zoro_status status;
     double mark;
 
-    lap(&mark, NULL);
     if (x0)
         zoro_swap_initial_state(driver, x0, 0);
+    lap(&mark, NULL);
     if (with_preparation)
         prepare(driver, &mark);
     if (!(status = robustify(driver, &mark)))

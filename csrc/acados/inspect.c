@@ -58,6 +58,13 @@ zoro_verdict zoro_solver_inspect(const zoro_solver *addresses)
     return ZORO_A_SOLVER;
 }
 
+void zoro_solver_set_bounds(const zoro_solver *solver, int stage, const char *field, double *values)
+{
+    ocp_nlp_constraints_config *table = ((ocp_nlp_config *)solver->config)->constraints[stage];
+    table->model_set(table, ((ocp_nlp_dims *)solver->dims)->constraints[stage],
+                     ((ocp_nlp_in *)solver->in)->constraints[stage], field, values);
+}
+
 static const char *library_of(void (*function)(void))
 {
     Dl_info info;

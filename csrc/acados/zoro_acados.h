@@ -85,6 +85,9 @@ const char *zoro_acados_library(void);
 const char *zoro_blasfeo_library(void);
 int zoro_blasfeo_panel(void);
 
+/* acados's setter, for the bound vectors that its Python interface cannot reach. Unchecked. */
+void zoro_solver_set_bounds(const zoro_solver *solver, int stage, const char *field, double *values);
+
 /* ---- Whole iterations ---- */
 
 typedef struct {

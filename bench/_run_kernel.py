@@ -1,0 +1,163 @@
+"""`zoro-bench kernel`: one update, beside acados's and NumPy's."""
+
+import argparse
+import dataclasses
+
+import casadi as ca
+import numpy as np
+
+import zoro
+
+from . import _chain, _contenders, _figures, _robot
+from ._contenders import Contender
+from ._problem import Problem, run_phase, tracking_ocp
+from ._report import Report, Table, progress
+from ._timing import exponent, peak_gflops, time_updates
+
+
+def _flops(problem: Problem) -> float:
+    """Of A - B K, one full product and one triangle: the least that a dense update needs."""
+    (N, nu), nx = problem.u.shape, problem.x.shape[1]
+    return N * (3 * nx**3 + nx**2 + (0 if problem.spec.K is None else 2 * nu * nx**2))
+
+
+def _workspace(contender: Contender) -> int:
+    return zoro.propagate_and_tighten(contender.solver).workspace_bytes
+
+
+def _updates(problems: list[Problem], calls: int) -> Table:
+    peak = peak_gflops()
+    table = Table(
+        "updates",
+        "One update, from Python call to Python call",
+        {
+            "problem": ("problem", ""),
+            "nx": ("nx", "d"),
+            "N": ("N", "d"),
+            "contender": ("update", ""),
+            "median_us": ("median µs", ".2f"),
+            "p999_us": ("99.9% µs", ".1f"),
+            "speedup": ("vs acados", ".2f"),
+            "gflops": ("GFLOP/s", ".2f"),
+            "peak_gflops": ("peak", ".1f"),
+            "workspace_bytes": ("workspace B", ",d"),
+        },
+        "P0 is dense and new in each call, with every check on. The first zoro row is the default.",
+    )
+    for problem in progress(problems, "Building and timing updates"):
+        contenders = [_contenders.builtin(problem), _contenders.in_numpy(problem)]
+        contenders += [_contenders.ours(problem, kernel) for kernel in zoro.kernels()]
+        _contenders.require_same_bounds(problem, contenders)
+        times = time_updates(problem, contenders, calls)
+        for contender, micros in zip(contenders, times, strict=True):
+            median = np.median(micros)
+            table.add(
+                problem.name,
+                problem.x.shape[1],
+                len(problem.u),
+                contender.name,
+                median,
+                np.percentile(micros, 99.9) if len(micros) >= 1000 else None,
+                np.median(times[0]) / median,
+                _flops(problem) / median / 1e3,
+                peak,
+                _workspace(contender) if contender.name.startswith("zoro") else None,
+            )
+    return table
+
+
+def _riccati(problems: list[Problem], calls: int) -> Table:
+    compared = _contenders.builtin_has_riccati()
+    table = Table(
+        "riccati",
+        "One update with Riccati gains",
+        {
+            "problem": ("problem", ""),
+            "zoro_us": ("zoro µs", ".2f"),
+            "acados_us": ("acados µs", ".2f"),
+            "speedup": ("vs acados", ".2f"),
+        },
+        "" if compared else "This acados has no Riccati gains to compare with.",
+    )
+    for problem in progress(problems, "Timing Riccati gains"):
+        gains = zoro.Riccati(np.ones(problem.x.shape[1]), np.full(problem.u.shape[1], 0.1))
+        problem = dataclasses.replace(problem, spec=problem.spec.replace(K=gains))
+        contenders = [_contenders.ours(problem), *([_contenders.builtin(problem)] if compared else [])]
+        _contenders.require_same_bounds(problem, contenders)
+        mine, *theirs = (np.median(micros) for micros in time_updates(problem, contenders, calls))
+        table.add(problem.name, mine, *([theirs[0], theirs[0] / mine] if compared else [None, None]))
+    return table
+
+
+def _prepared(problem: Problem, kernel: str | None = None) -> Contender:
+    solver = zoro.build_solver(problem.ocp)
+    problem.start(solver)
+    run_phase(solver, 1)
+    zoro.Tube(solver, problem.spec, kernel=kernel)
+    return Contender("zoro", solver, lambda P0: zoro.propagate_and_tighten(solver, P0=P0))
+
+
+def _horizons(horizons: list[int], calls: int) -> Table:
+    table = Table(
+        "horizons",
+        "Against the horizon (chain, 3 masses)",
+        {"N": ("N", "d"), "median_us": ("median µs", ".1f"), "workspace_bytes": ("workspace B", ",d")},
+    )
+    problems = [_chain.problem(3, N) for N in horizons]
+    contenders = [_prepared(problem) for problem in progress(problems, "Building horizons")]
+    medians = [float(np.median(micros)) for micros in time_updates(problems[0], contenders, calls)]
+    sizes = [_workspace(contender) for contender in contenders]
+    for row in zip(horizons, medians, sizes, strict=True):
+        table.add(*row)
+    slopes = exponent(horizons, medians), exponent(horizons, [float(size) for size in sizes])
+    table.note = "Fitted exponents: time {:.2f}, memory {:.2f}.".format(*slopes)
+    return table
+
+
+def _linear(nx: int) -> Problem:
+    """Dense, stable, linear dynamics with feedback and a few bounds."""
+    rng, nu, N = np.random.default_rng(nx), min(nx, 3), 20
+    x, u, zero = ca.MX.sym("x", nx), ca.MX.sym("u", nu), np.zeros(nx)
+    ocp = tracking_ocp(f"linear{nx}", x, u, N, 0.1, np.ones(nx), np.ones(nu), zero, zero)
+    A, B = 0.9 * np.linalg.qr(rng.standard_normal((nx, nx)))[0], rng.standard_normal((nx, nu)) / nx
+    ocp.solver_options.integrator_type = "DISCRETE"
+    ocp.model.disc_dyn_expr = ca.mtimes(A, x) + ca.mtimes(B, u)
+    limits = ocp.constraints
+    limits.idxbx, limits.lbx, limits.ubx = np.arange(nu), np.full(nu, -1e3), np.full(nu, 1e3)
+    small = np.full(nx, 1e-3)
+    spec = zoro.TubeSpec(small, P0=small, K=0.01 * B.T, tighten={"lbx": "all", "ubx": "all"})
+    return Problem("linear", ocp, spec, np.zeros((N + 1, nx)), np.zeros((N, nu)))
+
+
+def _sweep(largest: int) -> Table:
+    table = Table(
+        "sweep",
+        "The default kernel against the BLASFEO one (linear dynamics, N = 20)",
+        {
+            "nx": ("nx", "d"),
+            "default_us": ("default µs", ".2f"),
+            "blasfeo_us": ("BLASFEO µs", ".2f"),
+            "speedup": ("ratio", ".2f"),
+        },
+    )
+    for nx in progress(range(1, largest + 1), "Sweeping nx"):
+        problem = _linear(nx)
+        contenders = [_prepared(problem), _prepared(problem, "blasfeo")]
+        _contenders.require_same_bounds(problem, contenders)
+        default, blasfeo = (np.median(micros) for micros in time_updates(problem, contenders, 200))
+        table.add(nx, default, blasfeo, blasfeo / default)
+    worst = min(table.rows, key=lambda row: row["speedup"])
+    table.note = f"The least ratio is {worst['speedup']:.2f}, at nx = {worst['nx']}."
+    return table
+
+
+def run(options: argparse.Namespace) -> Report:
+    if options.sweep:
+        return Report([_sweep(options.sweep)])
+    problems = [_robot.problem(), *(_chain.problem(masses) for masses in options.masses)]
+    tables = [
+        _updates(problems, options.calls),
+        _riccati([p for p in problems if p.name in ("robot", "chain, 5 masses")], options.calls),
+        _horizons(options.horizons, options.calls),
+    ]
+    return Report(tables, [_figures.speedups(tables[0], options.out)])

@@ -29,7 +29,7 @@ def _rest_state(free: int) -> Array:
     balance = ca.Function("balance", [hanging], [_dynamics(state, ca.DM.zeros(3), free)[-3 * free :]])
     line = np.linspace(0, 1, free + 2)[1:-1, None] * end
     found = ca.rootfinder("rest", "newton", balance)(line.ravel())
-    return np.r_[np.ravel(found), end, np.zeros(3 * free)]
+    return np.r_[found.full().ravel(), end, np.zeros(3 * free)]
 
 
 def plant(ocp: Any) -> Any:
@@ -58,7 +58,7 @@ def problem(masses: int, N: int = 40) -> Problem:
 
     shaken, step = rest, plant(ocp)
     for _ in range(5):
-        shaken = np.ravel(step(shaken, [-1.0, 1.0, 1.0]))
+        shaken = step(shaken, [-1.0, 1.0, 1.0]).full().ravel()
     spec = zoro.TubeSpec(
         2e-3 * np.eye(3 * free),
         P0=1e-3 * np.eye(nx),

@@ -1,5 +1,12 @@
 """What the benchmark's problems have in common."""
 
+import contextlib
+import os
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator
+from ctypes import c_char_p, c_int, c_void_p
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -30,15 +37,30 @@ class Problem:
         fix_state(solver, self.x[0])
 
 
+def _by_stage(function: str, solver: Any, structure: int, field: str, rows: Iterable[Array]) -> None:
+    """Call acados's C interface for each row. Its Python wrappers would take most of a run."""
+    call, name = solver.shared_lib[function], field.encode()
+    call.argtypes = [c_void_p, c_void_p, c_void_p, c_int, c_char_p, c_void_p]
+    for k, row in enumerate(rows):
+        call(solver.nlp_config, solver.nlp_dims, structure, k, name, row.ctypes.data)
+
+
+def set_references(solver: Any, rows: Array) -> None:
+    """(N + 1, nx + nu); the last stage takes only its states."""
+    _by_stage("ocp_nlp_cost_model_set", solver, solver.nlp_in, "yref", np.ascontiguousarray(rows))
+
+
 def put_iterate(solver: Any, x: Array, u: Array) -> None:
     for field, values in (("x", x), ("u", u)):
         for k, value in enumerate(values):
             solver.set(k, field, value)
 
 
-def get_iterate(solver: Any, N: int) -> tuple[Array, Array]:
-    x = np.array([solver.get(k, "x") for k in range(N + 1)])
-    return x, np.array([solver.get(k, "u") for k in range(N)])
+def get_iterate(solver: Any, problem: Problem) -> tuple[Array, Array]:
+    x, u = np.empty(problem.x.shape), np.empty(problem.u.shape)
+    _by_stage("ocp_nlp_out_get", solver, solver.nlp_out, "x", x)
+    _by_stage("ocp_nlp_out_get", solver, solver.nlp_out, "u", u)
+    return x, u
 
 
 def fix_state(solver: Any, x0: Array) -> None:
@@ -49,6 +71,18 @@ def fix_state(solver: Any, x0: Array) -> None:
 def run_phase(solver: Any, phase: int) -> int:
     solver.options_set("rti_phase", phase)
     return solver.solve()
+
+
+@contextlib.contextmanager
+def compiled(source: str, *flags: str) -> Iterator[str]:
+    """The path of a shared library of this C, which must be loaded inside the block."""
+    with tempfile.TemporaryDirectory() as folder:
+        library, compiler = os.path.join(folder, "bench.so"), shlex.split(os.environ.get("CC") or "cc")
+        command = [*compiler, *flags, "-shared", "-fPIC", "-x", "c", "-", "-o", library, "-lm"]
+        done = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
+        if done.returncode:
+            raise zoro.BuildError(f"Compiling for the benchmark failed:\n{done.stderr}")
+        yield library
 
 
 def tracking_ocp(

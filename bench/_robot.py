@@ -2,13 +2,14 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 import zoro
 
-from ._problem import Array, Problem, tracking_ocp, use_collocation
+from ._problem import Array, Problem, set_references, tracking_ocp, use_collocation
 
 N, DT = 20, 0.1
 CENTRES, RADII = np.array([[0.0, 1.0], [3.0, 0.68], [7.0, 1.2]]), np.array([1.0, 0.7, 0.55])
@@ -17,7 +18,6 @@ SPEED, ACCELERATION = 0.7, 0.25
 W = np.diag([2e-6, 2e-6, 4e-6, 1.5e-3, 7e-3])
 K = 6.0 * np.eye(2, 5, 3)
 Q, R = np.ones(5), np.full(2, 0.1)
-U_MIN, U_MAX = np.array([-1.0, -2.84]), np.array([0.3, 2.84])
 
 
 def qp_solver() -> str:
@@ -27,16 +27,10 @@ def qp_solver() -> str:
 
 
 def _smooth_path() -> Array:
-    """Closely spaced points on a Catmull-Rom spline through the waypoints."""
-    tangents, t = np.gradient(WAYPOINTS, axis=0), np.linspace(0, 1, 400, endpoint=False)[:, None]
-    pieces = [
-        (1 + 2 * t) * (1 - t) ** 2 * WAYPOINTS[i]
-        + t * (1 - t) ** 2 * tangents[i]
-        + t**2 * (3 - 2 * t) * WAYPOINTS[i + 1]
-        + t**2 * (t - 1) * tangents[i + 1]
-        for i in range(len(WAYPOINTS) - 1)
-    ]
-    return np.vstack([*pieces, WAYPOINTS[-1]])
+    """Closely spaced points on a cubic spline through the waypoints."""
+    knots = np.arange(len(WAYPOINTS), dtype=float)
+    spline = ca.interpolant("path", "bspline", [knots], WAYPOINTS.ravel())
+    return spline(np.linspace(0, knots[-1], 3000)[None]).full().T
 
 
 @functools.cache
@@ -59,11 +53,9 @@ def clearance(x: Array) -> Array:
     return np.min(np.linalg.norm(x[:, None, :2] - CENTRES, axis=2) - RADII, axis=1)
 
 
-def follow(solver: object, sample: int) -> None:
-    """Set the reference from this sample on."""
-    window = reference()[sample : sample + N + 1]
-    for k, target in enumerate(window):
-        solver.set(k, "yref", target if k < N else target[:5])  # type: ignore[attr-defined]
+def follow(solver: Any, sample: int) -> None:
+    """Set a stock solver's reference from this sample on."""
+    set_references(solver, reference()[sample : sample + N + 1])
 
 
 def problem() -> Problem:
@@ -79,10 +71,22 @@ def problem() -> Problem:
     ocp.model.con_h_expr = ocp.model.con_h_expr_e = distances
     limits = ocp.constraints
     limits.lh, limits.uh = limits.lh_e, limits.uh_e = RADII, np.full(3, 100.0)
-    limits.idxbu, limits.lbu, limits.ubu = np.arange(2), U_MIN, U_MAX
+    limits.idxbu, limits.lbu, limits.ubu = np.arange(2), np.array([-1.0, -2.84]), np.array([0.3, 2.84])
     limits.idxbx, limits.lbx, limits.ubx = np.array([3, 4]), np.array([0.0, -1.0]), np.ones(2)
     limits.idxbx_e, limits.lbx_e, limits.ubx_e = np.array([3, 4]), np.full(2, -0.05), np.full(2, 0.05)
 
     tighten = {"ubx": [0, 1], "lbx": [1], "lh": [0, 1, 2], "lh_e": [0, 1, 2]}
     spec = zoro.TubeSpec(W, P0=W, K=K, gamma=3.0, tighten=tighten)
     return Problem("robot", ocp, spec, reference()[: N + 1, :5], reference()[:N, 5:])
+
+
+def softened() -> Problem:
+    """With soft state bounds and obstacles, for the samples at which the robot's QP is infeasible."""
+    soft = problem()
+    limits, cost = soft.ocp.constraints, soft.ocp.cost
+    limits.idxsbx, limits.idxsh = limits.idxsbx_e, limits.idxsh_e = np.arange(2), np.arange(3)
+    for name in ("Zl", "Zu", "zl", "zu"):
+        setattr(cost, name, np.full(5, 1e3))
+        setattr(cost, f"{name}_e", np.full(5, 1e2))
+    soft.ocp.solver_options.qp_solver = "PARTIAL_CONDENSING_HPIPM"
+    return soft

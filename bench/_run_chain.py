@@ -25,8 +25,8 @@ class Solved:
 
 def solve(contender: Contender, problem: Problem, tolerance: float, limit: int) -> Solved:
     """Iterate until the step is small. All variants share this loop, and its test is not timed."""
-    solver, N, solved = contender.solver, len(problem.u), Solved()
-    P0, last = contender.argument(np.array(problem.spec.P0)), get_iterate(solver, N)
+    solver, solved = contender.solver, Solved()
+    P0, last = contender.argument(np.array(problem.spec.P0)), get_iterate(solver, problem)
     while not solved.converged and solved.iterations < limit:
         start = time.perf_counter()
         run_phase(solver, 1)
@@ -37,7 +37,7 @@ def solve(contender: Contender, problem: Problem, tolerance: float, limit: int) 
         solved.iterations += 1
         if status:
             break
-        now = get_iterate(solver, N)
+        now = get_iterate(solver, problem)
         solved.converged = all(np.abs(a - b).max() <= tolerance for a, b in zip(now, last, strict=True))
         last = now
     return solved
@@ -71,7 +71,7 @@ def _closed_loops(masses: int, naive: bool, samples: int) -> list[_Loop]:
             solver = loop.contender.solver
             fix_state(solver, np.r_[loop.x[-1], loop.problem.x[0, nx:]])
             loop.solves.append(solve(loop.contender, loop.problem, TOLERANCE, MAX_ITERATIONS))
-            loop.x.append(np.ravel(plant(loop.x[-1], solver.get(0, "u"))) + push)
+            loop.x.append(plant(loop.x[-1], solver.get(0, "u")).full().ravel() + push)
     return loops
 
 

@@ -57,7 +57,7 @@ def _by_naive(problem: Problem) -> Callable[[], Result]:
     def attempt() -> Result:
         longer.start(solver)
         found = solve(Contender("naive", solver, lambda P0: None), longer, TOLERANCE, MAX_ITERATIONS)
-        cost, u = solver.get_cost() if found.converged else np.nan, get_iterate(solver, len(problem.u))[1]
+        cost, u = solver.get_cost() if found.converged else np.nan, get_iterate(solver, longer)[1]
         return Result(cost, u, found.iterations, found.seconds, found.qp_seconds)
 
     return attempt

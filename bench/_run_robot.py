@@ -61,13 +61,13 @@ def by_hand(contender: Contender, problem: Problem) -> Iteration:
 
 
 def by_step(solver: zoro.ZoroSolver) -> Iteration:
-    P0 = np.array(solver.tube.spec.P0)
+    step, clock = solver.step, time.perf_counter
 
     def iterate(x: Array) -> list[float] | None:
         try:
-            start = time.perf_counter()
-            solver.step(x, P0=P0)
-            total = time.perf_counter() - start
+            start = clock()
+            step(x)
+            total = clock() - start
         except zoro.QPError:
             return None
         spent = solver.timings
@@ -76,70 +76,88 @@ def by_step(solver: zoro.ZoroSolver) -> Iteration:
     return iterate
 
 
-def closed_loop(
-    problem: Problem, solver: Any, iterate: Iteration, seed: int, watch: Callable[[int], object] = id
-) -> Run:
-    """Where noise makes the QP infeasible, the robot follows its last plan with the tube's gain."""
-    rng, plant = np.random.default_rng(seed), rk4(problem.ocp.model, _robot.DT, steps=1)
-    problem.start(solver)
-    run, x_plan, u_plan = Run([problem.x[0]]), problem.x, problem.u
-    for sample in range(len(_robot.reference()) - _robot.N):
-        x = run.x[-1]
-        _robot.follow(solver, sample)
-        spent = np.zeros(len(PHASES))
+class Course:
+    """The closed loop. Where noise makes a QP infeasible, a twin with soft constraints takes over
+    from the last plan for that sample."""
+
+    def __init__(self) -> None:
+        self.problem = _robot.problem()
+        self.solver = zoro.ZoroSolver(_contenders.nominal(self.problem).solver, self.problem.spec)
+        self._twin = zoro.ZoroSolver(_robot.softened().ocp, self.problem.spec)
+        self._plant = rk4(self.problem.ocp.model, _robot.DT, steps=1)
+
+    def use(self, spec: zoro.TubeSpec) -> None:
+        zoro.Tube(self.solver, spec)
+        zoro.Tube(self._twin, spec)
+
+    def _recover(self, solver: Any, plan: tuple[Array, Array], sample: int, x: Array) -> None:
+        twin = self._twin.acados
+        twin.reset()
+        put_iterate(twin, *plan)
+        _robot.follow(twin, sample)
         for _ in range(ITERATIONS):
-            if (seconds := iterate(x)) is None:
-                spent += np.nan
-                break
-            spent += seconds
-        if np.isnan(spent[0]):
-            x_plan, u_plan = np.vstack([x_plan[1:], x_plan[-1]]), np.vstack([u_plan[1:], np.zeros(2)])
-            solver.reset()
-            put_iterate(solver, x_plan, u_plan)
-        else:
-            x_plan, u_plan = get_iterate(solver, _robot.N)
-            watch(sample)
-        u = np.clip(u_plan[0] - _robot.K @ (x - x_plan[0]), _robot.U_MIN, _robot.U_MAX)
-        run.x.append(np.ravel(plant(x, u)) + np.sqrt(np.diag(_robot.W)) * rng.standard_normal(5))
-        run.u.append(u)
-        run.seconds.append(spent)
-    return run
+            self._twin.step(x)
+        solver.reset()
+        put_iterate(solver, *get_iterate(twin, self.problem))
+
+    def drive(self, solver: Any, iterate: Iteration, seed: int, watch: Callable[[int], object] = id) -> Run:
+        rng, problem = np.random.default_rng(seed), self.problem
+        problem.start(solver)
+        run, plan = Run([problem.x[0]]), (problem.x, problem.u)
+        for sample in range(len(_robot.reference()) - _robot.N):
+            x, spent = run.x[-1], np.zeros(len(PHASES))
+            _robot.follow(solver, sample)
+            for _ in range(ITERATIONS):
+                if (seconds := iterate(x)) is None:
+                    self._recover(solver, plan, sample, x)
+                    spent += np.nan
+                    break
+                spent += seconds
+            else:
+                watch(sample)
+            plan = get_iterate(solver, problem)
+            noise = np.sqrt(np.diag(_robot.W)) * rng.standard_normal(5)
+            run.x.append(self._plant(x, plan[1][0]).full().ravel() + noise)
+            run.u.append(plan[1][0])
+            run.seconds.append(spent)
+        return run
 
 
-def _safety(problem: Problem, solver: zoro.ZoroSolver, seeds: int) -> tuple[Table, Any, Any]:
+def _safety(course: Course, seeds: int, riccati: bool) -> tuple[Table, Any, Any]:
+    problem, solver = course.problem, course.solver
     table = Table(
         "safety",
         f"The closed loop over {seeds} noise seeds ({_robot.qp_solver()})",
         {
             "controller": ("controller", ""),
-            "runs_with_collision": ("runs that collide", "d"),
-            "samples_in_collision": ("samples in collision", "d"),
-            "least_clearance_m": ("least clearance m", ".4f"),
+            "runs_with_collision": ("colliding runs", "d"),
+            "samples_in_collision": ("colliding samples", "d"),
+            "least_clearance_m": ("clearance m", ".4f"),
             "failed_qps": ("failed QPs", "d"),
             "samples": ("samples", "d"),
             "backoff_m": ("backoff m", ".4f"),
-            "tracking_cost": ("tracking cost", ".3f"),
+            "tracking_cost": ("cost", ".3f"),
         },
-        "The backoff is the obstacles' mean at the last stage; the cost is a run's mean.",
+        "The least clearance; the obstacles' mean backoff at the last stage; a run's mean tracking cost.",
     )
     specs = {
         "nominal": problem.spec.replace(gamma=0.0),
         "zoRO": problem.spec,
-        "zoRO, Riccati": problem.spec.replace(K=RICCATI),
+        **({"zoRO, Riccati": problem.spec.replace(K=RICCATI)} if riccati else {}),
     }
     paths, tubes = {}, []
 
     def watch(backoffs: list[float], drawn: bool, sample: int) -> None:
         backoffs.append(solver.tube.backoff(_robot.N, "lh").mean())
         if drawn and sample % 24 == 0:
-            tubes.append((get_iterate(solver, _robot.N)[0], solver.tube.P))
+            tubes.append((get_iterate(solver.acados, problem)[0], solver.tube.P))
 
     for name, spec in specs.items():
-        zoro.Tube(solver, spec)
+        course.use(spec)
         runs, backoffs = [], list[float]()
         for seed in progress(range(seeds), f"Closed loops: {name}"):
             watcher = functools.partial(watch, backoffs, name == "zoRO" and seed == 0)
-            runs.append(closed_loop(problem, solver.acados, by_step(solver), seed, watcher))
+            runs.append(course.drive(solver.acados, by_step(solver), seed, watcher))
         clearances = np.array([_robot.clearance(np.array(run.x)) for run in runs])
         table.add(
             name,
@@ -155,16 +173,17 @@ def _safety(problem: Problem, solver: zoro.ZoroSolver, seeds: int) -> tuple[Tabl
     return table, paths, tubes
 
 
-def _times(problem: Problem, solver: zoro.ZoroSolver, repeats: int) -> dict[str, Array]:
+def _times(course: Course, repeats: int) -> dict[str, Array]:
     """Per variant, (samples, PHASES) microseconds: each sample's minimum over the repeats."""
+    problem, solver = course.problem, course.solver
     contenders = [make(problem) for make in (_contenders.in_numpy, _contenders.builtin, _contenders.ours)]
     _contenders.require_same_bounds(problem, contenders)
-    zoro.Tube(solver, problem.spec)
+    course.use(problem.spec)
     variants = {c.name: (c.solver, by_hand(c, problem)) for c in contenders}
     variants["ZoroSolver.step"] = (solver.acados, by_step(solver))
     seconds: dict[str, list[list[Array]]] = {name: [] for name in variants}
     for name in progress(list(variants) * repeats, "Timing the variants in turn"):
-        seconds[name].append(closed_loop(problem, *variants[name], seed=0).seconds)
+        seconds[name].append(course.drive(*variants[name], seed=0).seconds)
     least = {name: 1e6 * np.min(runs, axis=0) for name, runs in seconds.items()}
     # Minima of different repeats do not add up, so the overhead is taken before the minimum.
     own = np.array(seconds["ZoroSolver.step"])
@@ -173,10 +192,9 @@ def _times(problem: Problem, solver: zoro.ZoroSolver, repeats: int) -> dict[str,
 
 
 def run(options: argparse.Namespace) -> Report:
-    problem = _robot.problem()
-    solver = zoro.ZoroSolver(_contenders.nominal(problem).solver, problem.spec)
-    safety, paths, tubes = _safety(problem, solver, options.seeds)
-    micros = _times(problem, solver, options.repeats)
+    course = Course()
+    safety, paths, tubes = _safety(course, options.seeds, options.riccati)
+    micros = _times(course, options.repeats)
     added = np.median(micros.pop("added"))
 
     times = Table(

@@ -2,17 +2,13 @@
 
 import ctypes
 import gc
-import os
-import shlex
-import subprocess
-import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
 from ._contenders import Contender
-from ._problem import Array, Problem
+from ._problem import Array, Problem, compiled
 
 BURST = 50
 
@@ -44,14 +40,9 @@ def time_updates(problem: Problem, contenders: list[Contender], calls: int) -> l
 
 
 def peak_gflops() -> float:
-    """NaN if the compiler cannot target this processor."""
-    with tempfile.TemporaryDirectory() as folder:
-        library, source = Path(folder, "peak.so"), Path(__file__).with_name("peak.c")
-        flags = ["-O2", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC"]
-        command = [*shlex.split(os.environ.get("CC") or "cc"), *flags, str(source), "-o", str(library)]
-        if subprocess.run(command, capture_output=True, check=False).returncode:
-            return float("nan")
-        burn = ctypes.CDLL(str(library)).burn
+    source = Path(__file__).with_name("peak.c").read_text()
+    with compiled(source, "-O2", "-march=native", "-ffp-contract=fast") as library:
+        burn = ctypes.CDLL(library).burn
     burn.restype, burn.argtypes = ctypes.c_double, [ctypes.c_long, ctypes.c_double]
     rates = []
     for _ in range(30):

@@ -11,7 +11,7 @@ import numpy as np
 import zoro
 
 from . import _chain
-from ._problem import Array, Problem, tracking_ocp
+from ._problem import Array, Problem, compiled, tracking_ocp
 
 NEWTON_STEPS = 3
 
@@ -23,15 +23,20 @@ def _collocation(problem: Problem) -> tuple[Any, Any]:
     k, y = ca.SX.sym("k", nx, 2), ca.vertcat(model.u, model.x)
     at = ca.repmat(model.x, 1, 2) + h * ca.mtimes(k, np.array([[0.25, 0.25 + root], [0.25 - root, 0.25]]))
     r = ca.vec(k - ca.horzcat(f(at[:, 0], model.u), f(at[:, 1], model.u)))
-    stages = ca.Function("stages", [ca.vec(k), y], [r, ca.jacobian(r, ca.vec(k)), ca.jacobian(r, y)])
+    outputs = [r, ca.jacobian(r, ca.vec(k)), ca.jacobian(r, y)]
+    stages = ca.Function("stages", [ca.vec(k), y], outputs, {"max_num_dir": 1})  # compiles faster
 
     y = ca.MX.sym("y", nu + nx)
     x, Y, mean = y[nu:], ca.MX.eye(nu + nx), ca.repmat(ca.DM.eye(nx), 1, 2) * (h / 2)
     for _ in range(_chain.STEPS):
         point, k = ca.vertcat(y[:nu], x), ca.MX.zeros(2 * nx)
-        for _ in range(NEWTON_STEPS + 1):
+        for _ in range(NEWTON_STEPS):
             r, by_k, _ = stages(k, point)
             k -= ca.solve(by_k, r, "qr")
+        # At the solution, one more Newton step has the whole derivative.
+        k = ca.stop_diff(k, 1)
+        r, by_k, _ = stages(k, point)
+        k -= ca.solve(ca.stop_diff(by_k, 1), r, "qr")
         _, by_k, by_y = stages(k, point)
         x += ca.mtimes(mean, k)
         Y = ca.vertcat(Y[:nu, :], Y[nu:, :] - ca.mtimes(mean, ca.solve(by_k, ca.mtimes(by_y, Y), "qr")))
@@ -66,10 +71,15 @@ def lifted(problem: Problem, x: Array, u: Array) -> Array:
     return np.array(rows)
 
 
-def _dynamics_source(problem: Problem) -> str:
-    generator, functions = ca.CodeGenerator("naive_step", {"casadi_int": "int"}), _collocation(problem)
+def _generated(problem: Problem) -> tuple[str, tuple[Any, Any]]:
+    generator, functions = ca.CodeGenerator("naive_step"), _collocation(problem)
     for function in functions:
         generator.add(function)
+    return generator.dump(), functions
+
+
+def _dynamics_source(problem: Problem) -> str:
+    source, functions = _generated(problem)
     sizes = {
         "NX": problem.x.shape[1],
         "NU": 3,
@@ -79,7 +89,7 @@ def _dynamics_source(problem: Problem) -> str:
     }
     noise = ", ".join(map(repr, _triangle(_noise(problem)).tolist()))
     return (
-        generator.dump()
+        source
         + "".join(f"#define {name} {value}\n" for name, value in sizes.items())
         + f"static const double NOISE[] = {{{noise}}};\n"
         + Path(__file__).with_name("naive.c").read_text()
@@ -94,6 +104,7 @@ def naive(problem: Problem) -> tuple[Problem, Any]:
     Q, R, N = np.pad(weights[:-3], extra), weights[-3:], len(problem.u)
     ocp = tracking_ocp("naive", state, chain.model.u, N, _chain.DT, Q, R, guess[0], goal)
     ocp.solver_options.integrator_type = "DISCRETE"
+    ocp.solver_options.ext_fun_compile_flags = "-O1"  # -O2 takes minutes on this code
     ocp.solver_options.levenberg_marquardt = 1e-8  # P has no cost, and this moves no optimum
     model, limits, count = ocp.model, ocp.constraints, len(chain.constraints.idxbx)
     model.dyn_ext_fun_type, model.dyn_generic_source = "generic", "naive_dynamics.c"
@@ -121,12 +132,16 @@ class Ipopt:
         index = np.zeros((nx, nx), dtype=int)
         index[np.tril_indices(nx)] = range(nx * (nx + 1) // 2)
         size, scale = nx + index.max() + 1, ca.MX.sym("scale")
-        state, u, linearize = ca.MX.sym("state", size), ca.MX.sym("u", nu), _collocation(problem)[0]
-        # Differentiating the step once per stage beats doing so for every entry of P.
-        y = ca.MX.sym("y", nu + nx)
-        x_next, BAt = ca.Function("once", [y], linearize(y), {"jac_penalty": 0})(ca.vertcat(u, state[:nx]))
+        state, u = ca.MX.sym("state", size), ca.MX.sym("u", nu)
+        # The naive solver's compiled derivatives, put in as a first-order expansion around y itself.
+        y = ca.vertcat(u, state[:nx])
+        with compiled(_generated(problem)[0], "-O1") as library:
+            x_next, BAt, dA = ca.external("bend", library)(ca.stop_diff(y, 1))
+        zero = y - ca.stop_diff(y, 1)
+        x_next += ca.mtimes(BAt.T, zero)
+        At = BAt[nu:, :] + ca.reshape(ca.mtimes(dA, zero), nx, nx)
         P = ca.reshape(state[(nx + np.maximum(index, index.T)).ravel().tolist()], nx, nx)
-        P_next = ca.mtimes([BAt[nu:, :].T, P, BAt[nu:, :]]) + scale * _noise(problem)
+        P_next = ca.mtimes([At.T, P, At]) + scale * _noise(problem)
         lower = (np.arange(nx * nx).reshape(nx, nx)[np.tril_indices(nx)]).tolist()
         step = ca.Function("step", [state, u, scale], [ca.vertcat(x_next, P_next[lower])])
 
@@ -148,7 +163,7 @@ class Ipopt:
             "whole",
             "ipopt",
             {"x": unknowns, "p": scale, "f": total, "g": g},
-            {"hess_lag": ca.Function("hessian", arguments, [hessian]), "ipopt": options, "print_time": False},
+            {"hess_lag": ca.Function("hessian", arguments, [hessian]), "ipopt": options, "print_time": False, "show_eval_warnings": False},
         )
         self._upper = np.r_[np.zeros(gaps.numel()), np.full(S.numel(), np.inf)]
         self._slacks = S.numel()
@@ -165,5 +180,5 @@ class Ipopt:
             ubg=self._upper,
         )
         statistics = self._solver.stats()
-        controls = np.ravel(result["x"])[guess.size : guess.size + u.size].reshape(u.shape)
+        controls = result["x"].full().ravel()[guess.size : guess.size + u.size].reshape(u.shape)
         return float(result["f"]) if statistics["success"] else np.nan, controls, statistics["iter_count"]

@@ -44,6 +44,9 @@ def _parser() -> argparse.ArgumentParser:
         )  # fmt: skip
 
         def option(flag: str, kind: Any, default: Any, text: str, metavar: str = "N") -> None:
+            if kind is bool:
+                sub.add_argument(flag, action="store_true", help=text)
+                return
             several = isinstance(default, list)
             shown = " ".join(map(str, default)) if several else default
             sub.add_argument(
@@ -57,7 +60,8 @@ def _parser() -> argparse.ArgumentParser:
 
     option = command("robot", "Drive the robot past its obstacles: collisions, and the time split.")
     option("--seeds", _whole(1), 20, "closed loops per controller")
-    option("--repeats", _whole(1), 3, "timed runs per variant; the paper has 50")
+    option("--repeats", _whole(1), 2, "timed runs per variant; the paper has 50")
+    option("--riccati", bool, False, "add a controller with Riccati gains")
 
     option = command("chain", "Time per OCP against the number of masses in the hanging chain.")
     option("--masses", _whole(3), [3, 4, 5, 6], "the chains")
@@ -71,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     option("--sweep", _whole(0), 0, "instead, time every nx up to this against the BLASFEO kernel", "NX")
 
     option = command("optimality", "Cost gap and time of plain and corrected zoRO, naive and IPOPT.")
-    option("--noise", _positive, [0.25, 1.0, 4.0], "the factors on W and P0", "LEVEL")
+    option("--noise", _positive, [1.0, 2.0, 4.0], "the factors on W and P0", "LEVEL")
     option("--masses", _whole(3), 4, "the larger chain, solved without IPOPT")
     option("--repeats", _whole(1), 2, "solves per method, of which the fastest counts")
 

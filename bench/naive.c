@@ -7,7 +7,7 @@
 #define AT(i, j) ((i) >= (j) ? (i) * ((i) + 1) / 2 + (j) : (j) * ((j) + 1) / 2 + (i))
 
 static double y[NY], x_next[NX], BA[NX][NY], dA[NY][NX][NX], AP[NX][NX], work[REALS];
-static int indices[INTEGERS];
+static casadi_int indices[INTEGERS];
 
 static void step(void **in, void **out, int with_curvature)
 {

@@ -27,7 +27,7 @@ static void lay_out_adjoint(zoro_adjoint *a, const zoro_tube *tube, const zoro_m
 {
     const zoro_extent e = tube->largest;
     const int np = tube->options.parameters;
-    const double square = (e.any + 4.0) * (e.any + ZORO_MAX_LANES);
+    const double square = (e.any + 4.0) * (e.any + 2.0 * ZORO_MAX_LANES);
     double **matrices[] = {&a->P, &a->L, &a->F, &a->bar_F, &a->bar_St, &a->bar_Pit};
 
     a->model = model;

@@ -23,7 +23,7 @@ static void propagate(zoro_tube *tube)
         tube->deviation[tube->deviation[0] == tube->kept.deviation];
 
     for (int i = 0; i < nx; i++)
-        memcpy(P + i * ld, P0 + i * nx, sizeof(double) * (i + 1));
+        memcpy(P + i * ld, P0 + i * nx, sizeof(double) * nx);
     for (int k = 0; k <= N; k++) {
         const zoro_node *node = tube->node + k;
         node->step(&node->view, P + node->P_at, zoro_gain(tube, k),

@@ -5,7 +5,8 @@ cdef class Slot:
     cdef c.zoro_solver solver
     cdef PyThread_type_lock lock
     cdef unsigned long holder
-    cdef int depth
+    cdef int depth, waiting
+    cdef bint locked
     cdef public TubeCore tube
     cdef public bint ended
     # For acados's ctypes solver: a weak reference to it, and its `nlp_solver` object. acados makes
@@ -27,16 +28,26 @@ cdef class Slot:
 
     cdef inline void enter(self) noexcept:
         cdef unsigned long me = PyThread_get_thread_ident()
-        if self.depth == 0 or self.holder != me:
-            if not PyThread_acquire_lock(self.lock, 0):
-                with nogil:
-                    PyThread_acquire_lock(self.lock, 1)
-            self.holder = me
+        if self.holder != me if self.depth else self.waiting:
+            self.wait()
+        self.holder = me
         self.depth += 1
+
+    cdef void wait(self) noexcept:
+        # The GIL guards the counters, so the real lock is only needed once a second thread comes.
+        # That one first takes it on behalf of the holder.
+        if not self.locked and not self.waiting:
+            self.locked = PyThread_acquire_lock(self.lock, 0)
+        self.waiting += 1
+        with nogil:
+            PyThread_acquire_lock(self.lock, 1)
+        self.waiting -= 1
+        self.locked = True
 
     cdef inline void leave(self) noexcept:
         self.depth -= 1
-        if self.depth == 0:
+        if self.depth == 0 and self.locked:
+            self.locked = False
             PyThread_release_lock(self.lock)
 
     def __enter__(self):

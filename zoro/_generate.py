@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import hashlib
 import inspect
 import io
 import os
@@ -16,16 +17,41 @@ from typing import Any
 from . import _compile, _ocp
 from ._errors import BuildError
 from ._library import ROOT
-from ._template import template
+from ._template import replace_helper, template
 
 # acados changes the working directory while it generates, and that is shared by all threads.
 _generating = threading.Lock()
+_rendered: dict[tuple[bytes, str, str], bytes] = {}
 
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     with _generating, contextlib.chdir("."), contextlib.redirect_stdout(io.StringIO()):
         yield
+
+
+@contextlib.contextmanager
+def _remembering_renders(folder: Path) -> Iterator[None]:
+    """The renderer takes most of a repeated build, and its output follows from the JSON alone."""
+    render, unique = template.utils.render_template, folder.name.encode()
+
+    def remember(in_file: str, out_file: str, where: str, json: str, *rest: Any, **more: Any) -> None:
+        data = Path(json).read_bytes().replace(unique, b"\0")
+        key, output = (hashlib.sha256(data).digest(), in_file, out_file), Path(where, out_file)
+        if key in _rendered:
+            output.parent.mkdir(parents=True, exist_ok=True)
+            output.write_bytes(_rendered[key].replace(b"\0", unique))
+            return
+        render(in_file, out_file, where, json, *rest, **more)
+        _rendered[key] = output.read_bytes().replace(unique, b"\0")
+        if len(_rendered) > 100:
+            del _rendered[next(iter(_rendered))]
+
+    replace_helper("render_template", remember)
+    try:
+        yield
+    finally:
+        replace_helper("render_template", render)
 
 
 def _call(function: Callable[..., Any], ocp: Any, **keywords: object) -> Any:
@@ -53,7 +79,7 @@ def _build_in(folder: Path, ocp: Any) -> Any:
             shutil.copyfile(_ocp.export_directory(ocp) / path, code / path)
     where = _ocp.redirect_output(ocp, code)
     try:
-        with quietly():
+        with quietly(), _remembering_renders(folder):
             _call(template.AcadosOcpSolver.generate, ocp, verbose=False, **where)
     except Exception as error:
         raise BuildError(f"acados could not generate the solver: {error}") from error

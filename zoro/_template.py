@@ -41,7 +41,7 @@ def _check_imported(module: Any) -> Any:
     return module
 
 
-def _replace(name: str, function: Any) -> None:
+def replace_helper(name: str, function: Any) -> None:
     """Each of acados's modules holds its own reference to a helper."""
     for module_name, module in list(sys.modules.items()):
         if module_name.split(".")[0] == "acados_template" and name in vars(module):
@@ -50,8 +50,8 @@ def _replace(name: str, function: Any) -> None:
 
 def _adapt(utils: Any) -> None:
     # Exporting ACADOS_SOURCE_DIR instead would leak into a later `pip install`.
-    _replace("get_acados_path", lambda: str(ROOT))
-    _replace("get_python_interface_path", lambda: str(FOLDER))
+    replace_helper("get_acados_path", lambda: str(ROOT))
+    replace_helper("get_python_interface_path", lambda: str(FOLDER))
 
     # acados pastes the renderer's path into a shell command, and the JSON's between single quotes.
     render, get_tera = utils.render_template, utils.get_tera
@@ -60,7 +60,7 @@ def _adapt(utils: Any) -> None:
     def render_quoted(in_file: str, out_file: str, folder: str, json: str, *rest: Any, **more: Any) -> None:
         render(in_file, out_file, folder, str(json).replace("'", "'\\''"), *rest, **more)
 
-    _replace("render_template", render_quoted)
+    replace_helper("render_template", render_quoted)
     utils.get_tera = lambda *arguments, **keywords: shlex.quote(get_tera(*arguments, **keywords))
 
 

@@ -112,7 +112,6 @@ void zoro_swap_initial_state(zoro_driver *driver, double *x0, int restore)
     zoro_link *link = driver->link;
     zoro_site *site = link->site;
     const int nx = site->dims.nx, nbu = site->dims.nbu;
-    double *lower = site->nominal + nbu, *upper = lower + site->count;
 
     if (!restore) { /* into the order of the bounds */
         for (int i = 0; i < nx; i++)
@@ -120,16 +119,21 @@ void zoro_swap_initial_state(zoro_driver *driver, double *x0, int restore)
         for (int i = 0; i < nx; i++)
             x0[i] = x0[nx + i];
     }
-    /* These rows are never tightened, so acados's own setter can be called directly. */
-    site->original->model_set(site->original, link->dims->constraints[0], link->in->constraints[0],
-                              "lbx", x0);
-    site->original->model_set(site->original, link->dims->constraints[0], link->in->constraints[0],
-                              "ubx", x0 + nx);
-    for (int i = 0; i < nx; i++) {
-        x0[i] = lower[i];
-        x0[nx + i] = upper[i];
-        lower[i] = site->bounds[nbu + i];
-        upper[i] = site->bounds[site->count + nbu + i];
+    /* These rows are never tightened, so they are simply written. Only where a bound turns finite
+     * or infinite does acados's setter have more to do. */
+    for (int side = 0; side < 2; side++) {
+        const int at = side * site->count + nbu;
+        int infinite = 0;
+        for (int i = 0; i < nx; i++) {
+            const double old = site->nominal[at + i], new = x0[side * nx + i];
+            site->nominal[at + i] = site->bounds[at + i] = new;
+            x0[side * nx + i] = old;
+            infinite |= !(fabs(old) < ZORO_INFINITY && fabs(new) < ZORO_INFINITY);
+        }
+        if (infinite)
+            site->original->model_set(site->original, link->dims->constraints[0],
+                                      link->in->constraints[0], side ? "ubx" : "lbx",
+                                      site->nominal + at);
     }
 }
 

@@ -15,6 +15,7 @@
 #define STORE _mm256_storeu_pd
 #define SPLAT _mm256_set1_pd
 #define FMA _mm256_fmadd_pd
+#define SUM(a) (((a)[0] + (a)[2]) + ((a)[1] + (a)[3]))
 #define SQRT _mm256_sqrt_pd
 #define MAX_OR_SECOND _mm256_max_pd
 #define ANY_NOT_LE(a, b) _mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_NLE_UQ))

@@ -21,6 +21,7 @@
 #define STORE _mm512_storeu_pd
 #define SPLAT _mm512_set1_pd
 #define FMA _mm512_fmadd_pd
+#define SUM(a) ((((a)[0] + (a)[4]) + ((a)[2] + (a)[6])) + (((a)[1] + (a)[5]) + ((a)[3] + (a)[7])))
 #define SQRT _mm512_sqrt_pd
 #define MAX_OR_SECOND _mm512_max_pd
 #define ANY_NOT_LE(a, b) (_mm512_cmp_pd_mask(a, b, _CMP_LE_OQ) != 0xFF)

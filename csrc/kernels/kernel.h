@@ -2,7 +2,7 @@
  *
  * Matrices are row-major. A "padded" one has its rows a whole number of vectors apart; the
  * padding holds junk that never reaches a result. Of a symmetric matrix only the lower triangle
- * is read or valid.
+ * is valid, and for P and Q the rest of each whole vector that crosses the diagonal.
  */
 #ifndef ZORO_KERNEL_H
 #define ZORO_KERNEL_H
@@ -46,9 +46,10 @@ typedef struct {
 } zoro_view;
 
 typedef struct {
-    double *Z, *U;                      /* padded, each of the largest size */
-    struct blasfeo_dmat matrix[7];      /* for the BLASFEO kernel alone */
-    const double *held_P, *held_Q;      /* what it has packed already */
+    double *Z, *U;                 /* padded, each of the largest size */
+    double *tail;                  /* half a vector's worth of rows of [B A], each 4 longer */
+    struct blasfeo_dmat matrix[7]; /* for the BLASFEO kernel alone */
+    const double *held_P, *held_Q; /* what it has packed already */
 } zoro_scratch;
 
 /* variance = j P j' for the stage's rows, with a vector to spare; P_next = F P F' + Q for
@@ -95,9 +96,11 @@ typedef struct {
     void (*multiply)(const zoro_product *product, zoro_scratch *scratch);
 } zoro_kernel;
 
+/* The distance between padded rows, at most n + 15. Long rows lie an odd number of cache lines
+ * apart, or a column would crowd into a few of the cache's sets. */
 static inline int zoro_pad(int n, int lanes)
 {
-    return (n + lanes - 1) & -lanes;
+    return n > 44 && lanes > 1 ? ((n + 7) & -8) | 8 : (n + lanes - 1) & -lanes;
 }
 
 /* One row of `tighten`. Returns whether it is in order. */

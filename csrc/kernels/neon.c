@@ -15,6 +15,7 @@
 #define STORE vst1q_f64
 #define SPLAT vdupq_n_f64
 #define FMA(a, b, c) vfmaq_f64(c, a, b)
+#define SUM vaddvq_f64
 #define SQRT vsqrtq_f64
 #define MAX_OR_SECOND vmaxq_f64
 #define ANY_NOT_LE(a, b) (vminvq_u32(vreinterpretq_u32_u64(vcleq_f64(a, b))) == 0)

@@ -23,10 +23,14 @@ INLINE void V(outer)(const int rows, const int vectors, const double *a, ptrdiff
 INLINE void V(tile)(const int rows, const int vectors, const zoro_product *p, int symmetric, int i,
                     int j)
 {
-    const ptrdiff_t lda = p->A_row, step = p->A_column, ldb = p->ldb;
+    const ptrdiff_t lda = p->A_row, step = p->A_column, ldb = p->ldb, ldd = p->ldd;
+    double *d = p->D + i * ldd + j;
     const double *a = p->A + i * lda, *b = p->B + j;
     vec sum[ACCUMULATORS];
 
+    /* The tube outgrows the caches, so ask for the tile's lines well before they are written. */
+    EACH(r, rows) EACH(v, vectors) if (v * LANES % 8 == 0)
+        __builtin_prefetch(d + r * ldd + v * LANES, 1);
     if (p->C) {
         const double *c = p->C + i * p->ldc + j;
         EACH(r, rows) EACH(v, vectors) sum[r * vectors + v] = LOAD(c + r * p->ldc + v * LANES);
@@ -45,8 +49,6 @@ INLINE void V(tile)(const int rows, const int vectors, const zoro_product *p, in
         for (int k = p->depth - i - rows; k > 0; k--, a += lda, b += ldb)
             V(outer)(rows, vectors, a, 1, b, sum);
     }
-    double *d = p->D + i * p->ldd + j;
-    const ptrdiff_t ldd = p->ldd;
     EACH(r, rows) EACH(v, vectors) STORE(d + r * ldd + v * LANES, sum[r * vectors + v]);
 }
 

@@ -37,55 +37,67 @@ INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, co
     }
 }
 
-/* out = P Ft if Q is NULL; else the lower triangle of out = Q + Ft' U. */
-INLINE void V(small_product)(const int n, const double *left, const double *right, const double *Q,
-                             const int second, double *out)
+/* First out = P Ft; `second`, the lower triangle of out = Q + F U. The tail's columns are left out. */
+INLINE void V(small_product)(const int n, const double *left, const double *const tail[],
+                             const double *right, const double *Q, const int second, double *out)
 {
-    const int vectors = VECTORS(n), ld = vectors * LANES;
-    const int most = ACCUMULATORS / vectors, tiles = (n + most - 1) / most;
+    const int body = n - TAIL(n), vectors = VECTORS(body), ld = vectors * LANES;
+    const int ldp = VECTORS(n) * LANES, most = ACCUMULATORS / vectors, tiles = (n + most - 1) / most;
     const int rows = (n + tiles - 1) / tiles;
 #define WANTED (t * rows + r < n && (!second || v * LANES <= t * rows + r))
     EACH(t, tiles) {
         vec sum[ACCUMULATORS];
         EACH(r, rows) EACH(v, vectors) sum[r * vectors + v] =
-            second && WANTED ? LOAD(Q + (t * rows + r) * ld + v * LANES) : SPLAT(0.0);
+            second && WANTED ? LOAD(Q + (t * rows + r) * ldp + v * LANES) : SPLAT(0.0);
         EACH(k, n) EACH(r, rows) EACH(v, vectors) if (WANTED) {
             const int i = t * rows + r;
-            const vec a = SPLAT(second ? left[k * ld + i] : LOWER(left, ld, i, k));
+            const vec a = SPLAT(!second    ? LOWER(left, ldp, i, k)
+                                : i < body ? left[k * ld + i]
+                                           : tail[i - body][k]);
             sum[r * vectors + v] = FMA(a, LOAD(right + k * ld + v * LANES), sum[r * vectors + v]);
         }
         EACH(r, rows) EACH(v, vectors) if (WANTED)
-            STORE(out + (t * rows + r) * ld + v * LANES, sum[r * vectors + v]);
+            STORE(out + (t * rows + r) * (second ? ldp : ld) + v * LANES, sum[r * vectors + v]);
+        FROM_MEMORY;
     }
 #undef WANTED
+}
+
+INLINE void V(small_advance)(const int n, const zoro_view *view, const double *P, const double *K,
+                             const double *Q, double *P_next, zoro_scratch *scratch)
+{
+    const int nu = view->nu, body = n - TAIL(n), ld = VECTORS(body) * LANES;
+    const int ldp = VECTORS(n) * LANES, corner = body * (ldp + 1);
+    const struct blasfeo_dmat BAt = *view->BAt;
+    double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
+    const double *tail[LANES / 2];
+
+    EACH(a, n - body) tail[a] = V(tail_row)(n, nu, &BAt, body + a, K, scratch->tail + a * (nu + n + 4));
+    for (int r = 0; r < nu + n; r += 4)
+        EACH(v, VECTORS(body)) V(gather_next)(&BAt, r, v * LANES, nu + n, body, Z + r * ld, ld);
+    if (K)
+        EACH(v, VECTORS(body)) {
+            vec f[SMALL];
+            V(close_loop)(n, nu, K, Z + v * LANES, ld, f);
+            EACH(i, n) STORE(Ft + i * ld + v * LANES, f[i]);
+        }
+    else
+        V(poison)(nu, Z, ld);
+    FROM_MEMORY;
+    V(small_product)(n, P, tail, Ft, NULL, 0, U);
+    V(small_product)(n, Ft, tail, U, Q, 1, P_next);
+    if (TAIL(n))
+        V(tail_corner)(n, TAIL(n), tail, P, Q + corner, P_next + corner, ldp);
 }
 
 INLINE void V(small_step)(const int n, const zoro_view *view, const double *P, const double *K,
                           const double *Q, double *P_next, double *variance, zoro_scratch *scratch)
 {
-    const int nu = view->nu, ld = VECTORS(n) * LANES;
-    double *Z = scratch->Z, *U = scratch->U;
-
-    if (view->nx_next) {
-        double *Ft = Z + nu * ld;
-        for (int r = 0; r < nu + n; r += 4)
-            EACH(v, VECTORS(n)) V(gather_next)(view->BAt, r, v * LANES, nu + n, n, Z + r * ld, ld);
-        if (K)
-            EACH(v, VECTORS(n)) {
-                vec f[SMALL];
-                V(close_loop)(n, nu, K, Z + v * LANES, ld, f);
-                EACH(i, n) STORE(Ft + i * ld + v * LANES, f[i]);
-            }
-        else
-            V(poison)(nu, Z, ld);
-        FROM_MEMORY;
-        V(small_product)(n, P, Ft, NULL, 0, U);
-        FROM_MEMORY;
-        V(small_product)(n, Ft, U, Q, 1, P_next);
-    }
+    if (view->nx_next)
+        V(small_advance)(n, view, P, K, Q, P_next, scratch);
     for (int group = 0; group < 2; group++) {
         const zoro_columns *rows = group ? &view->general : &view->controls;
-        V(small_variances)(n, nu, rows, P, K, variance, Z);
+        V(small_variances)(n, view->nu, rows, P, K, variance, scratch->Z);
         if (!group)
             variance = V(state_variances)(view, P, variance + rows->count);
     }

@@ -70,6 +70,7 @@ INLINE double *V(state_variances)(const zoro_view *view, const double *P, double
     return variance + count;
 }
 
+#include "tail.h"
 #include "unrolled.h"
 
 /* (rows of x) -= K' (rows of u), in place. */
@@ -91,12 +92,12 @@ static TARGET void V(variances)(const zoro_view *view, const zoro_columns *rows,
     const zoro_product product = {nx, rows->count, nx, P, zoro_pad(nx, LANES), 1, Jt, ld,
                                   NULL, 0, U, ld};
     for (int r = 0; r < nu + nx; r += 4)
-        for (int c = 0; c < ld; c += LANES)
+        for (int c = 0; c < rows->count; c += LANES)
             V(gather_chosen)(rows, r, c, nu + nx, Z + r * ld + c, ld);
     if (K)
         V(apply_gain)(view, K, Z, rows->count);
     V(product)(&product, 1, 0);
-    for (int c = 0; c < ld; c += LANES) {
+    for (int c = 0; c < rows->count; c += LANES) {
         vec sum = SPLAT(0.0);
         for (int i = 0; i < nx; i++)
             sum = FMA(LOAD(Jt + i * ld + c), LOAD(U + i * ld + c), sum);
@@ -104,13 +105,49 @@ static TARGET void V(variances)(const zoro_view *view, const zoro_columns *rows,
     }
 }
 
+static TARGET void V(advance)(const zoro_view *view, const double *P, const double *K,
+                              const double *Q, double *P_next, zoro_scratch *scratch)
+{
+    const struct blasfeo_dmat BAt = *view->BAt;
+    const int nx = view->nx, nu = view->nu, tail = TAIL(view->nx_next), body = view->nx_next - tail;
+    const ptrdiff_t ld = zoro_pad(body, LANES), ldp = zoro_pad(nx, LANES);
+    const ptrdiff_t ldq = zoro_pad(view->nx_next, LANES);
+    double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
+    const double *f[LANES / 2];
+
+    for (int r = 0; r < nu + nx; r += 4) {
+        int c = 0;
+        for (; c + LANES <= body; c += LANES)
+            V(gather_next)(&BAt, r, c, nu + nx, c + LANES, Z + r * ld, ld);
+        if (c < body)
+            V(gather_next)(&BAt, r, c, nu + nx, body, Z + r * ld, ld);
+    }
+    for (int a = 0; a < tail; a++)
+        f[a] = V(tail_row)(nx, nu, &BAt, body + a, K, scratch->tail + a * (nu + nx + 4));
+    if (K)
+        V(apply_gain)(view, K, Z, body);
+    else
+        V(poison)(nu, Z, ld);
+
+    /* One tile's width of U at a time, so that it is used up while still in the first cache. */
+    for (int j = 0, step; j < body; j += step) {
+        step = LANES * V(share)((body - j + LANES - 1) / LANES, TILE_VECTORS);
+        const int n = zoro_min(step, body - j);
+        const ptrdiff_t diagonal = j * (ldq + 1), bottom = body * ldq + j;
+        V(product)(&(zoro_product){nx, n, nx, P, ldp, 1, Ft + j, ld, NULL, 0, U, step}, 1, 0);
+        V(product)(&(zoro_product){body - j, n, nx, Ft + j, 1, ld, U, step, Q + diagonal, ldq,
+                                   P_next + diagonal, ldq}, 0, 1);
+        if (tail)
+            V(product)(&(zoro_product){tail, n, nx, f[0], nu + nx + 4, 1, U, step, Q + bottom, ldq,
+                                       P_next + bottom, ldq}, 0, 0);
+    }
+    if (tail)
+        V(tail_corner)(nx, tail, f, P, Q + body * (ldq + 1), P_next + body * (ldq + 1), ldq);
+}
+
 static TARGET void V(step)(const zoro_view *view, const double *P, const double *K, const double *Q,
                            double *P_next, double *variance, zoro_scratch *scratch)
 {
-    const int nx = view->nx, nu = view->nu, next = view->nx_next, ld = zoro_pad(next, LANES);
-    const struct blasfeo_dmat BAt = next ? *view->BAt : (struct blasfeo_dmat){0};
-    double *Z = scratch->Z;
-
     if (K && view->controls.count)
         V(variances)(view, &view->controls, P, K, variance, scratch);
     else
@@ -119,21 +156,8 @@ static TARGET void V(step)(const zoro_view *view, const double *P, const double 
     variance = V(state_variances)(view, P, variance + view->controls.count);
     if (view->general.count)
         V(variances)(view, &view->general, P, K, variance, scratch);
-    if (!next)
-        return;
-
-    for (int r = 0; r < nu + nx; r += 4) {
-        int c = 0;
-        for (; c + LANES <= next; c += LANES)
-            V(gather_next)(&BAt, r, c, nu + nx, c + LANES, Z + r * ld, ld);
-        if (c < next)
-            V(gather_next)(&BAt, r, c, nu + nx, next, Z + r * ld, ld);
-    }
-    if (K)
-        V(apply_gain)(view, K, Z, next);
-    else
-        V(poison)(nu, Z, ld);
-    V(congruence)(nx, next, P, zoro_pad(nx, LANES), Z + nu * ld, Q, P_next, scratch->U, scratch);
+    if (view->nx_next)
+        V(advance)(view, P, K, Q, P_next, scratch);
 }
 
 #define SMALL_SIZES(X) X(1) X(2) X(3) X(4) X(5) X(6) X(7) X(8) X(9) X(10) X(11) X(12)
@@ -205,6 +229,7 @@ ZORO_API const zoro_kernel *KERNEL(void)
 #undef SMALL
 #undef EACH
 #undef FROM_MEMORY
+#undef TAIL
 #undef SMALL_SIZES
 #undef DEFINE_STEP
 #undef LIST_STEP
@@ -221,6 +246,7 @@ ZORO_API const zoro_kernel *KERNEL(void)
 #undef STORE
 #undef SPLAT
 #undef FMA           /* a * b + c */
+#undef SUM           /* of the lanes */
 #undef SQRT
 #undef MAX_OR_SECOND /* the larger; NaN if the second is */
 #undef ANY_NOT_LE

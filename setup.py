@@ -15,6 +15,8 @@ from setuptools.command.build_ext import build_ext
 acados = runpy.run_path("build_support/acados_source.py")
 probe = runpy.run_path("csrc/acados/probe.py")
 USERS_ACADOS = acados["users_acados"]()
+# The sanitizers take minutes on fully optimised kernels.
+OPTIMIZE = "-O1" if "-fsanitize" in os.environ.get("CFLAGS", "") else "-O3"
 
 
 class CleanBuild(build):
@@ -77,7 +79,13 @@ setup(
             sources=[],
             libraries=["acados", "blasfeo", "m", "dl"],
             define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
-            extra_compile_args=["-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-fvisibility=hidden"],
+            extra_compile_args=[
+                OPTIMIZE,
+                "-g0",
+                "-fno-wrapv",
+                "-fno-math-errno",
+                "-fvisibility=hidden",
+            ],
         )
     ],
     install_requires=[

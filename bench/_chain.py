@@ -26,7 +26,9 @@ def _dynamics(x: Any, u: Any, free: int) -> Any:
 def _rest_state(free: int) -> Array:
     end, hanging = np.array([6 * LENGTH * (free + 1), 0, 0]), ca.SX.sym("hanging", 3 * free)
     state = ca.vertcat(hanging, end, np.zeros(3 * free))
-    balance = ca.Function("balance", [hanging], [_dynamics(state, ca.DM.zeros(3), free)[-3 * free :]])
+    balance = ca.Function(
+        "balance", [hanging], [_dynamics(state, ca.DM.zeros(3), free)[-3 * free :]]
+    )
     line = np.linspace(0, 1, free + 2)[1:-1, None] * end
     found = ca.rootfinder("rest", "newton", balance)(line.ravel())
     return np.r_[found.full().ravel(), end, np.zeros(3 * free)]
@@ -65,7 +67,9 @@ def problem(masses: int, N: int = 40) -> Problem:
         G=np.eye(nx)[:, -3 * free :],
         tighten={"lbx": range(count)},
     )
-    return Problem(f"chain, {masses} masses", ocp, spec, np.vstack([shaken, *[rest] * N]), np.zeros((N, 3)))
+    return Problem(
+        f"chain, {masses} masses", ocp, spec, np.vstack([shaken, *[rest] * N]), np.zeros((N, 3))
+    )
 
 
 def disturbance(rng: np.random.Generator, nx: int) -> Array:

@@ -34,12 +34,17 @@ def description(spec: zoro.TubeSpec, nu: int) -> Any:
     described.W_mat, described.P0_mat = np.array(spec.W), np.array(spec.P0)
     described.unc_jac_G_mat = np.eye(nx) if spec.G is None else np.array(spec.G)
     described.backoff_scaling_gamma = spec.gamma
-    described.fdbk_K_mat = np.array(spec.K) if isinstance(spec.K, np.ndarray) else np.zeros((nu, nx))
+    described.fdbk_K_mat = (
+        np.array(spec.K) if isinstance(spec.K, np.ndarray) else np.zeros((nu, nx))
+    )
     if isinstance(spec.K, zoro.Riccati):
         described.feedback_optimization_mode = (
             f"RICCATI_BARRIER_{spec.K.barrier}" if spec.K.barrier else "RICCATI_CONSTANT_COST"
         )
-        described.riccati_Q_const, described.riccati_R_const = np.array(spec.K.Q), np.array(spec.K.R)
+        described.riccati_Q_const, described.riccati_R_const = (
+            np.array(spec.K.Q),
+            np.array(spec.K.R),
+        )
         described.riccati_S_const = np.zeros((nu, nx))
     for key, positions in spec.tighten.items():
         setattr(described, f"idx_{key}_t", list(positions))
@@ -87,7 +92,12 @@ def ours(problem: Problem, kernel: str | None = None) -> Contender:
 
 
 def _numpy_update(solver: Any, problem: Problem, GWG: Array, P0: Array) -> None:
-    spec, limits, N, qp = problem.spec, problem.ocp.constraints, len(problem.u), solver.get_from_qp_in
+    spec, limits, N, qp = (
+        problem.spec,
+        problem.ocp.constraints,
+        len(problem.u),
+        solver.get_from_qp_in,
+    )
     F = np.array([qp(k, "A") for k in range(N)])
     if spec.K is not None:
         F -= np.array([qp(k, "B") for k in range(N)]) @ np.asarray(spec.K)
@@ -105,7 +115,9 @@ def _numpy_update(solver: Any, problem: Problem, GWG: Array, P0: Array) -> None:
             C = np.array([qp(k, "C")[rows] for k in stages])
             variances = np.sum(C @ P[stages] * C, axis=2)
         bounds = np.tile(getattr(limits, key), (len(stages), 1))
-        bounds[:, rows] += (1 if key[0] == "l" else -1) * np.asarray(spec.gamma) * np.sqrt(variances)
+        bounds[:, rows] += (
+            (1 if key[0] == "l" else -1) * np.asarray(spec.gamma) * np.sqrt(variances)
+        )
         for k, values in zip(stages, bounds, strict=True):
             solver.constraints_set(k, key.removesuffix("_e"), values)
 
@@ -134,7 +146,9 @@ def require_same_bounds(problem: Problem, contenders: list[Contender]) -> None:
     for contender, bounds in zip(contenders[1:], others, strict=True):
         if not (gap := np.abs(bounds - first).max()) <= 1e-8:
             names = f"{contender.name} and {contenders[0].name}"
-            raise zoro.ZoroError(f"On the {problem.name}, the bounds of {names} differ by {gap:.3g}")
+            raise zoro.ZoroError(
+                f"On the {problem.name}, the bounds of {names} differ by {gap:.3g}"
+            )
     for contender in contenders:
         problem.start(contender.solver)
         run_phase(contender.solver, 1)

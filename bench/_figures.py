@@ -49,7 +49,9 @@ def robot_path(paths: dict[str, Array], tubes: list[tuple[Array, Array]], folder
         ax.plot(*paths["nominal"][:, :2].T, "C3", linewidth=1, label="nominal MPC")
         ax.plot(*paths["zoRO"][:, :2].T, "C2", label="zoRO")
         for n, tube in enumerate(tubes):
-            zoro.plot.ellipses(tube, gamma=3.0, ax=ax, label=None if n else "plans, with 3 sigma tube")
+            zoro.plot.ellipses(
+                tube, gamma=3.0, ax=ax, label=None if n else "plans, with 3 sigma tube"
+            )
         ax.set(xlabel="px / m", ylabel="py / m", aspect="equal")
     whole.legend(loc="upper left")
     close.set(xlim=(-1.3, 0.3), ylim=(-0.25, 0.95), title="At the first obstacle")
@@ -61,7 +63,9 @@ def _boxes(samples: list[Array], labels: list[str], title: str) -> Figure:
     ax = figure.subplots()
     for n, values in enumerate(samples):
         low, first, median, third, high = np.percentile(values, [0, 25, 50, 75, 100])
-        ax.errorbar(median, n, xerr=[[median - low], [high - median]], fmt="k|", capsize=4, markersize=16)
+        ax.errorbar(
+            median, n, xerr=[[median - low], [high - median]], fmt="k|", capsize=4, markersize=16
+        )
         ax.barh(n, third - first, 0.5, first, color="C0", alpha=0.6)
     ax.set_yticks(range(len(labels)), labels)
     ax.set(xscale="log", xlabel="µs per sample (quartiles and extremes)", title=title)
@@ -78,7 +82,9 @@ def robot_times(micros: dict[str, Array], folder: Path) -> Path:
 
 def robot_split(micros: Array, phases: tuple[str, ...], folder: Path) -> Path:
     labels = [phase.replace("qp", "of it QP") for phase in phases]
-    return _save(_boxes(list(micros.T), labels, "The robot: ZoroSolver.step"), folder, "robot_split")
+    return _save(
+        _boxes(list(micros.T), labels, "The robot: ZoroSolver.step"), folder, "robot_split"
+    )
 
 
 def speedups(table: Table, folder: Path) -> Path:
@@ -86,7 +92,9 @@ def speedups(table: Table, folder: Path) -> Path:
     ax = figure.subplots()
     _lines(ax, table, "contender", "nx", "median_us")
     ax.yaxis.set_major_formatter(ScalarFormatter())
-    ax.set(xlabel="nx", ylabel="µs per update (median)", title="One update: the robot and the chains")
+    ax.set(
+        xlabel="nx", ylabel="µs per update (median)", title="One update: the robot and the chains"
+    )
     return _save(figure, folder, "kernel_times")
 
 

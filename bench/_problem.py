@@ -37,7 +37,9 @@ class Problem:
         fix_state(solver, self.x[0])
 
 
-def _by_stage(function: str, solver: Any, structure: int, field: str, rows: Iterable[Array]) -> None:
+def _by_stage(
+    function: str, solver: Any, structure: int, field: str, rows: Iterable[Array]
+) -> None:
     """Call acados's C interface for each row. Its Python wrappers would take most of a run."""
     call, name = solver.shared_lib[function], field.encode()
     call.argtypes = [c_void_p, c_void_p, c_void_p, c_int, c_char_p, c_void_p]
@@ -77,7 +79,10 @@ def run_phase(solver: Any, phase: int) -> int:
 def compiled(source: str, *flags: str) -> Iterator[str]:
     """The path of a shared library of this C, which must be loaded inside the block."""
     with tempfile.TemporaryDirectory() as folder:
-        library, compiler = os.path.join(folder, "bench.so"), shlex.split(os.environ.get("CC") or "cc")
+        library, compiler = (
+            os.path.join(folder, "bench.so"),
+            shlex.split(os.environ.get("CC") or "cc"),
+        )
         command = [*compiler, *flags, "-shared", "-fPIC", "-x", "c", "-", "-o", library, "-lm"]
         done = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
         if done.returncode:

@@ -69,13 +69,20 @@ def as_json(command: str, options: dict[str, Any], report: Report) -> dict[str, 
 
 
 def show(report: Report) -> None:
-    console = rich.console.Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 120)
+    console = rich.console.Console(
+        markup=False, highlight=False, width=None if sys.stdout.isatty() else 120
+    )
     for table in report.tables:
         view = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for heading, form in table.columns.values():
             view.add_column(heading, justify="right" if form else "left", overflow="fold")
         for row in table.rows:
-            view.add_row(*("-" if row[k] is None else format(row[k], f) for k, (_, f) in table.columns.items()))
+            view.add_row(
+                *(
+                    "-" if row[k] is None else format(row[k], f)
+                    for k, (_, f) in table.columns.items()
+                )
+            )
         console.print(table.title, style="bold")
         console.print(view)
         console.print(f"{table.note}\n" if table.note else "")

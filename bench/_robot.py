@@ -13,7 +13,9 @@ from ._problem import Array, Problem, set_references, tracking_ocp, use_collocat
 
 N, DT = 20, 0.1
 CENTRES, RADII = np.array([[0.0, 1.0], [3.0, 0.68], [7.0, 1.2]]), np.array([1.0, 0.7, 0.55])
-WAYPOINTS = np.array([(-2, 2), (0, 0), (2, 0), (4, 0), (6, 0), (8, 2), (8, 4), (8, 6), (8, 8)], float)
+WAYPOINTS = np.array(
+    [(-2, 2), (0, 0), (2, 0), (4, 0), (6, 0), (8, 2), (8, 4), (8, 6), (8, 8)], float
+)
 SPEED, ACCELERATION = 0.7, 0.25
 W = np.diag([2e-6, 2e-6, 4e-6, 1.5e-3, 7e-3])
 K = 6.0 * np.eye(2, 5, 3)
@@ -71,9 +73,17 @@ def problem() -> Problem:
     ocp.model.con_h_expr = ocp.model.con_h_expr_e = distances
     limits = ocp.constraints
     limits.lh, limits.uh = limits.lh_e, limits.uh_e = RADII, np.full(3, 100.0)
-    limits.idxbu, limits.lbu, limits.ubu = np.arange(2), np.array([-1.0, -2.84]), np.array([0.3, 2.84])
+    limits.idxbu, limits.lbu, limits.ubu = (
+        np.arange(2),
+        np.array([-1.0, -2.84]),
+        np.array([0.3, 2.84]),
+    )
     limits.idxbx, limits.lbx, limits.ubx = np.array([3, 4]), np.array([0.0, -1.0]), np.ones(2)
-    limits.idxbx_e, limits.lbx_e, limits.ubx_e = np.array([3, 4]), np.full(2, -0.05), np.full(2, 0.05)
+    limits.idxbx_e, limits.lbx_e, limits.ubx_e = (
+        np.array([3, 4]),
+        np.full(2, -0.05),
+        np.full(2, 0.05),
+    )
 
     tighten = {"ubx": [0, 1], "lbx": [1], "lh": [0, 1, 2], "lh_e": [0, 1, 2]}
     spec = zoro.TubeSpec(W, P0=W, K=K, gamma=3.0, tighten=tighten)

@@ -38,7 +38,9 @@ def solve(contender: Contender, problem: Problem, tolerance: float, limit: int) 
         if status:
             break
         now = get_iterate(solver, problem)
-        solved.converged = all(np.abs(a - b).max() <= tolerance for a, b in zip(now, last, strict=True))
+        solved.converged = all(
+            np.abs(a - b).max() <= tolerance for a, b in zip(now, last, strict=True)
+        )
         last = now
     return solved
 
@@ -55,7 +57,9 @@ class _Loop:
 
 def _closed_loops(masses: int, naive: bool, samples: int) -> list[_Loop]:
     problem = _chain.problem(masses)
-    robust = [make(problem) for make in (_contenders.in_numpy, _contenders.builtin, _contenders.ours)]
+    robust = [
+        make(problem) for make in (_contenders.in_numpy, _contenders.builtin, _contenders.ours)
+    ]
     _contenders.require_same_bounds(problem, robust)
     loops = [_Loop(c, problem, [problem.x[0]]) for c in (_contenders.nominal(problem), *robust)]
     if naive:
@@ -103,7 +107,11 @@ def run(options: argparse.Namespace) -> Report:
     fits = Table(
         "exponents",
         "Fitted exponents of the time against nx",
-        {"variant": ("variant", ""), "per_ocp": ("per OCP", ".2f"), "per_iteration": ("per iteration", ".2f")},
+        {
+            "variant": ("variant", ""),
+            "per_ocp": ("per OCP", ".2f"),
+            "per_iteration": ("per iteration", ".2f"),
+        },
     )
     for name in dict.fromkeys(row["variant"] for row in times.rows):
         rows = [row for row in times.rows if row["variant"] == name]

@@ -82,10 +82,15 @@ def _riccati(problems: list[Problem], calls: int) -> Table:
     for problem in progress(problems, "Timing Riccati gains"):
         gains = zoro.Riccati(np.ones(problem.x.shape[1]), np.full(problem.u.shape[1], 0.1))
         problem = dataclasses.replace(problem, spec=problem.spec.replace(K=gains))
-        contenders = [_contenders.ours(problem), *([_contenders.builtin(problem)] if compared else [])]
+        contenders = [
+            _contenders.ours(problem),
+            *([_contenders.builtin(problem)] if compared else []),
+        ]
         _contenders.require_same_bounds(problem, contenders)
         mine, *theirs = (np.median(micros) for micros in time_updates(problem, contenders, calls))
-        table.add(problem.name, mine, *([theirs[0], theirs[0] / mine] if compared else [None, None]))
+        table.add(
+            problem.name, mine, *([theirs[0], theirs[0] / mine] if compared else [None, None])
+        )
     return table
 
 
@@ -101,7 +106,11 @@ def _horizons(horizons: list[int], calls: int) -> Table:
     table = Table(
         "horizons",
         "Against the horizon (chain, 3 masses)",
-        {"N": ("N", "d"), "median_us": ("median µs", ".1f"), "workspace_bytes": ("workspace B", ",d")},
+        {
+            "N": ("N", "d"),
+            "median_us": ("median µs", ".1f"),
+            "workspace_bytes": ("workspace B", ",d"),
+        },
     )
     problems = [_chain.problem(3, N) for N in horizons]
     contenders = [_prepared(problem) for problem in progress(problems, "Building horizons")]

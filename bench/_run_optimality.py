@@ -29,7 +29,9 @@ class Result(NamedTuple):
 
 def _scaled(problem: Problem, scale: float) -> Problem:
     spec = problem.spec
-    return dataclasses.replace(problem, spec=spec.replace(W=scale * spec.W, P0=scale * np.asarray(spec.P0)))
+    return dataclasses.replace(
+        problem, spec=spec.replace(W=scale * spec.W, P0=scale * np.asarray(spec.P0))
+    )
 
 
 def _exact(problem: Problem) -> Problem:
@@ -56,7 +58,9 @@ def _by_naive(problem: Problem) -> Callable[[], Result]:
 
     def attempt() -> Result:
         longer.start(solver)
-        found = solve(Contender("naive", solver, lambda P0: None), longer, TOLERANCE, MAX_ITERATIONS)
+        found = solve(
+            Contender("naive", solver, lambda P0: None), longer, TOLERANCE, MAX_ITERATIONS
+        )
         cost, u = solver.get_cost() if found.converged else np.nan, get_iterate(solver, longer)[1]
         return Result(cost, u, found.iterations, found.seconds, found.qp_seconds)
 
@@ -111,7 +115,9 @@ def _iteration_costs(problems: list[Problem]) -> Table:
         },
     )
     for problem in progress(problems, "Timing iterations"):
-        solvers = [zoro.ZoroSolver(problem.ocp, problem.spec, correction=c) for c in (None, "adjoint")]
+        solvers = [
+            zoro.ZoroSolver(problem.ocp, problem.spec, correction=c) for c in (None, "adjoint")
+        ]
         micros: list[list[float]] = [[], []]
         for _ in range(10):
             for solver, recorded in zip(solvers, micros, strict=True):
@@ -126,11 +132,17 @@ def _iteration_costs(problems: list[Problem]) -> Table:
 
 
 def run(options: argparse.Namespace) -> Report:
-    small, sweep = _exact(_chain.problem(3)), _table("noise", "The 3-mass chain's first OCP", "IPOPT")
+    small, sweep = (
+        _exact(_chain.problem(3)),
+        _table("noise", "The 3-mass chain's first OCP", "IPOPT"),
+    )
     ipopt = _whole.Ipopt(small)
     for scale in progress(options.noise, "Noise levels"):
         problem = _scaled(small, scale)
-        results, guess = _methods(problem, options.repeats), _whole.lifted(problem, problem.x, problem.u)
+        results, guess = (
+            _methods(problem, options.repeats),
+            _whole.lifted(problem, problem.x, problem.u),
+        )
         start = time.perf_counter()
         results["IPOPT"] = Result(*ipopt.solve(guess, scale), time.perf_counter() - start)
         _add(sweep, scale, results, "IPOPT")

@@ -100,7 +100,9 @@ class Course:
         solver.reset()
         put_iterate(solver, *get_iterate(twin, self.problem))
 
-    def drive(self, solver: Any, iterate: Iteration, seed: int, watch: Callable[[int], object] = id) -> Run:
+    def drive(
+        self, solver: Any, iterate: Iteration, seed: int, watch: Callable[[int], object] = id
+    ) -> Run:
         rng, problem = np.random.default_rng(seed), self.problem
         problem.start(solver)
         run, plan = Run([problem.x[0]]), (problem.x, problem.u)
@@ -176,7 +178,9 @@ def _safety(course: Course, seeds: int, riccati: bool) -> tuple[Table, Any, Any]
 def _times(course: Course, repeats: int) -> dict[str, Array]:
     """Per variant, (samples, PHASES) microseconds: each sample's minimum over the repeats."""
     problem, solver = course.problem, course.solver
-    contenders = [make(problem) for make in (_contenders.in_numpy, _contenders.builtin, _contenders.ours)]
+    contenders = [
+        make(problem) for make in (_contenders.in_numpy, _contenders.builtin, _contenders.ours)
+    ]
     _contenders.require_same_bounds(problem, contenders)
     course.use(problem.spec)
     variants = {c.name: (c.solver, by_hand(c, problem)) for c in contenders}

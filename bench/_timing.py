@@ -30,7 +30,9 @@ def time_updates(problem: Problem, contenders: list[Contender], calls: int) -> l
             for contender, recorded in zip(contenders, times, strict=True):
                 update, arguments = contender.update, [contender.argument(P0) for P0 in matrices]
                 update(arguments[-1])
-                for P0 in arguments * (1 if contender.name == "Python" else BURST // len(arguments)):
+                for P0 in arguments * (
+                    1 if contender.name == "Python" else BURST // len(arguments)
+                ):
                     start = clock()
                     update(P0)
                     recorded.append(clock() - start)
@@ -53,4 +55,8 @@ def peak_gflops() -> float:
 
 def exponent(sizes: list[int], values: list[float]) -> float:
     """The slope in a log-log plot."""
-    return float(np.polyfit(np.log(sizes), np.log(values), 1)[0]) if len(set(sizes)) > 1 else float("nan")
+    return (
+        float(np.polyfit(np.log(sizes), np.log(values), 1)[0])
+        if len(set(sizes)) > 1
+        else float("nan")
+    )

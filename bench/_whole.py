@@ -21,7 +21,9 @@ def _collocation(problem: Problem) -> tuple[Any, Any]:
     model, (nx, nu), h = problem.ocp.model, (problem.x.shape[1], 3), _chain.DT / _chain.STEPS
     f, root = ca.Function("f", [model.x, model.u], [model.f_expl_expr]), np.sqrt(3) / 6
     k, y = ca.SX.sym("k", nx, 2), ca.vertcat(model.u, model.x)
-    at = ca.repmat(model.x, 1, 2) + h * ca.mtimes(k, np.array([[0.25, 0.25 + root], [0.25 - root, 0.25]]))
+    at = ca.repmat(model.x, 1, 2) + h * ca.mtimes(
+        k, np.array([[0.25, 0.25 + root], [0.25 - root, 0.25]])
+    )
     r = ca.vec(k - ca.horzcat(f(at[:, 0], model.u), f(at[:, 1], model.u)))
     outputs = [r, ca.jacobian(r, ca.vec(k)), ca.jacobian(r, y)]
     stages = ca.Function("stages", [ca.vec(k), y], outputs, {"max_num_dir": 1})  # compiles faster
@@ -39,7 +41,9 @@ def _collocation(problem: Problem) -> tuple[Any, Any]:
         k -= ca.solve(ca.stop_diff(by_k, 1), r, "qr")
         _, by_k, by_y = stages(k, point)
         x += ca.mtimes(mean, k)
-        Y = ca.vertcat(Y[:nu, :], Y[nu:, :] - ca.mtimes(mean, ca.solve(by_k, ca.mtimes(by_y, Y), "qr")))
+        Y = ca.vertcat(
+            Y[:nu, :], Y[nu:, :] - ca.mtimes(mean, ca.solve(by_k, ca.mtimes(by_y, Y), "qr"))
+        )
     BAt = ca.densify(Y[nu:, :].T)
     dA = ca.densify(ca.jacobian(ca.vec(BAt[nu:, :]), y))
     return ca.Function("linearize", [y], [x, BAt]), ca.Function("bend", [y], [x, BAt, dA])
@@ -110,8 +114,14 @@ def naive(problem: Problem) -> tuple[Problem, Any]:
     model.dyn_ext_fun_type, model.dyn_generic_source = "generic", "naive_dynamics.c"
     model.dyn_disc_fun, model.dyn_disc_fun_jac = "naive_fun", "naive_fun_jac"
     model.con_h_expr = _wall_margins(problem, state)
-    limits.idxbu, limits.lbu, limits.ubu = (getattr(chain.constraints, n) for n in ("idxbu", "lbu", "ubu"))
-    limits.lh, limits.uh, limits.idxsh = chain.constraints.lbx, chain.constraints.ubx, np.arange(count)
+    limits.idxbu, limits.lbu, limits.ubu = (
+        getattr(chain.constraints, n) for n in ("idxbu", "lbu", "ubu")
+    )
+    limits.lh, limits.uh, limits.idxsh = (
+        chain.constraints.lbx,
+        chain.constraints.ubx,
+        np.arange(count),
+    )
     _chain.soften(ocp, count)
 
     # acados takes such a file by its name in the working directory.
@@ -143,7 +153,9 @@ class Ipopt:
         P = ca.reshape(state[(nx + np.maximum(index, index.T)).ravel().tolist()], nx, nx)
         P_next = ca.mtimes([At.T, P, At]) + scale * _noise(problem)
         lower = (np.arange(nx * nx).reshape(nx, nx)[np.tril_indices(nx)]).tolist()
-        step = ca.Function("step", [state, u, scale], [ca.vertcat(x_next, P_next[lower])])
+        step = ca.Function(
+            "step", [state, u, scale], [ca.vertcat(x_next, P_next[lower])], {"ad_weight": 0}
+        )
 
         X, U, S = ca.MX.sym("X", size, N + 1), ca.MX.sym("U", nu, N), ca.MX.sym("S", count, N - 1)
         error, weights = X[:nx, :] - ca.repmat(ca.DM(cost.yref_e), 1, N + 1), np.diag(cost.W)
@@ -158,12 +170,19 @@ class Ipopt:
         factor = ca.MX.sym("factor")
         hessian = factor * ca.triu(ca.hessian(total, unknowns)[0])
         arguments = [unknowns, scale, factor, ca.MX.sym("multipliers", g.numel())]
-        options = {"print_level": 0, "sb": "yes", "tol": 1e-8, "bound_relax_factor": 0.0}
+        options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0.0}
         self._solver = ca.nlpsol(
             "whole",
             "ipopt",
             {"x": unknowns, "p": scale, "f": total, "g": g},
-            {"hess_lag": ca.Function("hessian", arguments, [hessian]), "ipopt": options, "print_time": False, "show_eval_warnings": False},
+            {
+                "hess_lag": ca.Function("hessian", arguments, [hessian]),
+                "ipopt": options,
+                "print_time": False,
+                "no_nlp_grad": True,
+                "calc_lam_p": False,
+                "show_eval_warnings": False,
+            },
         )
         self._upper = np.r_[np.zeros(gaps.numel()), np.full(S.numel(), np.inf)]
         self._slacks = S.numel()
@@ -181,4 +200,8 @@ class Ipopt:
         )
         statistics = self._solver.stats()
         controls = result["x"].full().ravel()[guess.size : guess.size + u.size].reshape(u.shape)
-        return float(result["f"]) if statistics["success"] else np.nan, controls, statistics["iter_count"]
+        return (
+            float(result["f"]) if statistics["success"] else np.nan,
+            controls,
+            statistics["iter_count"],
+        )

@@ -16,7 +16,9 @@ import zoro
 def _whole(least: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
         if not text.isdecimal() or int(text) < least:
-            raise argparse.ArgumentTypeError(f"must be a whole number of at least {least}, not {text!r}")
+            raise argparse.ArgumentTypeError(
+                f"must be a whole number of at least {least}, not {text!r}"
+            )
         return int(text)
 
     return parse
@@ -32,7 +34,9 @@ def _positive(text: str) -> float:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="zoro-bench", description="The zoRO paper's experiments, on zoro.")
+    parser = argparse.ArgumentParser(
+        prog="zoro-bench", description="The zoRO paper's experiments, on zoro."
+    )
     parser.add_argument("--version", action="version", version=zoro.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")
 
@@ -72,9 +76,17 @@ def _parser() -> argparse.ArgumentParser:
     option("--masses", _whole(3), [3, 5, 7, 11], "the chains, besides the robot")
     option("--calls", _whole(1), 2000, "timed calls per contender")
     option("--horizons", _whole(2), [40, 100, 200, 400], "the horizons for the scaling in N")
-    option("--sweep", _whole(0), 0, "instead, time every nx up to this against the BLASFEO kernel", "NX")
+    option(
+        "--sweep",
+        _whole(0),
+        0,
+        "instead, time every nx up to this against the BLASFEO kernel",
+        "NX",
+    )
 
-    option = command("optimality", "Cost gap and time of plain and corrected zoRO, naive and IPOPT.")
+    option = command(
+        "optimality", "Cost gap and time of plain and corrected zoRO, naive and IPOPT."
+    )
     option("--noise", _positive, [1.0, 2.0, 4.0], "the factors on W and P0", "LEVEL")
     option("--masses", _whole(3), 4, "the larger chain, solved without IPOPT")
     option("--repeats", _whole(1), 2, "solves per method, of which the fastest counts")

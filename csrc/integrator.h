@@ -82,7 +82,7 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
 ZORO_API const double *zoro_sensitivity_to_parameters(zoro_integrator *in, int k);
 
 /* After zoro_integrate, with `bar_X` filled: gradient += d<bar_X, X>/d(ux). 0 on failure. */
-ZORO_API int zoro_integrate_back(zoro_integrator *in, double *gradient);
+int zoro_integrate_back(zoro_integrator *in, double *gradient);
 
 /* ---- Shared by the forward and the reverse pass (stage_equations.c) ---- */
 

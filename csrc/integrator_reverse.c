@@ -86,7 +86,7 @@ static void reverse_values(zoro_integrator *in, const zoro_record *record, doubl
     }
 }
 
-ZORO_API int zoro_integrate_back(zoro_integrator *in, double *gradient)
+int zoro_integrate_back(zoro_integrator *in, double *gradient)
 {
     const int stages = in->scheme.stages, nd = in->directions;
 

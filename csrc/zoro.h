@@ -174,6 +174,8 @@ ZORO_API zoro_fault *zoro_get_fault(zoro_tube *tube);
 ZORO_API double zoro_covariance_work_size(int n);
 ZORO_API zoro_status zoro_check_covariance(int n, double *matrix, void *work);
 
+#ifndef ZORO_EMBEDDED
+
 /* ---- The gradient of sum(multiplier * backoff) over every stage's (u, x) ---- */
 
 typedef struct zoro_adjoint zoro_adjoint;
@@ -203,4 +205,5 @@ ZORO_API zoro_sampler *zoro_sampler_create(const zoro_problem *problem, const zo
 /* A sample at which the model cannot be evaluated comes out as NaN. */
 ZORO_API void zoro_sample(zoro_sampler *sampler, int stage, const zoro_samples *samples);
 
+#endif
 #endif

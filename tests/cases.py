@@ -8,11 +8,11 @@ from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
+from tools import ACADOS
 
 import zoro
 import zoro.acados
 
-ACADOS = Path(zoro.build_info()["acados_dir"])
 NEW = zoro.acados.AcadosOcp()
 HAS_FIRST_STAGE_CONSTRAINTS = hasattr(NEW.model, "con_h_expr_0")
 HAS_PHASES = hasattr(zoro.acados, "AcadosMultiphaseOcp")
@@ -62,7 +62,7 @@ def bare_ocp(name, nx, nu, N, n_p=0, kind=ca.SX):
     ocp.solver_options.qp_solver = "PARTIAL_CONDENSING_HPIPM"
     ocp.solver_options.hessian_approx = "GAUSS_NEWTON"
     ocp.constraints.x0 = np.zeros(nx)
-    track(ocp, np.ones(nx), 0.1 * np.ones(nu))
+    track(ocp, np.ones(nx), np.ones(nu))
     return ocp
 
 
@@ -82,8 +82,31 @@ def _add_nonlinear(ocp, suffix, h, phi):
     return h + 0.2 * h**2 if phi else h
 
 
+def _restate_cost(ocp, kind):
+    """The same objective as another of acados's cost types."""
+    model, cost = ocp.model, ocp.cost
+    for suffix, y, W in (("", ca.vertcat(model.x, model.u), cost.W), ("_e", model.x, cost.W_e)):
+        r = ca.SX.sym("r", y.numel())
+        setattr(cost, "cost_type" + suffix, kind)
+        if kind == "EXTERNAL":
+            setattr(model, "cost_expr_ext_cost" + suffix, ca.bilin(W, y, y) / 2)
+        else:
+            setattr(model, "cost_y_expr" + suffix, y)
+        if kind == "CONVEX_OVER_NONLINEAR":
+            setattr(model, "cost_r_in_psi_expr" + suffix, r)
+            setattr(model, "cost_psi_expr" + suffix, ca.bilin(W, r, r) / 2)
+
+
 def random_ocp(
-    nx=4, nu=2, N=6, integrator="DISCRETE", phi=False, soft=False, algebraic=False, mx=False, **options
+    nx=4,
+    nu=2,
+    N=6,
+    integrator="DISCRETE",
+    phi=False,
+    soft=False,
+    algebraic=False,
+    mx=False,
+    **options,
 ):
     """Wide bounds of every kind on shuffled variables. Also returns each suffix's h(x, u)."""
     rng = np.random.default_rng(100 * nx + nu)
@@ -93,18 +116,30 @@ def random_ocp(
     def mix(rows, v):
         return ca.mtimes(ca.DM(rng.normal(size=(rows, v.numel())) / np.sqrt(v.numel())), v)
 
-    f = mix(nx, x) + p[0] * ca.sin(mix(nx, x)) + mix(nx, u) * (1 + p[1] ** 2 * ca.cos(x)) + p[2] * 0.1
+    f = (
+        mix(nx, x)
+        + p[0] * ca.sin(mix(nx, x))
+        + mix(nx, u) * (1 + p[1] ** 2 * ca.cos(x))
+        + p[2] * 0.1
+    )
     set_dynamics(ocp, f, integrator)
     h = ca.sin(mix(3, x)) + mix(3, u) * ca.cos(mix(3, x))
     h_e = ca.sin(mix(2, x)) * p[0]
     h_model, ng = h, 0 if algebraic else 2
-    if algebraic:  # z = sin(x[0]) + u[0] enters the dynamics and the constraints
-        z, meaning = ca.SX.sym("z"), ca.sin(x[0]) + u[0]
+    if algebraic:
+        # acados extrapolates z to the start of a step, which is exact only for one without x.
+        z, meaning = (
+            ca.SX.sym("z", 3),
+            ca.vertcat(ca.sin(u[1]) + u[0], p[0] * ca.sin(x[0]), u[1] ** 2),
+        )
         ocp.model.z = z
-        ocp.model.f_impl_expr = ca.vertcat(ocp.model.xdot - f - 0.3 * z, z - meaning)
-        ocp.cost.Vz = np.zeros((nx + nu, 1))
-        h_model = h + z
-    expressions = {"": _add_nonlinear(ocp, "", h_model, phi), "_e": _add_nonlinear(ocp, "_e", h_e, phi)}
+        ocp.model.f_impl_expr = ca.vertcat(ocp.model.xdot - f - z[0] * z[1], z - meaning)
+        ocp.cost.Vz = np.zeros((nx + nu, 3))
+        h_model = h + (z[0] if phi else z * ca.DM([1, 0, 1]))
+    expressions = {
+        "": _add_nonlinear(ocp, "", h_model, phi),
+        "_e": _add_nonlinear(ocp, "_e", h_e, phi),
+    }
     if algebraic:
         expressions[""] = ca.substitute(expressions[""], z, meaning)
     if HAS_FIRST_STAGE_CONSTRAINTS:
@@ -118,11 +153,17 @@ def random_ocp(
     if ng:
         limits.C, limits.D = rng.normal(size=(ng, nx)), rng.normal(size=(ng, nu))
         limits.lg, limits.ug = -rng.uniform(8, 9, ng), rng.uniform(8, 9, ng)
-    limits.C_e, limits.lg_e, limits.ug_e = rng.normal(size=(1, nx)), np.array([-8.0]), np.array([9.0])
+    limits.C_e, limits.lg_e, limits.ug_e = (
+        rng.normal(size=(1, nx)),
+        np.array([-8.0]),
+        np.array([9.0]),
+    )
     if soft:
         limits.idxsbx = np.array([0])
         setattr(limits, "idxsphi" if phi else "idxsh", np.array([1]))
         ocp.cost.Zl = ocp.cost.Zu = ocp.cost.zl = ocp.cost.zu = np.array([10.0, 20.0])
+    if "cost" in options:
+        _restate_cost(ocp, options.pop("cost"))
     for name, value in options.items():
         setattr(ocp.solver_options, name, np.array(value) if isinstance(value, tuple) else value)
     return ocp, expressions
@@ -148,15 +189,21 @@ class Case:
     def everything(self):
         """A `tighten` for every bound there is."""
         fields = [self.field(side, kind) for kind in KINDS for side in "lu"]
-        keys = [f + s for f in fields for s in ("", "_e", "_0") if f[1:] + s not in ("bu_e", "bx_0")]
+        keys = [
+            f + s for f in fields for s in ("", "_e", "_0") if f[1:] + s not in ("bu_e", "bx_0")
+        ]
         return dict.fromkeys(keys, "all")
 
-    def start(self, seed=0):
+    def start(self, seed=0, detach=True):
         """No tube, the OCP's data, and a random iterate."""
         solver, limits, rng = self.solver, self.ocp.constraints, np.random.default_rng(seed)
-        zoro.Tube(solver, zoro.TubeSpec(np.zeros(self.nx), tighten={})).detach()
+        if detach:
+            zoro.Tube(solver, zoro.TubeSpec(np.zeros(self.nx), tighten={})).detach()
         solver.reset()
-        self.x, self.u = 0.3 * rng.normal(size=(self.N + 1, self.nx)), 0.3 * rng.normal(size=(self.N, self.nu))
+        self.x, self.u = (
+            0.3 * rng.normal(size=(self.N + 1, self.nx)),
+            0.3 * rng.normal(size=(self.N, self.nu)),
+        )
         self.p = self.ocp.parameter_values + 0.1 * rng.normal(size=(self.N + 1, 3))
         self.nominal, self.C, self.D = {}, {}, {}
         for k in range(self.N + 1):
@@ -187,7 +234,9 @@ class Case:
         # The Python interface of older releases exits on these names.
         s, header = self.solver, Path(ACADOS, "include/acados_c/ocp_nlp_interface.h").read_text()
         takes_out = "ocp_nlp_out" in re.search(r"ocp_nlp_constraints_model_set\([^)]*", header)[0]
-        pointers = map(ctypes.c_void_p, [s.nlp_config, s.nlp_dims, s.nlp_in] + [s.nlp_out] * takes_out)
+        pointers = map(
+            ctypes.c_void_p, [s.nlp_config, s.nlp_dims, s.nlp_in] + [s.nlp_out] * takes_out
+        )
         setter = ctypes.CDLL(s.shared_lib_name).ocp_nlp_constraints_model_set
         return setter(*pointers, k, field.encode(), self.nominal[k, field].ctypes)
 
@@ -233,7 +282,9 @@ class Case:
             side, kind = field[0], field[1:].replace("phi", "h")
             value = self.constraint(k, kind)[0]
             steps = self.solver.get_from_qp_in(k, side + kind.replace("h", "g")).ravel()
-            bounds[k, field] = value + (steps[-len(value) :] if kind == "h" else steps[: len(value)])
+            bounds[k, field] = value + (
+                steps[-len(value) :] if kind == "h" else steps[: len(value)]
+            )
         return bounds
 
     def feedback(self):

@@ -9,7 +9,11 @@ def stagewise(value, N):
 
 def gains(lin, K):
     N = len(lin.A)
-    return [np.zeros(B.T.shape[:1] + A.shape[1:]) for A, B in zip(lin.A, lin.B, strict=True)] if K is None else stagewise(K, N)
+    return (
+        [np.zeros(B.T.shape[:1] + A.shape[1:]) for A, B in zip(lin.A, lin.B, strict=True)]
+        if K is None
+        else stagewise(K, N)
+    )
 
 
 def propagate(lin, W, P0=None, G=None, K=None, W_add=None, S=None, Sigma=None, constant=False, **_):
@@ -58,7 +62,9 @@ def backoffs(lin, P, tighten, K=None, gamma=1.0, **_):
 
 
 def bounds(lin, backoff):
-    return {(k, f): b + (1 if f[0] == "l" else -1) * backoff[k, f] for (k, f), b in lin.nominal.items()}
+    return {
+        (k, f): b + (1 if f[0] == "l" else -1) * backoff[k, f] for (k, f), b in lin.nominal.items()
+    }
 
 
 def riccati(lin, Q, R, S, Q_e, tighten, barrier=None, tau=1.0, last=None):
@@ -68,7 +74,9 @@ def riccati(lin, Q, R, S, Q_e, tighten, barrier=None, tau=1.0, last=None):
         value, C, D = lin.constraints[k, field]
         for i in positions:
             d = max((value[i] - lin.nominal[k, field][i]) * (1 if field[0] == "l" else -1), 1e-4)
-            other = d if barrier == 1 else 2 * max(1e-2 if last is None else last[k, field][i], 1e-4)
+            other = (
+                d if barrier == 1 else 2 * max(1e-2 if last is None else last[k, field][i], 1e-4)
+            )
             H[k] = H[k] + tau / (d * other) * np.outer(np.r_[D[i], C[i]], np.r_[D[i], C[i]])
     K, V = [np.zeros_like(S)] * N, H[N][nu:, nu:]
     for k in range(N - 1, 0, -1):

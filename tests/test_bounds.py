@@ -7,6 +7,8 @@ from equations import assert_same, check
 
 import zoro
 
+pytestmark = pytest.mark.sanitized
+
 OPTIONS = [{}, {"phi": True, "soft": True}, {"integrator": "IRK", "algebraic": True}]
 
 
@@ -18,11 +20,15 @@ def shrink_everything(c, factor):
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=["h", "phi", "algebraic"])
-@pytest.mark.parametrize("when", ["before prepare", "before attaching", "after prepare", "after the update"])
+@pytest.mark.parametrize(
+    "when", ["before prepare", "before attaching", "after prepare", "after the update"]
+)
 def test_a_new_bound_counts_in_the_same_iteration(when, options):
     c = case(**options)
     inputs = random_inputs(c)
-    inputs["tighten"] = {key: [0] for key in ("lbx", "ubu", c.field("l", "h"), c.field("u", "h") + "_e")}
+    inputs["tighten"] = {
+        key: [0] for key in ("lbx", "ubu", c.field("l", "h"), c.field("u", "h") + "_e")
+    }
     spec = zoro.TubeSpec(**inputs)
     if when != "before attaching":
         zoro.propagate_and_tighten(c.prepare().solver, spec)
@@ -86,7 +92,9 @@ def test_infinite_bounds_are_left_alone(infinity):
 def test_all_leaves_out_equalities_as_they_come_and_go():
     c = case().prepare()
     inputs, original = random_inputs(c), dict(c.nominal)
-    tube = zoro.propagate_and_tighten(c.solver, zoro.TubeSpec(**inputs | {"tighten": {"lbx_0": "all", "ubu": "all"}}))
+    tube = zoro.propagate_and_tighten(
+        c.solver, zoro.TubeSpec(**inputs | {"tighten": {"lbx_0": "all", "ubu": "all"}})
+    )
     for field in ("lbu", "ubu"):
         c.set_bound(2, field, [0.25, original[2, field][1]])
     zoro.propagate_and_tighten(c.solver)
@@ -112,7 +120,9 @@ def test_crossing_is_explained_and_changes_nothing():
     inputs = random_inputs(c) | {"gamma": 0.01}
     tube = zoro.propagate_and_tighten(c.solver, zoro.TubeSpec(**inputs))
     backoff = tube.backoff(4, "ubx")[1] * 300
-    with pytest.raises(zoro.CrossedBoundsError, match=r"ubx\[1\] at stage 4.*0\.04.*soft") as caught:
+    with pytest.raises(
+        zoro.CrossedBoundsError, match=r"ubx\[1\] at stage 4.*0\.04.*soft"
+    ) as caught:
         zoro.propagate_and_tighten(c.solver, gamma=1.5, P0=4 * inputs["P0"], W=4 * inputs["W"])
     error = caught.value
     assert (error.stage, error.field, error.position) == (4, "ubx", 1)
@@ -154,7 +164,11 @@ def test_own_backoffs_add_and_hold():
     before = c.feedback()
     zoro.propagate_and_tighten(c.prepare().solver)
     tube.set_backoffs({(2, "ubx"): [0.1, 0, 0.3], (c.N, "lh_e"): [0.5, 0]})
-    for bad, error in [([0, 0.1, 0], ValueError), ([-1, 0, 0], ValueError), ([20, 0, 0], zoro.CrossedBoundsError)]:
+    for bad, error in [
+        ([0, 0.1, 0], ValueError),
+        ([-1, 0, 0], ValueError),
+        ([20, 0, 0], zoro.CrossedBoundsError),
+    ]:
         with pytest.raises(error, match="stage 3"):
             tube.set_backoffs({(2, "ubx"): [0, 0, 0], (3, "ubx"): bad})
     expected = before | {

@@ -55,7 +55,11 @@ def test_a_freed_solver_is_refused():
     tube, pointer = zoro.propagate_and_tighten(c.solver, spec), zoro.SolverPtr(c.solver)
     c.solver.__del__()
     c.solver.solver_created = False
-    for call in (tube.detach, lambda: zoro.propagate_and_tighten(pointer), lambda: zoro.Tube(c.solver, spec)):
+    for call in (
+        tube.detach,
+        lambda: zoro.propagate_and_tighten(pointer),
+        lambda: zoro.Tube(c.solver, spec),
+    ):
         with pytest.raises(zoro.StaleSolverError, match="freed"):
             call()
 
@@ -106,8 +110,8 @@ def test_raw_addresses():
                 zoro.SolverPtr.from_addresses(*addresses[:i], wrong, *addresses[i + 1 :])
 
 
+@pytest.mark.filterwarnings("ignore:A tightened constraint")
 def test_the_cython_solver(tmp_path, monkeypatch):
-    c = own_case()
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("PATH", os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"])
@@ -165,11 +169,16 @@ def test_threads_on_one_tube_take_turns():
     with ThreadPoolExecutor(3) as pool:
         assert all(pool.map(hammer, scales))
     tube = zoro.propagate_and_tighten(c.solver)
-    moved = {(k, f): b + (1 if f[0] == "l" else -1) * tube.backoff(k, f) for (k, f), b in c.nominal.items()}
+    moved = {
+        (k, f): b + (1 if f[0] == "l" else -1) * tube.backoff(k, f)
+        for (k, f), b in c.nominal.items()
+    }
     assert_same(c.feedback(), moved)
 
 
 def test_importing_is_light_and_silent(tmp_path):
     code = "import sys, zoro; print(*{'numpy', 'casadi', 'zoro._core'} & set(sys.modules), end='')"
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=tmp_path, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, cwd=tmp_path, check=True
+    )
     assert done.stdout + done.stderr == b""

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
-from cases import ACADOS, case, covariance, random_inputs
+from cases import case, covariance, random_inputs
 from equations import check
+from tools import ACADOS
 
 import zoro
+
+pytestmark = pytest.mark.sanitized
 
 
 def has(library):
@@ -19,6 +22,7 @@ PROBLEMS = {
     "phi": {"phi": True, "soft": True},
     "soft": {"soft": True, "qp_solver": "FULL_CONDENSING_HPIPM"},
     "algebraic": {"integrator": "IRK", "algebraic": True},
+    "algebraic phi": {"integrator": "IRK", "algebraic": True, "phi": True},
     "uneven": {"integrator": "ERK", "time_steps": (0.02, 0.05, 0.08, 0.1, 0.15, 0.2)},
     "condensed": {"nx": 14, "nu": 5, "qp_solver_cond_N": 2},
     "one step": {"nx": 1, "nu": 1, "N": 1},
@@ -53,7 +57,10 @@ def test_random_choices_of_rows_and_gammas(seed):
         size = len(c.nominal[c.N if key.endswith("_e") else 1, key.split("_")[0]])
         if rng.random() < 0.7:
             tighten[key] = list(rng.permutation(size)[: rng.integers(size + 1)])
-    gamma = {key: rng.uniform(0.5, 3, len(rows)) if rng.random() < 0.5 else 2 for key, rows in tighten.items()}
+    gamma = {
+        key: rng.uniform(0.5, 3, len(rows)) if rng.random() < 0.5 else 2
+        for key, rows in tighten.items()
+    }
     inputs |= {"tighten": tighten, "gamma": gamma}
     check(c, zoro.propagate_and_tighten(c.solver, zoro.TubeSpec(**inputs)), **inputs)
 
@@ -115,8 +122,13 @@ def test_rows_for_chosen_stages():
     inputs = random_inputs(c) | {"tighten": {"ubx": {2: [1], 4: "all"}}}
     tube = zoro.propagate_and_tighten(c.solver, zoro.TubeSpec(**inputs))
     in_qp = c.feedback()
-    moved = {(k, f): list(np.flatnonzero(abs(in_qp[k, f] - b) > 1e-9)) for (k, f), b in c.nominal.items()}
-    assert {key: rows for key, rows in moved.items() if rows} == {(2, "ubx"): [1], (4, "ubx"): [0, 1, 2]}
+    moved = {
+        (k, f): list(np.flatnonzero(abs(in_qp[k, f] - b) > 1e-9)) for (k, f), b in c.nominal.items()
+    }
+    assert {key: rows for key, rows in moved.items() if rows} == {
+        (2, "ubx"): [1],
+        (4, "ubx"): [0, 1, 2],
+    }
     assert tube.backoff(2, "ubx")[1] > 0
 
 
@@ -149,7 +161,9 @@ def test_an_array_once_read_does_not_change():
     copies = [array.copy() for array in read]
     c.set_bound(2, "lh", [-3, -3, -3])
     zoro.propagate_and_tighten(c.solver, W=4 * inputs["W"], K=-inputs["K"])
-    for array, copy, now in zip(read, copies, [tube.P, tube.K, tube.backoff(2, "lh"), tube.nominal(2, "lh")], strict=True):
+    for array, copy, now in zip(
+        read, copies, [tube.P, tube.K, tube.backoff(2, "lh"), tube.nominal(2, "lh")], strict=True
+    ):
         np.testing.assert_array_equal(array, copy)
         assert not np.array_equal(array, now)
 

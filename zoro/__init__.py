@@ -2,7 +2,6 @@
 
 import importlib as _importlib
 import os as _os
-from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -36,24 +35,22 @@ _MODULES = {
     "_validation": ["ConstraintCheck", "Validation", "validate"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
-__all__ = sorted(_HOMES)  # noqa: PLE0605
-
-if _TYPE_CHECKING:
-    from ._api import *  # noqa: F403
-else:
-
-    def __getattr__(name: str) -> object:
-        if name in ("acados", "plot"):
-            return _importlib.import_module(f".{name}", __name__)
-        if name not in _HOMES:
-            raise AttributeError(f"module 'zoro' has no attribute {name!r}")
-        globals()[name] = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
-        return globals()[name]
-
-    def __dir__() -> list[str]:
-        return [*__all__, "__version__", "acados", "plot"]
+__all__ = sorted(_HOMES)
 
 
-# Python run in a source checkout finds this folder first. The built parts are then the installed ones.
+def __getattr__(name: str) -> object:
+    if name in ("acados", "plot"):
+        return _importlib.import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'zoro' has no attribute {name!r}")
+    globals()[name] = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__", "acados", "plot"]
+
+
+# Python run in a source checkout finds this folder first, and the built parts where installed.
 if not _os.path.exists(_os.path.join(__path__[0], "_build_info.json")):
     __path__ = _importlib.import_module("pkgutil").extend_path(__path__, __name__)

@@ -35,12 +35,16 @@ def _cost_fields(ocp: Any, stage: int, N: int) -> list[str]:
         kinds = list(_COSTS)
     else:
         cost = ocp.cost[_phase(ocp, stage)] if _ocp.is_multiphase(ocp) else ocp.cost
-        kinds = [cost.cost_type_e if stage == N else (not stage and cost.cost_type_0) or cost.cost_type]
+        kinds = [
+            cost.cost_type_e if stage == N else (not stage and cost.cost_type_0) or cost.cost_type
+        ]
     fields = [name for kind in kinds for name in _COSTS.get(kind, [])]
     return [*dict.fromkeys(fields), *_SLACK_COSTS, "scaling"]
 
 
-def checked_value(setter: str, stage: int, field: str, value: Any, dims: list[Dims], ocp: Any) -> Any:
+def checked_value(
+    setter: str, stage: int, field: str, value: Any, dims: list[Dims], ocp: Any
+) -> Any:
     """The value for acados's `set`, `cost_set` or `constraints_set`, as an array."""
     name, d = f"{field} at stage {stage}", dims[stage]
     if setter == "constraints_set":
@@ -57,7 +61,9 @@ def checked_value(setter: str, stage: int, field: str, value: Any, dims: list[Di
         if np.isnan(bounds).any():
             raise ValueError(f"{name} holds NaN")
         if len(bounds) != len(d.span(field[1:])):
-            raise ValueError(f"{name} must have {len(d.span(field[1:]))} entries, not {len(bounds)}")
+            raise ValueError(
+                f"{name} must have {len(d.span(field[1:]))} entries, not {len(bounds)}"
+            )
         return bounds
     if field == "p" and ocp is not None:
         p = _ocp.models(ocp)[_phase(ocp, stage)].p

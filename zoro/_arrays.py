@@ -90,7 +90,9 @@ def covariance(name: str, value: object) -> Array:
             raise UnsupportedError(f"{name} has {array.size} rows: past the workspace limit")
         array = np.diag(array.reshape(-1))
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
-        raise ValueError(f"{name} must be a square matrix or a diagonal, not of shape {array.shape}")
+        raise ValueError(
+            f"{name} must be a square matrix or a diagonal, not of shape {array.shape}"
+        )
     if array.size and (status := core.check_covariance(array)):
         if status not in COMPLAINTS:
             raise UnsupportedError(f"{name} has {len(array)} rows: past the workspace limit")

@@ -62,20 +62,28 @@ class _Writer:
 
     def dynamics(self, stage: StageModel, theta: list[int | None], curved: bool) -> dict[str, Any]:
         k, t, r = stage.residual()
-        function = stage.function("The dynamics", [ca.vertcat(k, stage.u, stage.x, t), stage.p], [r])
+        function = stage.function(
+            "The dynamics", [ca.vertcat(k, stage.u, stage.x, t), stage.p], [r]
+        )
         point, p = _fresh(function)
         r = function(point, p)
         by_p = ca.jacobian(r, p) if theta and p.numel() else None
-        columns = [type(r)(r.numel(), 1) if i is None or by_p is None else by_p[:, i] for i in theta]
+        columns = [
+            type(r)(r.numel(), 1) if i is None or by_p is None else by_p[:, i] for i in theta
+        ]
         jacobian = ca.horzcat(ca.jacobian(r, point)[:, :-1], *columns)
         entries = ca.vec(jacobian.nz[:])
         name = self.add([point, p], [r, entries])
-        for suffix, indices in zip(("row", "column"), jacobian.sparsity().get_triplet(), strict=True):
+        for suffix, indices in zip(
+            ("row", "column"), jacobian.sparsity().get_triplet(), strict=True
+        ):
             self.tables += c_array("int", f"{name}_{suffix}", indices)
         size = point.numel() - 1
         return {
             "dynamics": name,
-            "dynamics_curvature": self.add_curvature(point, p, [entries], size) if curved else "NULL",
+            "dynamics_curvature": self.add_curvature(point, p, [entries], size)
+            if curved
+            else "NULL",
             "unknowns": k.numel(),
             "entries": jacobian.nnz(),
             "entry_row": f"{name}_row",
@@ -103,12 +111,19 @@ class _Writer:
                 f"{_WORDING[purpose]} does not support tightened constraints on algebraic states"
             )
         jacobian = ca.jacobian(function(ux, p, ca.DM.zeros(z.numel())), ux)
-        return {"constraint_curvature": self.add_curvature(ux, p, [_row_major(jacobian)], ux.numel())}
+        return {
+            "constraint_curvature": self.add_curvature(ux, p, [_row_major(jacobian)], ux.numel())
+        }
 
 
 def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_model") -> str:
     """C that defines `zoro_model_table`, to follow `zoro.h`. CasADi's symbols get the prefix."""
     stages = _formulation.stage_models(ocp, plan, _WORDING[purpose])
+    for stage in stages:
+        if stage.integrator not in ("ERK", "IRK", "DISCRETE"):
+            raise UnsupportedError(f"{_WORDING[purpose]} does not support {stage.integrator}")
+        if stage.model.dyn_ext_fun_type != "casadi":
+            raise UnsupportedError(f"{_WORDING[purpose]} does not support generic (C) dynamics")
     thetas = _formulation.uncertain_positions(stages, plan)
     constraints = _formulation.tightened_constraints(stages, plan)
     G, W = (
@@ -133,7 +148,9 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
                 theta = [] if purpose == "sampling" else thetas[k]
                 members |= once(phase, writer.dynamics, stage, theta, curved)
             if G[k] is not None or W[k] is not None:
-                members |= once((phase, id(G[k]), id(W[k])), writer.noise, stage, G[k], W[k], curved)
+                members |= once(
+                    (phase, id(G[k]), id(W[k])), writer.noise, stage, G[k], W[k], curved
+                )
         if constraints[k] is not None and purpose != "tube":
             members |= once(id(constraints[k]), writer.constraints, stage, constraints[k], purpose)
         text = ", ".join(f".{name} = {value}" for name, value in members.items()) or "0"

@@ -33,7 +33,9 @@ def _gain(fields: dict[str, Any]) -> Any:
         return fields.get("fdbk_K_mat")
     if mode not in _BARRIERS:
         raise unknown("feedback_optimization_mode", mode, ["CONSTANT_FEEDBACK", *_BARRIERS])
-    Q, R, S, Q_e = (fields.get(f"riccati_{n}") for n in ("Q_const", "R_const", "S_const", "Q_const_e"))
+    Q, R, S, Q_e = (
+        fields.get(f"riccati_{n}") for n in ("Q_const", "R_const", "S_const", "Q_const_e")
+    )
     if Q is None or R is None:
         raise ValueError(f"{mode} needs riccati_Q_const and riccati_R_const")
     return Riccati(Q, R, S, Q_e, barrier=_BARRIERS[mode])

@@ -4,7 +4,7 @@ import copy
 import shutil
 from typing import Any
 
-from . import _codegen, _formulation, _ocp
+from . import _codegen, _ocp, _pitfalls
 from ._codes import Input
 from ._description import as_spec
 from ._errors import UnsupportedError
@@ -24,7 +24,10 @@ _SOURCE = """\
 #include "{header}"
 #include "{folder}/embedded/core.c"
 
-{model}
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wunused-parameter" /* in CasADi's code */
+{model}#pragma GCC diagnostic pop
+
 {tables}
 static const zoro_plan embedded_plan = {{
     {N}, plan_nw, plan_first, plan_position, plan_sides, {{NULL, {options}}}}};
@@ -64,7 +67,11 @@ def _source(ocp: Any, plan: Plan, name: str) -> str:
             calls.append(f"zoro_set(tube, ZORO_{label.upper()}, spec_{label}, {setting.form})")
     if isinstance(spec.K, Riccati):
         calls.append(f"zoro_use_riccati(tube, {spec.K.barrier or 0}, {spec.K.tau!r})")
-    flags = [plan.parameters, spec.parameters and spec.parameters.constant, spec.on_crossing == "meet"]
+    flags = [
+        plan.parameters,
+        spec.parameters and spec.parameters.constant,
+        spec.on_crossing == "meet",
+    ]
     table = "&zoro_model_table" if plan.needs_model else "NULL"
     return _SOURCE.format(
         name=name,
@@ -94,7 +101,7 @@ def embed(ocp: Any, spec: Any) -> None:
     with quietly():
         consistent = _ocp.made_consistent(copy.deepcopy(ocp), template)
     plan = Plan(as_spec(spec, consistent), _ocp.dimensions(consistent))
-    _formulation.check_constraints(consistent, plan)
+    _pitfalls.check_constraints(consistent, plan)
     name = _ocp.solver_name(ocp)
     source = _source(consistent, plan, name)
     header = (SOURCES / "embedded" / "zoro_update.h.in").read_text().replace("@name@", name)

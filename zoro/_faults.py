@@ -90,7 +90,9 @@ def error_for(status: int, fault: dict[str, Any] | None, rows: list[Row], size: 
         return _crossed(row, fault["backoff"], fault["room"])
     if status in _MESSAGES:
         kind, message = _MESSAGES[status]
-        return kind(message.format(stage=stage, row=row), stage=stage if "{stage}" in message else None)
+        return kind(
+            message.format(stage=stage, row=row), stage=stage if "{stage}" in message else None
+        )
     if fault["input"] < 0:
         return ValueError("The solver's idxbx or idxbu points outside the state or the controls")
     where = f" at stage {stage}" if stage >= 0 else ""

@@ -1,6 +1,5 @@
 """The user's model at each stage, as CasADi expressions."""
 
-import warnings
 from typing import Any
 
 import casadi as ca
@@ -45,9 +44,13 @@ class StageModel:
 
     def function(self, what: str, inputs: list[Any], outputs: list[Any]) -> Any:
         """A CasADi function of these symbols alone; in scalar operations where possible."""
-        if any(isinstance(out, ca.SX | ca.MX) and not isinstance(out, self.kind) for out in outputs):
+        if any(
+            isinstance(out, ca.SX | ca.MX) and not isinstance(out, self.kind) for out in outputs
+        ):
             raise TypeError(f"{what} must be {self.kind.__name__} expressions, like the model")
-        function = ca.Function("f", inputs, [self.kind(out) for out in outputs], {"allow_free": True})
+        function = ca.Function(
+            "f", inputs, [self.kind(out) for out in outputs], {"allow_free": True}
+        )
         if function.has_free():
             free = ", ".join(function.get_free())
             shared = self._symbol("p_global")
@@ -69,11 +72,11 @@ class StageModel:
             item = ca.vertcat(*named)
         if not isinstance(item, self.kind) or not self.p.numel():
             return []
-        selection = ca.jacobian(item, self.p).sparsity()
-        rows, columns = selection.get_triplet()
-        if sorted(rows) != list(range(item.numel())):
-            return []
-        return [column for _, column in sorted(zip(rows, columns, strict=True))]
+        # An MX slice is no symbol, so see which entries of p the item picks out.
+        pick = ca.Function("pick", [self.p], [item], {"allow_free": True})
+        labels = np.pi + np.arange(self.p.numel())
+        picked = [] if pick.has_free() else pick(labels).full().ravel()
+        return np.searchsorted(labels, picked).tolist() if np.isin(picked, labels).all() else []
 
     def parameter_positions(self, which: tuple[Any, ...]) -> list[list[int]]:
         """For each item, its positions in p; none if this model lacks it."""
@@ -94,10 +97,6 @@ def stage_models(ocp: Any, plan: Plan, purpose: str) -> list[StageModel]:
 
     stages: list[StageModel] = []
     for model, length, integrator in zip(_ocp.models(ocp), lengths, integrators, strict=True):
-        if integrator not in ("ERK", "IRK", "DISCRETE"):
-            raise UnsupportedError(f"{purpose} does not support the integrator {integrator}")
-        if model.dyn_ext_fun_type != "casadi":
-            raise UnsupportedError(f"{purpose} does not support dynamics written in C (generic)")
         stages += [StageModel(model, integrator, "")] * length
     stages[0] = StageModel(stages[0].model, stages[0].integrator, "_0")
     stages.append(StageModel(stages[-1].model, stages[-1].integrator, "_e"))
@@ -117,7 +116,9 @@ def uncertain_positions(stages: list[StageModel], plan: Plan) -> list[list[int |
     if 0 in sizes:
         raise ValueError(f"The uncertain parameter {which[sizes.index(0)]} is not in model.p")
     if sum(sizes) != plan.parameters:
-        raise ValueError(f"{sum(sizes)} parameters are named, but the covariance is of {plan.parameters}")
+        raise ValueError(
+            f"{sum(sizes)} parameters are named, but the covariance is of {plan.parameters}"
+        )
 
     def flatten(stage: StageModel) -> list[int | None]:
         flat: list[int | None] = []
@@ -142,33 +143,3 @@ def tightened_constraints(stages: list[StageModel], plan: Plan) -> list[Any]:
             h = stage.constraints(d.phi)
             made[stage, *rows] = ca.vertcat(*(h[i] if i in rows else 0 for i in range(d.nh)))
     return [made.get((stage, *rows)) for stage, rows in zip(stages, chosen, strict=True)]
-
-
-def check_constraints(ocp: Any, plan: Plan) -> None:
-    """Speak up where a tightened nonlinear constraint would get a wrong backoff."""
-    nonlinear = {row.stage for row in plan.rows.rows if row.kind in ("h", "phi")}
-    with_z = [k for k in sorted(nonlinear) if plan.dims[k].nz and plan.dims[k].ng]
-    if not with_z and not (nonlinear and plan.parameters):
-        return
-    stages = stage_models(ocp, plan, "Checking the nonlinear constraints")
-    for k in with_z:
-        # acados adds dh/dz dz/dx to the Jacobian at an offset of ng rows instead of ng columns.
-        if ca.depends_on(stages[k].constraints(plan.dims[k].phi), stages[k].z):
-            raise UnsupportedError(
-                f"acados computes a wrong Jacobian for nonlinear constraints on algebraic states "
-                f"when the stage has linear constraints too, as stage {k} does. Write the linear "
-                "ones (C, D) as nonlinear ones.",
-                stage=k,
-            )
-    constraints, positions = tightened_constraints(stages, plan), uncertain_positions(stages, plan)
-    for k in nonlinear if plan.spec.parameters else ():
-        assert plan.spec.parameters
-        used = ca.which_depends(constraints[k], stages[k].p, 1, False) if stages[k].p.numel() else []
-        variances = np.diag(plan.spec.parameters.covariance)
-        if any(i is not None and used[i] and v for i, v in zip(positions[k], variances, strict=True)):
-            warnings.warn(
-                f"A tightened constraint at stage {k} depends on an uncertain parameter. Its backoff "
-                "covers only the effect through the dynamics; make the parameter a state instead.",
-                stacklevel=2,
-            )
-            return

@@ -28,7 +28,9 @@ class Frozen:
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:
-            return f"<{'x'.join(map(str, value.shape))}>" if hasattr(value, "shape") else repr(value)
+            return (
+                f"<{'x'.join(map(str, value.shape))}>" if hasattr(value, "shape") else repr(value)
+            )
 
         fields = [f"{name}={brief(v)}" for name, v in self._arguments().items() if v is not None]
         return f"{type(self).__name__}({', '.join(fields)})"

@@ -6,9 +6,11 @@ import hashlib
 import inspect
 import io
 import os
+import shlex
 import shutil
 import tempfile
 import threading
+import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,15 +29,20 @@ _rendered: dict[tuple[bytes, str, str], bytes] = {}
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     with _generating, contextlib.chdir("."), contextlib.redirect_stdout(io.StringIO()):
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*CasADi version")
+            yield
 
 
 @contextlib.contextmanager
-def _remembering_renders(folder: Path) -> Iterator[None]:
-    """The renderer takes most of a repeated build, and its output follows from the JSON alone."""
-    render, unique = template.utils.render_template, folder.name.encode()
+def _rendering(folder: Path) -> Iterator[None]:
+    """Remembers renders: they take most of a repeated build, and follow from the JSON alone."""
+    utils, unique = template.utils, folder.name.encode()
+    render, get_tera = utils.render_template, utils.get_tera
 
-    def remember(in_file: str, out_file: str, where: str, json: str, *rest: Any, **more: Any) -> None:
+    def remember(
+        in_file: str, out_file: str, where: str, json: str, *rest: Any, **more: Any
+    ) -> None:
         data = Path(json).read_bytes().replace(unique, b"\0")
         key, output = (hashlib.sha256(data).digest(), in_file, out_file), Path(where, out_file)
         if key in _rendered:
@@ -48,9 +55,12 @@ def _remembering_renders(folder: Path) -> Iterator[None]:
             del _rendered[next(iter(_rendered))]
 
     replace_helper("render_template", remember)
+    # Recent releases download another renderer when they doubt the one there. Not in a quiet build.
+    utils.get_tera = lambda: shlex.quote(utils.get_tera_exec_path())
     try:
         yield
     finally:
+        utils.get_tera = get_tera
         replace_helper("render_template", render)
 
 
@@ -79,7 +89,7 @@ def _build_in(folder: Path, ocp: Any) -> Any:
             shutil.copyfile(_ocp.export_directory(ocp) / path, code / path)
     where = _ocp.redirect_output(ocp, code)
     try:
-        with quietly(), _remembering_renders(folder):
+        with quietly(), _rendering(folder):
             _call(template.AcadosOcpSolver.generate, ocp, verbose=False, **where)
     except Exception as error:
         raise BuildError(f"acados could not generate the solver: {error}") from error

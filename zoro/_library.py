@@ -89,7 +89,7 @@ else:
 ACADOS_LIBRARY, BLASFEO_LIBRARY = (Path(os.fsdecode(path)) for path in core.libraries()[:2])
 for _path, _name in ((ACADOS_LIBRARY, "libacados.so"), (BLASFEO_LIBRARY, "libblasfeo.so")):
     if not is_ours(_path, _name):
-        raise wrong_acados(f"This process uses {_path}")
+        raise wrong_acados(f"This process uses {_path}", _path.parent.parent)
 if RECORD["blasfeo_target"] == "X64_INTEL_HASWELL" and "avx2" not in core.kernels():
     raise UnsupportedError(
         "This BLASFEO needs AVX2 and FMA, which the processor lacks. Build acados for it, and "

@@ -54,7 +54,9 @@ class Plan:
         if not _arrays.is_stagewise(value):
             return [value] * self.N
         if len(value) != self.N:
-            raise ValueError(f"{name} must have one entry per stage, N = {self.N}, not {len(value)}")
+            raise ValueError(
+                f"{name} must have one entry per stage, N = {self.N}, not {len(value)}"
+            )
         return list(value)
 
     def _shape(self, which: Input, k: int) -> tuple[int, int]:

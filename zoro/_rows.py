@@ -55,7 +55,9 @@ def _stages(key: str, tighten: Tighten, N: int) -> Iterator[tuple[int, Positions
     else:
         covered = range(0 if key.endswith("bu") and f"{key}_0" not in tighten else 1, N)
     value = tighten[key]
-    for stage, positions in value.items() if isinstance(value, Mapping) else ((k, value) for k in covered):
+    for stage, positions in (
+        value.items() if isinstance(value, Mapping) else ((k, value) for k in covered)
+    ):
         if stage not in covered:
             limits = f"{covered.start} to {covered.stop - 1}"
             raise ValueError(f"tighten[{key!r}] covers stages {limits}, not stage {stage}")

@@ -56,7 +56,11 @@ class Slot(core.Slot):
         solver = self.watched and self.watched()
         if solver is not None and solver.solver_created and solver.nlp_solver is not self.token:
             _retire(self, Slot(_ctypes_addresses(solver)))
-        elif self.tube is not None and self.tube._stale() and (solver is None or solver.solver_created):
+        elif (
+            self.tube is not None
+            and self.tube._stale()
+            and (solver is None or solver.solver_created)
+        ):
             _retire(self, self)
         elif not self.ended:
             raise StaleSolverError("The solver has been freed")

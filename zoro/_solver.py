@@ -64,7 +64,9 @@ class ZoroSolver(core.Driver):
             raise TypeError(f"updates must be a list, not {type(updates).__name__}")
         self._correction, self._updates = correction, tuple(updates)
         for i, update in enumerate(self._updates):
-            if not isinstance(update, CUpdate) and (not callable(update) or hasattr(update, "restype")):
+            if not isinstance(update, CUpdate) and (
+                not callable(update) or hasattr(update, "restype")
+            ):
                 raise TypeError(f"updates[{i}] must be a Python callable or a CUpdate")
 
         solver = ocp_or_solver
@@ -122,7 +124,9 @@ class ZoroSolver(core.Driver):
     def _error(self, status: int) -> BaseException:
         nlp_status, qp_status, violation, index, returned = self._outcome()
         if status == Status.QP_FAILED:
-            detail = "" if nlp_status else f", and its result breaks a constraint by {violation:.3g}"
+            detail = (
+                "" if nlp_status else f", and its result breaks a constraint by {violation:.3g}"
+            )
             return QPError(
                 f"The QP failed: acados's status is {_status_name(nlp_status)}, the QP solver's "
                 f"{_status_name(qp_status)}{detail}. The tightened problem may be infeasible from "
@@ -176,7 +180,9 @@ class ZoroSolver(core.Driver):
         """
         tol, max_iter = _arrays.amount("tol", tol), _arrays.count("max_iter", max_iter, 1)
         if backoffs not in ("each_iteration", "at_convergence"):
-            raise ValueError(f"backoffs must be 'each_iteration' or 'at_convergence', not {backoffs!r}")
+            raise ValueError(
+                f"backoffs must be 'each_iteration' or 'at_convergence', not {backoffs!r}"
+            )
         if unexpected := keywords.keys() - _KEYWORDS:
             raise TypeError(f"solve() got an unexpected keyword argument {unexpected.pop()!r}")
         with self._slot:

@@ -113,7 +113,9 @@ def _noise(name: str, value: Any) -> Any:
         return _arrays.matrices(name, value, symmetric=name == "W")
     if isinstance(value, list | tuple):
         if any(isinstance(item, list | tuple) and _arrays.is_symbolic(item) for item in value):
-            raise TypeError(f"{name} must be one CasADi matrix, or one per stage; see casadi.blockcat")
+            raise TypeError(
+                f"{name} must be one CasADi matrix, or one per stage; see casadi.blockcat"
+            )
         converted = {id(item): _noise(name, item) for item in value}  # keeps repeats identical
         return tuple(converted[id(item)] for item in value)
 

@@ -128,7 +128,9 @@ def simulate(
                 theta = scaled(tube._input(Input.Sigma, 0), draw)
             path = min(1, plan.N - 1)
             values = system.evaluate(path, x[None], u[None], theta, None)[0][0]
-            gaps = [(values[row.at] - b) * (1 - 2 * side) for _, row, side, _, b in system.sides(path)]
+            gaps = [
+                (values[row.at] - b) * (1 - 2 * side) for _, row, side, _, b in system.sides(path)
+            ]
             x_next = system.evaluate(0, x[None], u[None], theta, unit)[1]
         following = plant(x.copy(), u.copy(), rng) if plant else x_next
         states.append(_arrays.vector(f"The plant's state after step {step}", following, len(x)))

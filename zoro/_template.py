@@ -57,7 +57,9 @@ def _adapt(utils: Any) -> None:
     render, get_tera = utils.render_template, utils.get_tera
 
     @functools.wraps(render)
-    def render_quoted(in_file: str, out_file: str, folder: str, json: str, *rest: Any, **more: Any) -> None:
+    def render_quoted(
+        in_file: str, out_file: str, folder: str, json: str, *rest: Any, **more: Any
+    ) -> None:
         render(in_file, out_file, folder, str(json).replace("'", "'\\''"), *rest, **more)
 
     replace_helper("render_template", render_quoted)

@@ -54,8 +54,8 @@ class Tube(core.TubeCore):
         self._source, self._slot = source, slot
         self._plan = plan = Plan(spec, slot.dims())
         self._models: dict[str, int] = {}
-        if plan.parameters or any(d.nz and d.ng for d in plan.dims):
-            from ._formulation import check_constraints
+        if plan.parameters or any(d.nz for d in plan.dims):
+            from ._pitfalls import check_constraints
 
             check_constraints(slot.ocp, plan)
         self._create(

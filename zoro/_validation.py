@@ -143,7 +143,11 @@ def validate(
             means.append(x.mean(axis=0))
             covariances.append(np.atleast_2d(np.cov(x.T)))
             last = k == plan.N
-            u = np.empty((samples, 0)) if last else u_plan - (x - x_plan) @ tube._input(Input.K, k).T
+            u = (
+                np.empty((samples, 0))
+                if last
+                else u_plan - (x - x_plan) @ tube._input(Input.K, k).T
+            )
             theta = scaled(Sigma, blocks[plan.N + min(k, draws - 1)])
             values, x = system.evaluate(k, x, u, theta, None if last else blocks[k])
             for number, row, side, field, bound in system.sides(k):
@@ -154,9 +158,16 @@ def validate(
     each = 1 - (1 - confidence) / max(len(counts), 1)
     checks = tuple(
         ConstraintCheck(
-            row.stage, field, row.position, hits / samples, _binomial.interval(hits, samples, each), promised
+            row.stage,
+            field,
+            row.position,
+            hits / samples,
+            _binomial.interval(hits, samples, each),
+            promised,
         )
         for row, field, hits, promised in counts
     )
     x_plan = _arrays.stacked([x for _, x in planned])
-    return Validation(checks, x_plan, _arrays.stacked(means), P, _arrays.stacked(covariances), samples)
+    return Validation(
+        checks, x_plan, _arrays.stacked(means), P, _arrays.stacked(covariances), samples
+    )

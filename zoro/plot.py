@@ -108,13 +108,18 @@ def band(
             value[k], spread[k] = tube._iterate(k)[at], scale * np.sqrt(max(j @ P[k] @ j, 0.0))
             boxes = tube._box_indices(k, d.nbu + d.nbx)
             for side in (0, 1) if at in boxes and (k or control) else ():
-                field, position = f"{'lu'[side]}b{variable}", boxes.index(at) - (0 if control else d.nbu)
+                field, position = (
+                    f"{'lu'[side]}b{variable}",
+                    boxes.index(at) - (0 if control else d.nbu),
+                )
                 if abs(bound := tube.nominal(k, field)[position]) < 1e10:
                     nominal[side, k] = bound
                     tightened[side, k] = bound + (1 - 2 * side) * tube.backoff(k, field)[position]
 
     ax, stages = _axes(ax), np.arange(len(dims))
-    ax.fill_between(stages, value - spread, value + spread, alpha=0.25, label=f"± {scale:.3g} sigma")
+    ax.fill_between(
+        stages, value - spread, value + spread, alpha=0.25, label=f"± {scale:.3g} sigma"
+    )
     ax.plot(stages, value, ".-", label="plan")
     for side in (0, 1):
         ax.plot(stages, nominal[side], "k-", label="_" if side else "nominal bound")
@@ -139,12 +144,18 @@ def validation(report: Validation, *, ax: Axes | None = None) -> Axes:
         stages, rates = np.array([(c.stage, c.rate) for c in checks]).T
         errors = np.abs(np.array([c.interval for c in checks]).T - rates)
         name, color = "{}[{}]".format(*group), f"C{n}"
-        ax.errorbar(stages, rates, errors, fmt="o", markersize=3, capsize=2, color=color, label=name)
+        ax.errorbar(
+            stages, rates, errors, fmt="o", markersize=3, capsize=2, color=color, label=name
+        )
         ax.plot(stages, [c.promised for c in checks], "--", color=color, label=f"{name}, promised")
     if failed := [(c.stage, c.rate) for c in report.constraints if not c.holds]:
         ax.plot(*np.array(failed).T, "rx", markersize=9, label="above the promise")
     verdict = "holds" if report.holds else "does not hold"
-    ax.set(xlabel="stage", ylabel="violation rate", title=f"The tube {verdict} ({report.samples} rollouts)")
+    ax.set(
+        xlabel="stage",
+        ylabel="violation rate",
+        title=f"The tube {verdict} ({report.samples} rollouts)",
+    )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if groups:
         ax.legend()

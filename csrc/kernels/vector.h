@@ -113,7 +113,7 @@ static TARGET void V(advance)(const zoro_view *view, const double *P, const doub
     const ptrdiff_t ld = zoro_pad(body, LANES), ldp = zoro_pad(nx, LANES);
     const ptrdiff_t ldq = zoro_pad(view->nx_next, LANES);
     double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
-    const double *f[LANES / 2];
+    const double *f[LANES / 2] = {NULL};
 
     for (int r = 0; r < nu + nx; r += 4) {
         int c = 0;

@@ -1,0 +1,37 @@
+from . import acados as acados
+from . import plot as plot
+from ._chance import gamma_for as gamma_for
+from ._embed import embed as embed
+from ._errors import BuildError as BuildError
+from ._errors import CrossedBoundsError as CrossedBoundsError
+from ._errors import NotLinearizedError as NotLinearizedError
+from ._errors import NumericalError as NumericalError
+from ._errors import QPError as QPError
+from ._errors import StaleSolverError as StaleSolverError
+from ._errors import UnsupportedError as UnsupportedError
+from ._errors import UpdateError as UpdateError
+from ._errors import WrongAcadosError as WrongAcadosError
+from ._errors import ZoroError as ZoroError
+from ._generate import build_solver as build_solver
+from ._info import build_info as build_info
+from ._info import get_include as get_include
+from ._info import kernels as kernels
+from ._parameters import UncertainParameters as UncertainParameters
+from ._pointer import SolverPtr as SolverPtr
+from ._pointer import propagate_and_tighten as propagate_and_tighten
+from ._riccati import Riccati as Riccati
+from ._solution import Solution as Solution
+from ._solution import Timings as Timings
+from ._solver import ZoroSolver as ZoroSolver
+from ._spec import TubeSpec as TubeSpec
+from ._studies import ClosedLoop as ClosedLoop
+from ._studies import Study as Study
+from ._studies import simulate as simulate
+from ._studies import study as study
+from ._tube import Tube as Tube
+from ._updates import CUpdate as CUpdate
+from ._validation import ConstraintCheck as ConstraintCheck
+from ._validation import Validation as Validation
+from ._validation import validate as validate
+
+__version__: str

@@ -107,7 +107,7 @@ def _numpy_update(solver: Any, problem: Problem, GWG: Array, P0: Array) -> None:
         P[k + 1] = F[k] @ P[k] @ F[k].T + GWG
 
     for key, positions in spec.tighten.items():
-        stages, rows = [N] if key.endswith("_e") else list(range(1, N)), list(positions)
+        stages, rows = [N] if key.endswith("_e") else list(range(1, N)), np.array(positions)
         if key[1:] == "bx":
             states = limits.idxbx[rows]
             variances = P[stages][:, states, states]

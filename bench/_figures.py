@@ -81,7 +81,7 @@ def robot_times(micros: dict[str, Array], folder: Path) -> Path:
 
 
 def robot_split(micros: Array, phases: tuple[str, ...], folder: Path) -> Path:
-    labels = [phase.replace("qp", "of it QP") for phase in phases]
+    labels = [phase.replace("qp", "QP") for phase in phases]
     return _save(
         _boxes(list(micros.T), labels, "The robot: ZoroSolver.step"), folder, "robot_split"
     )

@@ -91,7 +91,7 @@ def problem() -> Problem:
 
 
 def softened() -> Problem:
-    """With soft state bounds and obstacles, for the samples at which the robot's QP is infeasible."""
+    """With soft state bounds and obstacles, for samples at which the QP is infeasible."""
     soft = problem()
     limits, cost = soft.ocp.constraints, soft.ocp.cost
     limits.idxsbx, limits.idxsh = limits.idxsbx_e, limits.idxsh_e = np.arange(2), np.arange(3)

@@ -88,7 +88,7 @@ def _table(key: str, title: str, reference: str) -> Table:
             "control_gap": ("largest control gap", ".1e"),
             "iterations": ("iterations", "d"),
             "ms": ("ms", ".1f"),
-            "qp_ms": ("of it QP", ".1f"),
+            "qp_ms": ("QP", ".1f"),
             "time_ratio": ("time / corrected", ".2f"),
         },
         f"Gaps are to {reference}. The noise level multiplies W and P0.",

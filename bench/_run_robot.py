@@ -140,7 +140,7 @@ def _safety(course: Course, seeds: int, riccati: bool) -> tuple[Table, Any, Any]
             "backoff_m": ("backoff m", ".4f"),
             "tracking_cost": ("cost", ".3f"),
         },
-        "The least clearance; the obstacles' mean backoff at the last stage; a run's mean tracking cost.",
+        "Least clearance; mean obstacle backoff at the last stage; mean tracking cost of a run.",
     )
     specs = {
         "nominal": problem.spec.replace(gamma=0.0),
@@ -206,7 +206,7 @@ def run(options: argparse.Namespace) -> Report:
         f"Median µs per sample of {ITERATIONS} iterations (the least of {options.repeats} repeats)",
         {
             "variant": ("update", ""),
-            **{f"{phase}_us": (phase.replace("qp", "of it QP"), ".1f") for phase in PHASES},
+            **{f"{phase}_us": (phase.replace("qp", "QP"), ".1f") for phase in PHASES},
             "propagation_share": ("propagation share", ".2%"),
         },
     )

@@ -17,7 +17,7 @@ NEWTON_STEPS = 3
 
 
 def _collocation(problem: Problem) -> tuple[Any, Any]:
-    """Functions of y = (u, x): acados's step and its Jacobian; and those with the derivative of A."""
+    """Functions of y = (u, x): acados's step and its Jacobian; those and the derivative of A."""
     model, (nx, nu), h = problem.ocp.model, (problem.x.shape[1], 3), _chain.DT / _chain.STEPS
     f, root = ca.Function("f", [model.x, model.u], [model.f_expl_expr]), np.sqrt(3) / 6
     k, y = ca.SX.sym("k", nx, 2), ca.vertcat(model.u, model.x)
@@ -134,7 +134,7 @@ def naive(problem: Problem) -> tuple[Problem, Any]:
 
 
 class Ipopt:
-    """The same unknowns and the same Gauss-Newton Hessian, in IPOPT. `scale` multiplies W and P0."""
+    """The same unknowns and Gauss-Newton Hessian, in IPOPT. `scale` multiplies W and P0."""
 
     def __init__(self, problem: Problem) -> None:
         (N, nu), nx, cost = problem.u.shape, problem.x.shape[1], problem.ocp.cost
@@ -143,7 +143,7 @@ class Ipopt:
         index[np.tril_indices(nx)] = range(nx * (nx + 1) // 2)
         size, scale = nx + index.max() + 1, ca.MX.sym("scale")
         state, u = ca.MX.sym("state", size), ca.MX.sym("u", nu)
-        # The naive solver's compiled derivatives, put in as a first-order expansion around y itself.
+        # The naive solver's compiled derivatives, as a first-order expansion around y itself.
         y = ca.vertcat(u, state[:nx])
         with compiled(_generated(problem)[0], "-O1") as library:
             x_next, BAt, dA = ca.external("bend", library)(ca.stop_diff(y, 1))

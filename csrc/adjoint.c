@@ -104,8 +104,8 @@ static double row_weight(const zoro_adjoint *a, int row, int nx, const double *j
     if (tube->met[row] || !(deviation * deviation > 1e-14 * fabs(uncancelled)))
         return 0.0;
     for (int side = 0; side < 2; side++)
-        pull += a->multiplier[side][row] * tube->sides.active[side][row] *
-                tube->sides.gamma[side][row];
+        pull +=
+            a->multiplier[side][row] * tube->sides.active[side][row] * tube->sides.gamma[side][row];
     return pull / (2.0 * deviation);
 }
 
@@ -169,7 +169,8 @@ static int reverse_noise(zoro_adjoint *a, int k, double *gradient)
 }
 
 /* out = C + Sigma Xt L, all transposed like Pit. */
-static void weigh_parameters(zoro_adjoint *a, int nx, const double *Xt, const double *C, double *out)
+static void weigh_parameters(zoro_adjoint *a, int nx, const double *Xt, const double *C,
+                             double *out)
 {
     zoro_tube *tube = a->tube;
     const int np = tube->options.parameters, ld = zoro_ld(tube, nx);
@@ -197,10 +198,11 @@ static void reverse_parameters(zoro_adjoint *a, int k)
     const double *later = k + 1 < tube->problem->N ? a->bar_Pit : NULL;
     weigh_parameters(a, next, zoro_sensitivity(tube, tube->Pit, k + 1), later, a->bar_St);
     weigh_parameters(a, next, St, later, bar_Yt);
-    zoro_multiply(tube, (zoro_product){next, nx, np, bar_Yt, 1, next_ld,
-                                       zoro_sensitivity(tube, tube->Pit, k), ld, NULL, 0, a->bar_F, ld});
-    zoro_multiply(tube, (zoro_product){np, nx, next, bar_Yt, next_ld, 1, a->F, ld, NULL, 0,
-                                       a->bar_Pit, ld});
+    zoro_multiply(tube,
+                  (zoro_product){next, nx, np, bar_Yt, 1, next_ld,
+                                 zoro_sensitivity(tube, tube->Pit, k), ld, NULL, 0, a->bar_F, ld});
+    zoro_multiply(
+        tube, (zoro_product){np, nx, next, bar_Yt, next_ld, 1, a->F, ld, NULL, 0, a->bar_Pit, ld});
 }
 
 /* F and S are the step's derivatives along d(u, x, theta) = (-K, I, 0) and (0, 0, I). */
@@ -241,8 +243,8 @@ static int reverse_step(zoro_adjoint *a, int k, double *gradient)
         return 0;
     if (np)
         reverse_parameters(a, k);
-    tube->kernel->congruence(next, nx, a->L, zoro_ld(tube, next), a->F, NULL, tube->temporary[0], LF,
-                             &tube->scratch);
+    tube->kernel->congruence(next, nx, a->L, zoro_ld(tube, next), a->F, NULL, tube->temporary[0],
+                             LF, &tube->scratch);
     memcpy(a->L, tube->temporary[0], sizeof(double) * nx * ld);
     zoro_multiply(tube, (zoro_product){next, nx, nx, LF, ld, 1, a->P, ld, np ? a->bar_F : NULL, ld,
                                        a->bar_F, ld});

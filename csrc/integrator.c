@@ -22,31 +22,33 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
     }
     const double n = (double)stages * nk, nd = directions, point = nk + nv + 1.0;
 
-    *in = (zoro_integrator){.problem = problem, .model = model, .parameters = parameters,
+    *in = (zoro_integrator){.problem = problem,
+                            .model = model,
+                            .parameters = parameters,
                             .keeps_records = keeps_records};
     zoro_caller_lay_out(&in->caller, model, arena);
     in->record = ZORO_TAKE(arena, zoro_record, steps);
     for (int step = 0; step < steps; step++) {
         zoro_record record;
-        record.point = ZORO_TAKE(arena, double, stages * point);
-        record.jacobian = ZORO_TAKE(arena, double, (double)stages * entries);
-        record.X = ZORO_TAKE(arena, double, nv * nd);
-        record.dk = ZORO_TAKE(arena, double, n * nd);
+        record.point = ZORO_TAKE(arena, double, stages *point);
+        record.jacobian = ZORO_TAKE(arena, double, (double)stages *entries);
+        record.X = ZORO_TAKE(arena, double, nv *nd);
+        record.dk = ZORO_TAKE(arena, double, n *nd);
         if (in->record)
             in->record[step] = record;
     }
     in->seed = ZORO_TAKE(arena, double, ((double)nv + parameters) * nd);
     in->x = ZORO_TAKE(arena, double, nv);
-    in->X = ZORO_TAKE(arena, double, nv * nd);
+    in->X = ZORO_TAKE(arena, double, nv *nd);
     in->k = ZORO_TAKE(arena, double, n);
     in->residual = ZORO_TAKE(arena, double, n);
     if (keeps_records) {
-        in->dx = ZORO_TAKE(arena, double, nv * nd);
-        in->bar_k = ZORO_TAKE(arena, double, n * nd);
-        in->bar_X = ZORO_TAKE(arena, double, nv * nd);
+        in->dx = ZORO_TAKE(arena, double, nv *nd);
+        in->bar_k = ZORO_TAKE(arena, double, n *nd);
+        in->bar_X = ZORO_TAKE(arena, double, nv *nd);
         in->bar_x = ZORO_TAKE(arena, double, nv);
         in->bar_entries = ZORO_TAKE(arena, double, entries);
-        in->curvature = ZORO_TAKE(arena, double, stages * point);
+        in->curvature = ZORO_TAKE(arena, double, stages *point);
     }
     if (implicit) {
         in->column = ZORO_TAKE(arena, double, n + 8);

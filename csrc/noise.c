@@ -121,7 +121,8 @@ ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube)
     tube->Q_stale = 0;
 
     for (int i = 0; i < 2 * np; i++)
-        memcpy(tube->Sigma2 + i * 2 * np, input[ZORO_SIGMA].data + i % np * np, sizeof(double) * np);
+        memcpy(tube->Sigma2 + i * 2 * np, input[ZORO_SIGMA].data + i % np * np,
+               sizeof(double) * np);
     for (int k = 0; np && k < N && !status; k++)
         status = add_parameters(tube, k, tube->Q + tube->node[k].Q_at);
     return status;

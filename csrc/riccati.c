@@ -49,7 +49,8 @@ static void weigh_stage(zoro_tube *tube, int k, const double *weight, double *H)
 
 /* Minimises (u, x)' H (u, x) over u: K = Huu^-1 Hux and V = Hxx - Hxu K. nu is small, so an
  * LDL' elimination in place beats packing H for a library. Returns 0 if Huu is not definite. */
-static int eliminate_controls(zoro_tube *tube, int nx, int nu, const double *H, double *K, double *V)
+static int eliminate_controls(zoro_tube *tube, int nx, int nu, const double *H, double *K,
+                              double *V)
 {
     const int ld = zoro_ld(tube, nu + nx), nv = nu + nx;
     /* Row u of E is column u of H, reduced by the columns before; row u of L is E's over -pivot. */

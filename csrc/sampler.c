@@ -48,8 +48,9 @@ ZORO_API void zoro_sample(zoro_sampler *sampler, int stage, const zoro_samples *
         double *x_next = sample_row(samples->x_next, i, next);
         const zoro_call constraints = {{ux, p, in->k + s->nx},
                                        {sample_row(samples->h, i, s->nonlinear)}};
-        const zoro_call noise = {{ux, p}, {sample_row(samples->G, i, next * s->nw),
-                                           sample_row(samples->W, i, s->nw * s->nw)}};
+        const zoro_call noise = {
+            {ux, p},
+            {sample_row(samples->G, i, next * s->nw), sample_row(samples->W, i, s->nw * s->nw)}};
 
         if (samples->h && f->constraints) {
             const int has_z = last || !s->nz || zoro_integrate(in, stage, ux, p, 0, 1);

@@ -72,8 +72,14 @@ static void describe_stage(zoro_tube *tube, int k, const double *unit, int *inde
     int *controls = index, *general = controls + s->rows + ZORO_MAX_LANES;
     int *diagonal = general + s->rows + ZORO_MAX_LANES;
 
-    *view = (zoro_view){s->nx, s->nu, k < tube->problem->N ? s[1].nx : 0, 0, diagonal, s->BAt,
-                        {unit, controls, 1, 0}, {NULL, general, 0, 0}};
+    *view = (zoro_view){s->nx,
+                        s->nu,
+                        k < tube->problem->N ? s[1].nx : 0,
+                        0,
+                        diagonal,
+                        s->BAt,
+                        {unit, controls, 1, 0},
+                        {NULL, general, 0, 0}};
     for (int r = 0; r < s->rows; r++) {
         const int g = s->row[r].gradient;
         tube->row[tube->rows.first[k] + r] = s->row + r;

@@ -47,8 +47,8 @@ static void substitute(zoro_integrator *in, const double *jacobian, int transpos
                     continue;
                 double *late = sides + i * block + f->entry_row[e] * width;
                 double *early = sides + j * block + c * width;
-                zoro_axpy(width, -coupling * jacobian[i * f->entries + e], transposed ? late : early,
-                          transposed ? early : late);
+                zoro_axpy(width, -coupling * jacobian[i * f->entries + e],
+                          transposed ? late : early, transposed ? early : late);
             }
         }
     }

@@ -4,25 +4,25 @@
 
 typedef enum {
     ZORO_OK = 0,
-    ZORO_BAD_ARGUMENT = 1,      /* a null pointer, a wrong length, stage or field */
-    ZORO_NOT_FINITE = 2,        /* an input holds NaN or infinity */
-    ZORO_NOT_SYMMETRIC = 3,     /* a covariance is not symmetric */
-    ZORO_NOT_SEMIDEFINITE = 4,  /* a covariance has a negative eigenvalue */
-    ZORO_NEGATIVE = 5,          /* gamma or a backoff is negative */
-    ZORO_NO_LINEARIZATION = 6,  /* the preparation phase has not run */
-    ZORO_BAD_DYNAMICS = 7,      /* A or B is not finite */
-    ZORO_BAD_GRADIENT = 8,      /* a constraint's derivative is not finite */
-    ZORO_BAD_BOUND = 9,         /* a nominal bound is NaN */
-    ZORO_OVERFLOW = 10,         /* the tube grew past the range of a double */
-    ZORO_CROSSED = 11,          /* hard bounds would cross */
-    ZORO_RICCATI_FAILED = 12,   /* R + B'VB is not positive definite */
-    ZORO_MODEL_FAILED = 13,     /* the model or its integrator gave no finite result */
-    ZORO_TOO_LARGE = 14,        /* the workspace is past the limit */
-    ZORO_NO_MEMORY = 15,        /* the workspace could not be allocated */
-    ZORO_UNSUPPORTED = 16,      /* the solver or processor lacks what the tube needs */
-    ZORO_OCCUPIED = 17,         /* the solver already has a tube */
-    ZORO_STALE = 18,            /* the solver was re-created */
-    ZORO_QP_FAILED = 19,        /* the QP was not solved */
+    ZORO_BAD_ARGUMENT = 1,     /* a null pointer, a wrong length, stage or field */
+    ZORO_NOT_FINITE = 2,       /* an input holds NaN or infinity */
+    ZORO_NOT_SYMMETRIC = 3,    /* a covariance is not symmetric */
+    ZORO_NOT_SEMIDEFINITE = 4, /* a covariance has a negative eigenvalue */
+    ZORO_NEGATIVE = 5,         /* gamma or a backoff is negative */
+    ZORO_NO_LINEARIZATION = 6, /* the preparation phase has not run */
+    ZORO_BAD_DYNAMICS = 7,     /* A or B is not finite */
+    ZORO_BAD_GRADIENT = 8,     /* a constraint's derivative is not finite */
+    ZORO_BAD_BOUND = 9,        /* a nominal bound is NaN */
+    ZORO_OVERFLOW = 10,        /* the tube grew past the range of a double */
+    ZORO_CROSSED = 11,         /* hard bounds would cross */
+    ZORO_RICCATI_FAILED = 12,  /* R + B'VB is not positive definite */
+    ZORO_MODEL_FAILED = 13,    /* the model or its integrator gave no finite result */
+    ZORO_TOO_LARGE = 14,       /* the workspace is past the limit */
+    ZORO_NO_MEMORY = 15,       /* the workspace could not be allocated */
+    ZORO_UNSUPPORTED = 16,     /* the solver or processor lacks what the tube needs */
+    ZORO_OCCUPIED = 17,        /* the solver already has a tube */
+    ZORO_STALE = 18,           /* the solver was re-created */
+    ZORO_QP_FAILED = 19,       /* the QP was not solved */
     ZORO_USER_UPDATE_FAILED = 20
 } zoro_status;
 

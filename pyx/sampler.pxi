@@ -10,7 +10,8 @@ cdef class Sampler:
         self.memory = allocate(c.zoro_sampler_size(tube.problem, <c.zoro_model *> model))
         if self.memory is None:
             raise tube._error(c.ZORO_TOO_LARGE)
-        self.sampler = c.zoro_sampler_create(tube.problem, <c.zoro_model *> model, self.memory.start)
+        self.sampler = c.zoro_sampler_create(
+            tube.problem, <c.zoro_model *> model, self.memory.start)
 
     def sample(self, int stage, cnp.ndarray ux not None, cnp.ndarray p not None, bint step):
         """For plain (count, nu + nx) and (count, np): h, and with `step` x_next, G and W."""

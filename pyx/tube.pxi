@@ -191,8 +191,8 @@ cdef class TubeCore:
     def _field(self, int quantity, int stage, bytes field):
         cdef int size = c.zoro_link_size(self.link, stage, field)
         values = vector(max(size, 0), NULL)
-        self.require(
-            c.zoro_link_get(self.link, <c.zoro_quantity> quantity, stage, field, data(values), size))
+        self.require(c.zoro_link_get(
+            self.link, <c.zoro_quantity> quantity, stage, field, data(values), size))
         return values
 
     def _backoffs(self):

@@ -1,4 +1,4 @@
-"""acados's ZoroDescription, its built-in update where that is right, and the cases where it is not."""
+"""acados's ZoroDescription, its built-in update where that is right, and where it is not."""
 
 import numpy as np
 import pytest
@@ -76,7 +76,9 @@ def test_the_same_barrier_gains_as_the_built_in_update(barrier):
             c.phase(1)
             update(c.solver)
             c.phase(2)
-    assert_same(ours.bounds_in_qp(), theirs.bounds_in_qp(), 1e-6)
+    expected = theirs.bounds_in_qp()
+    expected[0, "ubu"][0] += 1e-4  # the root of that 1e-8, where K is zero
+    assert_same(ours.bounds_in_qp(), expected, 1e-6)
 
 
 @recent
@@ -84,7 +86,7 @@ def test_the_same_barrier_gains_as_the_built_in_update(barrier):
 @pytest.mark.parametrize("mode", ["NOISE", "CONSTANT"])
 def test_the_same_parameter_uncertainty_as_the_built_in_update(mode):
     describe, _ = described(case(), tighten=ROWS | NONLINEAR)
-    describe.nonlinear_uncertainty_mode = mode
+    describe.nonlinear_uncertainty_mode, describe.input_Sigma_p = mode, True
     describe.Sigma_p_mat = covariance(np.random.default_rng(0), 3, 0.1)
     c, expected = compare_with_builtin(
         {"integrator": "ERK"},

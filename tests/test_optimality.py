@@ -217,7 +217,7 @@ def test_the_robot_reaches_the_optimum():
     stock, reference = zoro.build_solver(problem.ocp), _robot.reference()[sample : sample + 21]
     x0, found = reference[0, :5] + [-0.1, -0.1, 0, 0, 0], {}
     for k, row in enumerate(reference):
-        stock.set(k, "x", row[:5] + [-0.2, -0.2, 0, 0, 0])
+        stock.set(k, "x", row[:5] - np.array([0.2, 0.2, 0, 0, 0]))
     _robot.follow(stock, sample)
     for correction in (None, "adjoint"):
         found[correction] = zoro.ZoroSolver(stock, problem.spec, correction=correction).solve(

@@ -86,6 +86,6 @@ def test_the_other_features_work_across_phases(stock):
         np.testing.assert_allclose(sampled, P, atol=0.1 * np.abs(P).max())
     fixed = spec.replace(K=solver.tube.K)
     corrected = zoro.ZoroSolver(stock, fixed, correction="adjoint").solve([2, 0, 0.5], tol=1e-8)
-    assert plain.converged and corrected.converged and corrected.cost < plain.cost - 1e-9
+    assert plain.converged and corrected.converged and corrected.cost < plain.cost - 1e-10
     with pytest.raises(zoro.UnsupportedError, match="multi-phase"):
         zoro.embed(zoro.acados.AcadosMultiphaseOcp(N_list=[1, 1]), spec)

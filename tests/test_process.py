@@ -14,7 +14,8 @@ import zoro
 
 SOLVE = """
 import zoro, test_process
-solver = zoro.ZoroSolver(test_process.tiny(), zoro.TubeSpec([1e-2], tighten={"ubx": [0]}), build_dir=BUILD_DIR)
+spec = zoro.TubeSpec([1e-2], tighten={"ubx": [0]})
+solver = zoro.ZoroSolver(test_process.tiny(), spec, build_dir=BUILD_DIR)
 assert abs(solver.solve([0.0]).x[1, 0] - 0.9) < 1e-6
 """
 
@@ -93,7 +94,7 @@ casadi.load_conic("hpipm")
 casadi.load_nlpsol("fatrop")
 x, u, y = (casadi.SX.sym(name) for name in "xuy")
 problem = {"x": casadi.vertcat(x, u, y), "f": (x - 1) ** 2 + u**2 + y**2, "g": y - x - u}
-options = {"structure_detection": "auto", "equality": [True], "print_time": False, "fatrop": {"print_level": 0}}
+options = {"structure_detection": "auto", "equality": [True], "fatrop": {"print_level": 0}}
 assert abs(casadi.nlpsol("s", "fatrop", problem, options)(lbg=0, ubg=0)["x"][0] - 2 / 3) < 1e-6
 """
     solve = "\nBUILD_DIR = None" + SOLVE
@@ -114,9 +115,9 @@ import codecs, zoro
 codecs.register(lambda name: codecs.lookup("utf-8") if name == "future_fstrings" else None)
 {"zoro.kernels()" if order == "zoro first" else ""}
 sys.path.insert(0, {str(other / "interfaces/acados_template")!r})
-import acados_template, types
+import acados_template
 zoro.acados = sys.modules["zoro.acados"] = acados_template
-sys.modules["tools"] = types.SimpleNamespace(ACADOS=None, TESTS=None, python_command=None, run=None, run_python=None)
+zoro.build_info = lambda: {{"acados_dir": ""}}  # the test's imports must not load zoro's acados
 import test_process
 solver = acados_template.AcadosOcpSolver(test_process.tiny())
 try:
@@ -135,12 +136,9 @@ def test_an_update_allocates_nothing(tmp_path):
 import ctypes, numpy as np, zoro
 from cases import case, random_inputs
 from test_embed import rich_spec
-# The interpreter allocates a little the first time that it runs a call.
-c = case().prepare()
-zoro.Tube(c.solver, zoro.TubeSpec(**random_inputs(c)))
-zoro.propagate_and_tighten(c.solver, P0=np.ones(4) / 1e4, gamma=1.0)
 count = ctypes.c_long.in_dll(ctypes.CDLL(None), "allocations")
-for options in ({"integrator": "IRK"}, {"nx": 14, "nu": 5, "qp_solver_cond_N": 2}):
+# The first problem warms the interpreter up, which allocates for code that it has not run yet.
+for options in ({}, {"integrator": "IRK"}, {"nx": 14, "nu": 5, "qp_solver_cond_N": 2}):
     c = case(**options).prepare()
     inputs = random_inputs(c)
     P0, W = inputs["P0"], np.array([inputs["W"]] * c.N)
@@ -156,7 +154,7 @@ for options in ({"integrator": "IRK"}, {"nx": 14, "nu": 5, "qp_solver_cond_N": 2
     printed = run_python(
         code, tmp_path, LD_PRELOAD=str(tmp_path / "count.so"), OPENBLAS_NUM_THREADS="1"
     ).stdout
-    assert printed.splitlines() == ["0 True"] * 2 * len(zoro.kernels())
+    assert printed.splitlines()[len(zoro.kernels()) :] == ["0 True"] * 2 * len(zoro.kernels())
 
 
 def test_memory_is_flat_over_ten_thousand_tubes(tmp_path):

@@ -49,8 +49,10 @@ def test_one_iteration(way, kind):
     np.testing.assert_array_equal(u0, solver.get(0, "u"))
     np.testing.assert_allclose(solver.get(0, "x"), x0, atol=1e-9)
     spent = solver.timings
-    assert 0 < spent.qp < spent.feedback < spent.total and (spent.propagation > 0) == (
-        way != "by hand"
+    assert (
+        0 < spent.qp
+        and 0 < spent.feedback < spent.total
+        and (spent.propagation > 0) == (way != "by hand")
     )
 
 

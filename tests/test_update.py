@@ -137,7 +137,8 @@ def test_C_and_D_changed_at_run_time():
     inputs = random_inputs(c)
     tube = zoro.propagate_and_tighten(c.prepare().solver, zoro.TubeSpec(**inputs))
     original = c.C[2], c.D[2]
-    for c.C[2], c.D[2] in [(rng.normal(size=(2, c.nx)), rng.normal(size=(2, c.nu))), original]:
+    for C, D in [(rng.normal(size=(2, c.nx)), rng.normal(size=(2, c.nu))), original]:
+        c.C[2], c.D[2] = C, D
         c.solver.constraints_set(2, "C", c.C[2], api="new")
         c.solver.constraints_set(2, "D", c.D[2], api="new")
         check(c, zoro.propagate_and_tighten(c.prepare().solver), **inputs)

@@ -26,7 +26,7 @@ def check_stage(stage: object, field: str, dims: list[Dims]) -> int:
 
 
 def _phase(ocp: Any, stage: int) -> int:
-    ends = np.cumsum(ocp.N_list)[:-1] if _ocp.is_multiphase(ocp) else []
+    ends: Any = np.cumsum(ocp.N_list)[:-1] if _ocp.is_multiphase(ocp) else []
     return int(np.searchsorted(ends, stage, side="right"))
 
 
@@ -53,7 +53,8 @@ def checked_value(
         if field not in known:
             raise unknown(f"At stage {stage}, the constraint field", field, known)
     elif setter == "cost_set" or field in ("yref", "y_ref"):
-        if field not in (known := _cost_fields(ocp, stage, len(dims) - 1)):
+        known = _cost_fields(ocp, stage, len(dims) - 1)
+        if field not in known:
             raise unknown(f"At stage {stage}, the cost field", field, known)
 
     if field in FIELDS:

@@ -28,7 +28,7 @@ def _dense(value: Any) -> Any:
     if hasattr(value, "toarray"):  # casadi.DM and SciPy's sparse matrices
         return value.toarray()
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan)
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     return value
 
 

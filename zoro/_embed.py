@@ -21,8 +21,8 @@ _SOURCE = """\
 #define ZORO_ONLY_NX {nx}
 #define SOLVER(name) {name}_##name
 
-#include "{header}"
 #include "{folder}/embedded/core.c"
+#include "{header}"
 
 #pragma GCC diagnostic push
 #pragma GCC diagnostic ignored "-Wunused-parameter" /* in CasADi's code */

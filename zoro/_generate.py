@@ -2,11 +2,9 @@
 
 import contextlib
 import copy
-import hashlib
 import inspect
 import io
 import os
-import shlex
 import shutil
 import tempfile
 import threading
@@ -19,49 +17,23 @@ from typing import Any
 from . import _compile, _ocp
 from ._errors import BuildError
 from ._library import ROOT
-from ._template import replace_helper, template
+from ._render import rendering
+from ._template import template
 
 # acados changes the working directory while it generates, and that is shared by all threads.
 _generating = threading.Lock()
-_rendered: dict[tuple[bytes, str, str], bytes] = {}
 
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    with _generating, contextlib.chdir("."), contextlib.redirect_stdout(io.StringIO()):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*CasADi version")
-            yield
-
-
-@contextlib.contextmanager
-def _rendering(folder: Path) -> Iterator[None]:
-    """Remembers renders: they take most of a repeated build, and follow from the JSON alone."""
-    utils, unique = template.utils, folder.name.encode()
-    render, get_tera = utils.render_template, utils.get_tera
-
-    def remember(
-        in_file: str, out_file: str, where: str, json: str, *rest: Any, **more: Any
-    ) -> None:
-        data = Path(json).read_bytes().replace(unique, b"\0")
-        key, output = (hashlib.sha256(data).digest(), in_file, out_file), Path(where, out_file)
-        if key in _rendered:
-            output.parent.mkdir(parents=True, exist_ok=True)
-            output.write_bytes(_rendered[key].replace(b"\0", unique))
-            return
-        render(in_file, out_file, where, json, *rest, **more)
-        _rendered[key] = output.read_bytes().replace(unique, b"\0")
-        if len(_rendered) > 100:
-            del _rendered[next(iter(_rendered))]
-
-    replace_helper("render_template", remember)
-    # Recent releases download another renderer when they doubt the one there. Not in a quiet build.
-    utils.get_tera = lambda: shlex.quote(utils.get_tera_exec_path())
-    try:
+    with (
+        _generating,
+        contextlib.chdir("."),
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", message=".*CasADi version")
         yield
-    finally:
-        utils.get_tera = get_tera
-        replace_helper("render_template", render)
 
 
 def _call(function: Callable[..., Any], ocp: Any, **keywords: object) -> Any:
@@ -89,7 +61,7 @@ def _build_in(folder: Path, ocp: Any) -> Any:
             shutil.copyfile(_ocp.export_directory(ocp) / path, code / path)
     where = _ocp.redirect_output(ocp, code)
     try:
-        with quietly(), _rendering(folder):
+        with quietly(), rendering(folder):
             _call(template.AcadosOcpSolver.generate, ocp, verbose=False, **where)
     except Exception as error:
         raise BuildError(f"acados could not generate the solver: {error}") from error

@@ -56,8 +56,8 @@ def _check_parameters(ocp: Any, plan: Plan, variances: Any) -> None:
             i is not None and used[i] and v for i, v in zip(positions[k], variances, strict=True)
         ):
             warnings.warn(
-                f"A tightened constraint at stage {k} depends on an uncertain parameter. Its backoff "
-                "covers only the effect through the dynamics; make the parameter a state instead.",
+                f"A tightened constraint at stage {k} depends on an uncertain parameter. Its "
+                "backoff covers only the effect through the dynamics; make the parameter a state.",
                 stacklevel=2,
             )
             return

@@ -1,4 +1,4 @@
-"""A spec fitted to a problem's dimensions: all that the C core needs, for Python and embedded use."""
+"""A spec fitted to a problem's dimensions: all that the C core needs, embedded or not."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple

@@ -21,7 +21,7 @@ class Riccati(Frozen):
         Q_e: Like Q; by default Q.
         barrier: 1 adds tau / d^2 times the outer product of each tightened constraint's gradient
             to the weights, where d is the trajectory's distance to the nominal bound. 2 adds
-            tau / (2 d backoff), with the last backoff. Both d and the backoff count as at least 1e-4.
+            tau / (2 d backoff), with the last backoff. Both count as at least 1e-4.
         tau: The barrier's weight.
 
     Q, R and S may also be one per stage.

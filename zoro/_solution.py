@@ -14,7 +14,7 @@ class Timings:
         correction: The backoffs' gradient.
         updates: Custom updates.
         feedback: acados's feedback phase.
-        qp: The part of `feedback` that went into the QP.
+        qp: The part of acados's phases that went into condensing and solving the QP.
     """
 
     preparation: float

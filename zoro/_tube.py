@@ -58,9 +58,13 @@ class Tube(core.TubeCore):
             from ._pitfalls import check_constraints
 
             check_constraints(slot.ocp, plan)
+        nw, first, position, sides = (np.array(t, dtype=np.intc) for t in plan.tables().values())
         self._create(
             slot,
-            *(np.array(table, dtype=np.intc) for table in plan.tables().values()),
+            nw,
+            first,
+            position,
+            sides,
             kernel.encode() if kernel else None,
             self._model("tube") if plan.needs_model else 0,
             plan.parameters,

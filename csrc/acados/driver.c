@@ -41,8 +41,9 @@ static zoro_status context_get_P(const zoro_context *context, int stage, double 
 static zoro_status run_hooks(zoro_driver *driver)
 {
     zoro_link *link = driver->link;
-    const zoro_context context = {link->problem.N, link->config, link->dims, link->in, link->out,
-                                  link->solver, context_set_backoff, context_get_P, link};
+    const zoro_context context = {
+        link->problem.N, link->config,        link->dims,    link->in, link->out,
+        link->solver,    context_set_backoff, context_get_P, link};
     for (int i = 0; i < driver->hook_count; i++)
         if ((driver->hook_status = driver->hooks[i].run(driver->hooks[i].state, &context))) {
             driver->failed_hook = i;
@@ -58,7 +59,8 @@ static zoro_status correct(zoro_driver *driver)
         double *multiplier = zoro_adjoint_multipliers(driver->adjoint, side);
         for (int k = 0; k <= link->problem.N; k++)
             for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++)
-                multiplier[row] = link->out->lam[k].pa[side * link->site[k].count + link->position[row]];
+                multiplier[row] =
+                    link->out->lam[k].pa[side * link->site[k].count + link->position[row]];
     }
     return zoro_adjoint_sweep(driver->adjoint);
 }
@@ -104,7 +106,7 @@ static zoro_status feedback(zoro_driver *driver, double *mark)
         finite &= isfinite(solution->ux[0].pa[i]) != 0;
     driver->violation = driver->qp_status || !finite ? zoro_qp_violation(link) : 0.0;
     return driver->nlp_status || !finite || !(driver->violation <= QP_TOLERANCE) ? ZORO_QP_FAILED
-                                                                                : ZORO_OK;
+                                                                                 : ZORO_OK;
 }
 
 void zoro_swap_initial_state(zoro_driver *driver, double *x0, int restore)

@@ -38,7 +38,8 @@ zoro_verdict zoro_solver_inspect(const zoro_solver *addresses)
     const ocp_nlp_out *out = addresses->out;
     const ocp_nlp_solver *solver = addresses->solver;
 
-    if (!READABLE(config) || !READABLE(dims) || !READABLE(in) || !READABLE(out) || !READABLE(solver))
+    if (!READABLE(config) || !READABLE(dims) || !READABLE(in) || !READABLE(out) ||
+        !READABLE(solver))
         return ZORO_UNREADABLE;
     if (!zoro_solver_intact(addresses))
         return ZORO_INCONSISTENT;

@@ -21,7 +21,8 @@ ZORO_API zoro_dims zoro_solver_dims(const zoro_solver *solver, int stage)
         .nbu = ZORO_MEMBER(phi, dims, d, nbu),
         .nbx = ZORO_MEMBER(phi, dims, d, nbx),
         .ng = ZORO_MEMBER(phi, dims, d, ng),
-        .nh = phi ? ((ocp_nlp_constraints_bgp_dims *)d)->nphi : ((ocp_nlp_constraints_bgh_dims *)d)->nh,
+        .nh = phi ? ((ocp_nlp_constraints_bgp_dims *)d)->nphi
+                  : ((ocp_nlp_constraints_bgh_dims *)d)->nh,
         .phi = phi,
     };
 }
@@ -64,8 +65,8 @@ static void lay_out_link(zoro_link *link, const zoro_solver *solver, const zoro_
         const zoro_dims d = zoro_solver_dims(solver, k);
         double *nominal = ZORO_TAKE(arena, double, 2.0 * count_bounds(d));
         if (link->site)
-            link->site[k] = (zoro_site){.link = link, .k = k, .count = count_bounds(d), .dims = d,
-                                        .nominal = nominal};
+            link->site[k] = (zoro_site){
+                .link = link, .k = k, .count = count_bounds(d), .dims = d, .nominal = nominal};
         largest = zoro_max(largest, d.nu + d.nx + d.ng + d.nh);
     }
     if (!ZORO_FEEDBACK_READS_BOUNDS)
@@ -83,11 +84,19 @@ static void describe_problem(zoro_link *link, const zoro_plan *plan)
 
         site->bounds = ZORO_MODEL(site, d).pa;
         link->stage[k] = (zoro_stage){
-            .nx = d.nx, .nu = d.nu, .nz = d.nz, .nw = last ? 0 : plan->nw[k],
-            .linear = d.ng, .nonlinear = d.nh,
-            .BAt = last ? NULL : qp->BAbt + k, .DCt = qp->DCt + k,
-            .rows = plan->first[k + 1] - plan->first[k], .row = link->row + plan->first[k],
-            .ux = link->out->ux[k].pa, .z = link->out->z[k].pa, .dt = link->in->Ts + k,
+            .nx = d.nx,
+            .nu = d.nu,
+            .nz = d.nz,
+            .nw = last ? 0 : plan->nw[k],
+            .linear = d.ng,
+            .nonlinear = d.nh,
+            .BAt = last ? NULL : qp->BAbt + k,
+            .DCt = qp->DCt + k,
+            .rows = plan->first[k + 1] - plan->first[k],
+            .row = link->row + plan->first[k],
+            .ux = link->out->ux[k].pa,
+            .z = link->out->z[k].pa,
+            .dt = link->in->Ts + k,
         };
         for (int row = plan->first[k]; row < plan->first[k + 1]; row++) {
             const int at = link->position[row] = plan->position[row];
@@ -126,7 +135,8 @@ static void list_targets(zoro_link *link)
                 target->to = site->bounds + at;
 #if !ZORO_FEEDBACK_READS_BOUNDS
                 /* The feedback phase takes stage 0 from the constraint module's own copy. */
-                target->residual = (k ? link->memory->ineq_fun[k].pa : ZORO_MEMORY(site, fun).pa) + at;
+                target->residual =
+                    (k ? link->memory->ineq_fun[k].pa : ZORO_MEMORY(site, fun).pa) + at;
                 target->sign = side ? -1.0 : 1.0;
 #endif
                 target++;
@@ -170,8 +180,11 @@ ZORO_API zoro_status zoro_link_create(const zoro_solver *solver, const zoro_plan
     if (!(link = calloc(1, (size_t)*bytes)))
         return ZORO_NO_MEMORY;
 
-    *link = (zoro_link){.config = solver->config, .dims = solver->dims, .in = solver->in,
-                        .out = solver->out, .solver = solver->solver};
+    *link = (zoro_link){.config = solver->config,
+                        .dims = solver->dims,
+                        .in = solver->in,
+                        .out = solver->out,
+                        .solver = solver->solver};
     link->config->get(link->config, link->dims, link->solver->mem, "nlp_mem", &link->memory);
     arena = zoro_arena_at(link + 1);
     lay_out_link(link, solver, plan, &arena);

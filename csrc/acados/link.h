@@ -58,12 +58,12 @@ struct zoro_link {
 };
 
 /* The two constraint modules have members of the same names in different structures. */
-#define ZORO_MEMBER(phi, kind, object, member)                       \
-    (*((phi) ? &((ocp_nlp_constraints_bgp_##kind *)(object))->member \
+#define ZORO_MEMBER(phi, kind, object, member)                                                     \
+    (*((phi) ? &((ocp_nlp_constraints_bgp_##kind *)(object))->member                               \
              : &((ocp_nlp_constraints_bgh_##kind *)(object))->member))
-#define ZORO_MODEL(site, member) \
+#define ZORO_MODEL(site, member)                                                                   \
     ZORO_MEMBER((site)->dims.phi, model, (site)->link->in->constraints[(site)->k], member)
-#define ZORO_MEMORY(site, member) \
+#define ZORO_MEMORY(site, member)                                                                  \
     ZORO_MEMBER((site)->dims.phi, memory, (site)->link->memory->constraints[(site)->k], member)
 
 /* The options and work space of SQP and of SQP_RTI both begin with the part that they share. */

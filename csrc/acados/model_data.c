@@ -18,8 +18,12 @@ static int read_scheme(const zoro_link *link, int k, zoro_scheme *scheme)
     const int implicit = dynamics->sim_solver->evaluate == sim_irk;
     const ocp_nlp_dynamics_cont_opts *opts = zoro_nlp_opts(link)->dynamics[k];
     const sim_opts *sim = opts->sim_solver;
-    *scheme = (zoro_scheme){implicit ? ZORO_IMPLICIT : ZORO_EXPLICIT, sim->ns, sim->num_steps,
-                            sim->A_mat, sim->b_vec, sim->c_vec};
+    *scheme = (zoro_scheme){implicit ? ZORO_IMPLICIT : ZORO_EXPLICIT,
+                            sim->ns,
+                            sim->num_steps,
+                            sim->A_mat,
+                            sim->b_vec,
+                            sim->c_vec};
     return implicit || dynamics->sim_solver->evaluate == sim_erk;
 }
 

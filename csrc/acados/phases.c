@@ -34,8 +34,8 @@ int zoro_run_phase(zoro_link *link, int phase, int *qp_status)
     /* SQP has no phases, but keeps all its data in the part that it shares with SQP_RTI. So
      * SQP_RTI runs on that, with a stand-in for the little that is its own. */
     double statistics[32] = {0.0};
-    ocp_nlp_sqp_rti_memory stand_in = {.nlp_mem = link->memory, .stat = statistics, .stat_m = 2,
-                                       .stat_n = 8};
+    ocp_nlp_sqp_rti_memory stand_in = {
+        .nlp_mem = link->memory, .stat = statistics, .stat_m = 2, .stat_n = 8};
     ocp_nlp_sqp_rti_memory *memory = is_rti(link) ? link->solver->mem : &stand_in;
     ocp_nlp_sqp_rti_opts opts = {.nlp_opts = zoro_nlp_opts(link)};
 #if ZORO_HAS_ADVANCED_STEP

@@ -90,11 +90,10 @@ ZORO_API void zoro_refresh_residuals(zoro_site *site)
     struct blasfeo_dmat *DCt = ZORO_MEMORY(site, DCt), *RSQrq = ZORO_MEMORY(site, RSQrq);
     blasfeo_dgecp(site->dims.nu + site->dims.nx, site->dims.ng, DCt, 0, 0, &link->discard, 0, 0);
     ZORO_MEMORY(site, DCt) = ZORO_MEMORY(site, RSQrq) = &link->discard;
-    site->original->update_qp_matrices(site->original, link->dims->constraints[k],
-                                       link->in->constraints[k],
-                                       site->dims.phi ? (void *)&bgp : (void *)&bgh,
-                                       link->memory->constraints[k],
-                                       zoro_nlp_work(link)->constraints[k]);
+    site->original->update_qp_matrices(
+        site->original, link->dims->constraints[k], link->in->constraints[k],
+        site->dims.phi ? (void *)&bgp : (void *)&bgh, link->memory->constraints[k],
+        zoro_nlp_work(link)->constraints[k]);
     ZORO_MEMORY(site, DCt) = DCt;
     ZORO_MEMORY(site, RSQrq) = RSQrq;
     memcpy(link->memory->ineq_fun[k].pa, ZORO_MEMORY(site, fun).pa,
@@ -105,7 +104,8 @@ ZORO_API void zoro_refresh_residuals(zoro_site *site)
 static double distance_to_bound(const zoro_site *site, int side, int at)
 {
     const zoro_link *link = site->link;
-    const int k = site->k, i = side * site->count + at, slack = link->memory->qp_in->idxs_rev[k][at];
+    const int k = site->k, i = side * site->count + at,
+              slack = link->memory->qp_in->idxs_rev[k][at];
     const double *slacks = link->out->ux[k].pa + site->dims.nu + site->dims.nx;
     double violation = (k ? link->memory->ineq_fun[k].pa : ZORO_MEMORY(site, fun).pa)[i];
     if (slack >= 0)

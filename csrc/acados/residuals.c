@@ -32,11 +32,12 @@ double zoro_qp_violation(const zoro_link *link)
         const int nv = site->dims.nu + site->dims.nx, boxes = site->dims.nbu + site->dims.nbx;
         const double *step = steps[k].pa;
         for (int at = 0; at < site->count; at++) {
-            const double change =
-                at < boxes ? step[qp->idxb[k][at]] : column_times(qp->DCt + k, at - boxes, nv, step);
+            const double change = at < boxes ? step[qp->idxb[k][at]]
+                                             : column_times(qp->DCt + k, at - boxes, nv, step);
             for (int side = 0; side < 2 && qp->idxs_rev[k][at] < 0; side++)
                 if (is_bound(site, side * site->count + at))
-                    raise_to(&violation, qp->d[k].pa[side * site->count + at] + (side ? change : -change));
+                    raise_to(&violation,
+                             qp->d[k].pa[side * site->count + at] + (side ? change : -change));
         }
         for (int i = 0; k < link->problem.N && i < site[1].dims.nx; i++)
             raise_to(&violation, fabs(column_times(qp->BAbt + k, i, nv, step) + qp->b[k].pa[i] -
@@ -53,7 +54,8 @@ static const double *bound_residuals(zoro_site *site)
 #if ZORO_FEEDBACK_READS_BOUNDS
     site->original->update_qp_vectors(site->original, link->dims->constraints[k],
                                       link->in->constraints[k], zoro_nlp_opts(link)->constraints[k],
-                                      link->memory->constraints[k], zoro_nlp_work(link)->constraints[k]);
+                                      link->memory->constraints[k],
+                                      zoro_nlp_work(link)->constraints[k]);
 #else
     if (k)
         return link->memory->ineq_fun[k].pa;
@@ -72,7 +74,8 @@ void zoro_residuals(zoro_driver *driver, double residuals[5])
     for (int k = 0; k <= link->problem.N; k++) {
         zoro_site *site = link->site + k;
         const int nv = site->dims.nu + site->dims.nx;
-        const double *correction = driver->adjoint ? zoro_adjoint_gradient(driver->adjoint, k) : NULL;
+        const double *correction =
+            driver->adjoint ? zoro_adjoint_gradient(driver->adjoint, k) : NULL;
         const double *violation = bound_residuals(site);
 
         for (int i = 0; i < link->dims->nv[k]; i++) {

@@ -86,7 +86,8 @@ const char *zoro_blasfeo_library(void);
 int zoro_blasfeo_panel(void);
 
 /* acados's setter, for the bound vectors that its Python interface cannot reach. Unchecked. */
-void zoro_solver_set_bounds(const zoro_solver *solver, int stage, const char *field, double *values);
+void zoro_solver_set_bounds(const zoro_solver *solver, int stage, const char *field,
+                            double *values);
 
 /* ---- Whole iterations ---- */
 
@@ -132,7 +133,8 @@ void zoro_residuals(zoro_driver *driver, double residuals[5]);
 /* The objective at the linearisation. */
 double zoro_cost(zoro_driver *driver);
 
-/* A BLASFEO matrix of the QP, as (columns, nu + nx) row-major: [B A], or with `constraints` [D C]. */
+/* A BLASFEO matrix of the QP, as (columns, nu + nx) row-major: [B A], or with `constraints` [D C].
+ */
 void zoro_link_jacobian(const zoro_link *link, int stage, int constraints, double *matrix);
 /* Where each box bound of the stage points in (u, x). */
 const int *zoro_link_box_indices(const zoro_link *link, int stage);

@@ -37,8 +37,8 @@ zoro_status SOLVER(zoro_status)(embedded_capsule *capsule, int *stage)
 }
 
 /* acados ignores a failure to create the tube, so every later call reports it. */
-#define REQUIRE_TUBE(capsule) \
-    if (!link_of(capsule))    \
+#define REQUIRE_TUBE(capsule)                                                                      \
+    if (!link_of(capsule))                                                                         \
     return SOLVER(zoro_status)(capsule, NULL)
 
 int custom_update_init_function(embedded_capsule *capsule)
@@ -54,7 +54,8 @@ int custom_update_init_function(embedded_capsule *capsule)
     state->stage = -1;
     if ((state->status = zoro_link_create(&solver, &embedded_plan, &link, &bytes)))
         return state->status;
-    if ((state->status = embedded_settings(link->tube)) || (state->status = zoro_link_attach(link))) {
+    if ((state->status = embedded_settings(link->tube)) ||
+        (state->status = zoro_link_attach(link))) {
         zoro_link_destroy(link);
         return state->status;
     }
@@ -102,11 +103,11 @@ zoro_status SOLVER(zoro_update)(embedded_capsule *capsule)
     return (zoro_status)custom_update_function(capsule, NULL, 0);
 }
 
-#define DEFINE_SETTER(name, input)                                                      \
-    zoro_status SOLVER(name)(embedded_capsule *capsule, const double *data, int count)  \
-    {                                                                                   \
-        REQUIRE_TUBE(capsule);                                                          \
-        return conclude(capsule, set_by_count(link_of(capsule)->tube, input, data, count)); \
+#define DEFINE_SETTER(name, input)                                                                 \
+    zoro_status SOLVER(name)(embedded_capsule * capsule, const double *data, int count)            \
+    {                                                                                              \
+        REQUIRE_TUBE(capsule);                                                                     \
+        return conclude(capsule, set_by_count(link_of(capsule)->tube, input, data, count));        \
     }
 DEFINE_SETTER(zoro_set_P0, ZORO_P0)
 DEFINE_SETTER(zoro_set_W, ZORO_W)

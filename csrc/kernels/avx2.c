@@ -25,10 +25,11 @@ static inline __attribute__((always_inline)) TARGET void
 V(transpose)(const double *const column[LANES], vec row[4])
 {
     for (int half = 0; half < 4; half += 2) {
-        const vec even = _mm256_insertf128_pd(
-            _mm256_castpd128_pd256(_mm_loadu_pd(column[0] + half)), _mm_loadu_pd(column[2] + half), 1);
-        const vec odd = _mm256_insertf128_pd(
-            _mm256_castpd128_pd256(_mm_loadu_pd(column[1] + half)), _mm_loadu_pd(column[3] + half), 1);
+        const vec even =
+            _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_loadu_pd(column[0] + half)),
+                                 _mm_loadu_pd(column[2] + half), 1);
+        const vec odd = _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_loadu_pd(column[1] + half)),
+                                             _mm_loadu_pd(column[3] + half), 1);
         row[half] = _mm256_unpacklo_pd(even, odd);
         row[half + 1] = _mm256_unpackhi_pd(even, odd);
     }

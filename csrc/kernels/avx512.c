@@ -36,7 +36,8 @@ V(transpose)(const double *const column[LANES], vec row[4])
     for (int c = 0; c < 4; c++)
         pair[c] = _mm512_insertf64x4(_mm512_castpd256_pd512(_mm256_loadu_pd(column[c])),
                                      _mm256_loadu_pd(column[c + 4]), 1);
-    const vec even[2] = {_mm512_unpacklo_pd(pair[0], pair[1]), _mm512_unpacklo_pd(pair[2], pair[3])};
+    const vec even[2] = {_mm512_unpacklo_pd(pair[0], pair[1]),
+                         _mm512_unpacklo_pd(pair[2], pair[3])};
     const vec odd[2] = {_mm512_unpackhi_pd(pair[0], pair[1]), _mm512_unpackhi_pd(pair[2], pair[3])};
     row[0] = _mm512_permutex2var_pd(even[0], first, even[1]);
     row[1] = _mm512_permutex2var_pd(odd[0], first, odd[1]);

@@ -2,8 +2,14 @@
 #include "blasfeo_d_blasfeo_api.h"
 #include "kernel.h"
 
-/* ZERO is never written: some targets compute beta * C even when beta is 0. */
-enum { HELD_P, HELD_Q, LEFT, RIGHT, HALF, RESULT, ZERO };
+/* The scratch matrices. ZERO is never written: some targets compute beta * C for beta = 0 too. */
+#define HELD_P (M + 0)
+#define HELD_Q (M + 1)
+#define LEFT (M + 2)
+#define RIGHT (M + 3)
+#define HALF (M + 4)
+#define RESULT (M + 5)
+#define ZERO (M + 6)
 
 static void pack_rows(int m, int n, const double *rows, ptrdiff_t ld, struct blasfeo_dmat *to)
 {
@@ -32,14 +38,14 @@ static void blasfeo_variances(const zoro_view *view, const zoro_columns *rows, c
             double j = zoro_column_entry(rows, nu + i, r);
             for (int u = 0; K && u < nu; u++)
                 j -= zoro_column_entry(rows, u, r) * K[u * nx + i];
-            BLASFEO_DMATEL(M + LEFT, r, i) = j;
+            BLASFEO_DMATEL(LEFT, r, i) = j;
         }
-    blasfeo_dgemm_nt(rows->count, nx, nx, 1.0, M + LEFT, 0, 0, M + HELD_P, 0, 0, 0.0, M + ZERO, 0,
-                     0, M + HALF, 0, 0);
+    blasfeo_dgemm_nt(rows->count, nx, nx, 1.0, LEFT, 0, 0, HELD_P, 0, 0, 0.0, ZERO, 0, 0, HALF, 0,
+                     0);
     for (int r = 0; r < rows->count; r++) {
         double sum = 0.0;
         for (int i = 0; i < nx; i++)
-            sum += BLASFEO_DMATEL(M + HALF, r, i) * BLASFEO_DMATEL(M + LEFT, r, i);
+            sum += BLASFEO_DMATEL(HALF, r, i) * BLASFEO_DMATEL(LEFT, r, i);
         variance[r] = sum;
     }
 }
@@ -52,7 +58,7 @@ static void blasfeo_step(const zoro_view *view, const double *P, const double *K
 
     /* P is still packed from the stage before, except at the start of a sweep. */
     if (scratch->held_P != P) {
-        pack_symmetric(nx, P, nx, M + HELD_P);
+        pack_symmetric(nx, P, nx, HELD_P);
         scratch->held_Q = NULL;
     }
     blasfeo_variances(view, &view->controls, K, variance, M);
@@ -64,26 +70,24 @@ static void blasfeo_step(const zoro_view *view, const double *P, const double *K
         return;
 
     /* LEFT = [B F] */
-    blasfeo_dgetr(nu + nx, next, (struct blasfeo_dmat *)view->BAt, 0, 0, M + LEFT, 0, 0);
+    blasfeo_dgetr(nu + nx, next, (struct blasfeo_dmat *)view->BAt, 0, 0, LEFT, 0, 0);
     if (K && nu) {
-        pack_rows(nu, nx, K, nx, M + RIGHT);
-        blasfeo_dgemm_nn(next, nx, nu, -1.0, M + LEFT, 0, 0, M + RIGHT, 0, 0, 1.0, M + LEFT, 0, nu,
-                         M + LEFT, 0, nu);
+        pack_rows(nu, nx, K, nx, RIGHT);
+        blasfeo_dgemm_nn(next, nx, nu, -1.0, LEFT, 0, 0, RIGHT, 0, 0, 1.0, LEFT, 0, nu, LEFT, 0,
+                         nu);
     } else {
         double poison = 0.0;
         for (int u = 0; u < nu; u++)
             for (int i = 0; i < next; i++)
-                poison += 0.0 * BLASFEO_DMATEL(M + LEFT, i, u);
-        BLASFEO_DMATEL(M + LEFT, 0, nu) += poison;
+                poison += 0.0 * BLASFEO_DMATEL(LEFT, i, u);
+        BLASFEO_DMATEL(LEFT, 0, nu) += poison;
     }
     if (scratch->held_Q != Q)
-        pack_rows(next, next, Q, next, M + HELD_Q);
-    blasfeo_dgemm_nt(next, nx, nx, 1.0, M + LEFT, 0, nu, M + HELD_P, 0, 0, 0.0, M + ZERO, 0, 0,
-                     M + HALF, 0, 0);
-    blasfeo_dsyrk_ln(next, nx, 1.0, M + HALF, 0, 0, M + LEFT, 0, nu, 1.0, M + HELD_Q, 0, 0,
-                     M + HELD_P, 0, 0);
-    blasfeo_dtrtr_l(next, M + HELD_P, 0, 0, M + HELD_P, 0, 0);
-    blasfeo_unpack_dmat(next, next, M + HELD_P, 0, 0, P_next, next);
+        pack_rows(next, next, Q, next, HELD_Q);
+    blasfeo_dgemm_nt(next, nx, nx, 1.0, LEFT, 0, nu, HELD_P, 0, 0, 0.0, ZERO, 0, 0, HALF, 0, 0);
+    blasfeo_dsyrk_ln(next, nx, 1.0, HALF, 0, 0, LEFT, 0, nu, 1.0, HELD_Q, 0, 0, HELD_P, 0, 0);
+    blasfeo_dtrtr_l(next, HELD_P, 0, 0, HELD_P, 0, 0);
+    blasfeo_unpack_dmat(next, next, HELD_P, 0, 0, P_next, next);
     scratch->held_P = P_next;
     scratch->held_Q = Q;
 }
@@ -113,16 +117,14 @@ static void blasfeo_congruence(int n, int m, const double *S, ptrdiff_t lds, con
                                const double *Q, double *out, double *U, zoro_scratch *scratch)
 {
     struct blasfeo_dmat *M = scratch->matrix;
-    pack_symmetric(n, S, lds, M + RIGHT);
-    blasfeo_pack_dmat(m, n, (double *)Z, m, M + LEFT, 0, 0);
+    pack_symmetric(n, S, lds, RIGHT);
+    blasfeo_pack_dmat(m, n, (double *)Z, m, LEFT, 0, 0);
     if (Q)
-        pack_rows(m, m, Q, m, M + RESULT);
-    blasfeo_dgemm_nt(m, n, n, 1.0, M + LEFT, 0, 0, M + RIGHT, 0, 0, 0.0, M + ZERO, 0, 0, M + HALF,
-                     0, 0);
-    blasfeo_dsyrk_ln(m, n, 1.0, M + HALF, 0, 0, M + LEFT, 0, 0, 1.0, M + (Q ? RESULT : ZERO), 0, 0,
-                     M + RESULT, 0, 0);
-    blasfeo_unpack_dmat(m, n, M + HALF, 0, 0, U, m);
-    unpack_rows(m, m, M + RESULT, out, m);
+        pack_rows(m, m, Q, m, RESULT);
+    blasfeo_dgemm_nt(m, n, n, 1.0, LEFT, 0, 0, RIGHT, 0, 0, 0.0, ZERO, 0, 0, HALF, 0, 0);
+    blasfeo_dsyrk_ln(m, n, 1.0, HALF, 0, 0, LEFT, 0, 0, 1.0, Q ? RESULT : ZERO, 0, 0, RESULT, 0, 0);
+    blasfeo_unpack_dmat(m, n, HALF, 0, 0, U, m);
+    unpack_rows(m, m, RESULT, out, m);
 }
 
 static void blasfeo_multiply(const zoro_product *p, zoro_scratch *scratch)
@@ -130,13 +132,13 @@ static void blasfeo_multiply(const zoro_product *p, zoro_scratch *scratch)
     struct blasfeo_dmat *M = scratch->matrix;
     for (int i = 0; i < p->m; i++)
         for (int k = 0; k < p->depth; k++)
-            BLASFEO_DMATEL(M + LEFT, i, k) = p->A[i * p->A_row + k * p->A_column];
-    blasfeo_pack_dmat(p->n, p->depth, (double *)p->B, (int)p->ldb, M + RIGHT, 0, 0);
+            BLASFEO_DMATEL(LEFT, i, k) = p->A[i * p->A_row + k * p->A_column];
+    blasfeo_pack_dmat(p->n, p->depth, (double *)p->B, (int)p->ldb, RIGHT, 0, 0);
     if (p->C)
-        pack_rows(p->m, p->n, p->C, p->ldc, M + RESULT);
-    blasfeo_dgemm_nt(p->m, p->n, p->depth, 1.0, M + LEFT, 0, 0, M + RIGHT, 0, 0, 1.0,
-                     M + (p->C ? RESULT : ZERO), 0, 0, M + RESULT, 0, 0);
-    unpack_rows(p->m, p->n, M + RESULT, p->D, p->ldd);
+        pack_rows(p->m, p->n, p->C, p->ldc, RESULT);
+    blasfeo_dgemm_nt(p->m, p->n, p->depth, 1.0, LEFT, 0, 0, RIGHT, 0, 0, 1.0, p->C ? RESULT : ZERO,
+                     0, 0, RESULT, 0, 0);
+    unpack_rows(p->m, p->n, RESULT, p->D, p->ldd);
 }
 
 static int blasfeo_available(void)
@@ -159,3 +161,11 @@ ZORO_API const zoro_kernel *zoro_blasfeo_kernel(void)
     };
     return &kernel;
 }
+
+#undef HELD_P
+#undef HELD_Q
+#undef LEFT
+#undef RIGHT
+#undef HALF
+#undef RESULT
+#undef ZERO

@@ -12,7 +12,8 @@
 
 #define ZORO_MAX_LANES 8
 
-/* Entry (r, c) of a BLASFEO matrix M is pA[ZORO_ROW_AT(r, ZORO_STRIDE(M)) + ZORO_COLUMN_AT(M, c)]. */
+/* Entry (r, c) of a BLASFEO matrix M is pA[ZORO_ROW_AT(r, ZORO_STRIDE(M)) + ZORO_COLUMN_AT(M, c)].
+ */
 #if defined(MF_PANELMAJ) && !defined(LA_EXTERNAL_BLAS_WRAPPER)
 #define ZORO_PANEL D_PS
 #define ZORO_STRIDE(M) ((M)->cn)
@@ -22,7 +23,8 @@
 #define ZORO_STRIDE(M) 1
 #define ZORO_COLUMN_AT(M, c) ((c) * (M)->m)
 #endif
-#define ZORO_ROW_AT(r, stride) (((r) & -ZORO_PANEL) * (ptrdiff_t)(stride) + ((r) & (ZORO_PANEL - 1)))
+#define ZORO_ROW_AT(r, stride)                                                                     \
+    (((r) & -ZORO_PANEL) * (ptrdiff_t)(stride) + ((r) & (ZORO_PANEL - 1)))
 
 /* Chosen columns of a BLASFEO matrix. `offset` repeats its last entry to a whole vector. */
 typedef struct {
@@ -60,9 +62,9 @@ typedef void (*zoro_step)(const zoro_view *view, const double *P, const double *
 /* Arrays over all rows, padded to a whole vector. */
 typedef struct {
     const double *gamma[2], *extra[2];
-    double *active[2];  /* 1 where the side is tightened and finite, else 0 */
+    double *active[2]; /* 1 where the side is tightened and finite, else 0 */
     double *nominal[2];
-    double *overlap;    /* by how much the bounds may cross */
+    double *overlap; /* by how much the bounds may cross */
     double *backoff[2], *bound[2];
 } zoro_sides;
 

@@ -46,24 +46,30 @@ INLINE void V(tail_corner)(const int nx, const int count, const double *const f[
 
     for (int a = 0; a < count; a++) {
         vec products[LANES / 2];
-        EACH(b, LANES / 2) products[b] = SPLAT(0.0);
+        EACH(b, LANES / 2)
+            products[b] = SPLAT(0.0);
         for (int j = 0; j < whole; j += LANES) {
             vec sum[2] = {SPLAT(0.0), SPLAT(0.0)};
-            EACH(r, LANES) sum[r % 2] = FMA(SPLAT(f[a][j + r]), LOAD(P + (j + r) * ldp + j), sum[r % 2]);
+            EACH(r, LANES)
+                sum[r % 2] = FMA(SPLAT(f[a][j + r]), LOAD(P + (j + r) * ldp + j), sum[r % 2]);
             sum[0] = SPLAT(0.5) * (sum[0] + sum[1]);
             sum[1] = SPLAT(0.0);
             for (int i = j + LANES; i < whole; i += LANES)
-                EACH(r, LANES) sum[r % 2] = FMA(SPLAT(f[a][i + r]), LOAD(P + (i + r) * ldp + j), sum[r % 2]);
+                EACH(r, LANES)
+                    sum[r % 2] = FMA(SPLAT(f[a][i + r]), LOAD(P + (i + r) * ldp + j), sum[r % 2]);
             for (int i = whole; i < nx; i++)
                 sum[1] = FMA(SPLAT(f[a][i]), LOAD(P + i * ldp + j), sum[1]);
-            EACH(b, LANES / 2) if (b < count) products[b] = FMA(sum[0] + sum[1], LOAD(f[b] + j), products[b]);
+            EACH(b, LANES / 2)
+                if (b < count)
+                    products[b] = FMA(sum[0] + sum[1], LOAD(f[b] + j), products[b]);
         }
-        EACH(b, LANES / 2) if (b < count) {
-            H[a][b] = SUM(products[b]);
-            for (int i = whole; i < nx; i++)
-                for (int j = whole; j <= i; j++)
-                    H[a][b] += (i == j ? 0.5 : 1.0) * f[a][i] * f[b][j] * P[i * ldp + j];
-        }
+        EACH(b, LANES / 2)
+            if (b < count) {
+                H[a][b] = SUM(products[b]);
+                for (int i = whole; i < nx; i++)
+                    for (int j = whole; j <= i; j++)
+                        H[a][b] += (i == j ? 0.5 : 1.0) * f[a][i] * f[b][j] * P[i * ldp + j];
+            }
     }
     for (int a = 0; a < count; a++)
         for (int b = 0; b <= a; b++)

@@ -11,10 +11,12 @@ INLINE void V(outer)(const int rows, const int vectors, const double *a, ptrdiff
                      const double *b, vec *sum)
 {
     vec right[TILE_VECTORS];
-    EACH(v, vectors) right[v] = LOAD(b + v * LANES);
+    EACH(v, vectors)
+        right[v] = LOAD(b + v * LANES);
     EACH(r, rows) {
         const vec left = SPLAT(a[r * apart]);
-        EACH(v, vectors) sum[r * vectors + v] = FMA(left, right[v], sum[r * vectors + v]);
+        EACH(v, vectors)
+            sum[r * vectors + v] = FMA(left, right[v], sum[r * vectors + v]);
     }
 }
 
@@ -29,13 +31,18 @@ INLINE void V(tile)(const int rows, const int vectors, const zoro_product *p, in
     vec sum[ACCUMULATORS];
 
     /* The tube outgrows the caches, so ask for the tile's lines well before they are written. */
-    EACH(r, rows) EACH(v, vectors) if (v * LANES % 8 == 0)
-        __builtin_prefetch(d + r * ldd + v * LANES, 1);
+    EACH(r, rows)
+        EACH(v, vectors)
+            if (v * LANES % 8 == 0)
+                __builtin_prefetch(d + r * ldd + v * LANES, 1);
     if (p->C) {
         const double *c = p->C + i * p->ldc + j;
-        EACH(r, rows) EACH(v, vectors) sum[r * vectors + v] = LOAD(c + r * p->ldc + v * LANES);
+        EACH(r, rows)
+            EACH(v, vectors)
+                sum[r * vectors + v] = LOAD(c + r * p->ldc + v * LANES);
     } else {
-        EACH(s, rows * vectors) sum[s] = SPLAT(0.0);
+        EACH(s, rows * vectors)
+            sum[s] = SPLAT(0.0);
     }
     for (int k = symmetric ? i : p->depth; k > 0; k--, a += step, b += ldb)
         V(outer)(rows, vectors, a, lda, b, sum);
@@ -49,17 +56,20 @@ INLINE void V(tile)(const int rows, const int vectors, const zoro_product *p, in
         for (int k = p->depth - i - rows; k > 0; k--, a += lda, b += ldb)
             V(outer)(rows, vectors, a, 1, b, sum);
     }
-    EACH(r, rows) EACH(v, vectors) STORE(d + r * ldd + v * LANES, sum[r * vectors + v]);
+    EACH(r, rows)
+        EACH(v, vectors)
+            STORE(d + r * ldd + v * LANES, sum[r * vectors + v]);
 }
 
-#define TILE_CASE(rows, vectors)                                         \
-    case 8 * (vectors) + (rows) - 9:                                     \
-        if ((vectors) <= TILE_VECTORS && (rows) <= TILE_ROWS(vectors))   \
-            V(tile)(rows, vectors, p, symmetric, i, j);                  \
+#define TILE_CASE(rows, vectors)                                                                   \
+    case 8 * (vectors) + (rows) - 9:                                                               \
+        if ((vectors) <= TILE_VECTORS && (rows) <= TILE_ROWS(vectors))                             \
+            V(tile)(rows, vectors, p, symmetric, i, j);                                            \
         break;
-#define TILE_CASES(vectors)                                                                \
-    TILE_CASE(1, vectors) TILE_CASE(2, vectors) TILE_CASE(3, vectors) TILE_CASE(4, vectors) \
-    TILE_CASE(5, vectors) TILE_CASE(6, vectors) TILE_CASE(7, vectors) TILE_CASE(8, vectors)
+#define TILE_CASES(vectors)                                                                        \
+    TILE_CASE(1, vectors)                                                                          \
+    TILE_CASE(2, vectors) TILE_CASE(3, vectors) TILE_CASE(4, vectors) TILE_CASE(5, vectors)        \
+        TILE_CASE(6, vectors) TILE_CASE(7, vectors) TILE_CASE(8, vectors)
 
 /* The next share of `left` items when at most `most` go at a time. The last two shares are
  * evened out, because a thin tile cannot hide the latency of its multiplications. */

@@ -5,13 +5,16 @@
 #define LOWER(P, ld, i, k) (P)[(i) > (k) ? (i) * (ld) + (k) : (k) * (ld) + (i)]
 
 /* j = (rows of x) - K' (rows of u), from one vector's worth of gathered columns. */
-INLINE void V(close_loop)(const int n, int nu, const double *K, const double *Z, const int ld, vec *j)
+INLINE void V(close_loop)(const int n, int nu, const double *K, const double *Z, const int ld,
+                          vec *j)
 {
-    EACH(i, n) j[i] = LOAD(Z + (nu + i) * ld);
+    EACH(i, n)
+        j[i] = LOAD(Z + (nu + i) * ld);
     if (K)
         for (int u = 0; u < nu; u++) {
             const vec input = -LOAD(Z + u * ld);
-            EACH(i, n) j[i] = FMA(SPLAT(K[u * n + i]), input, j[i]);
+            EACH(i, n)
+                j[i] = FMA(SPLAT(K[u * n + i]), input, j[i]);
         }
 }
 
@@ -29,7 +32,9 @@ INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, co
             diagonal = FMA(SPLAT(P[i * ld + i]) * j[i], j[i], diagonal);
             if (i > 0) {
                 vec sum = SPLAT(P[i * ld]) * j[0];
-                EACH(k, n) if (0 < k && k < i) sum = FMA(SPLAT(P[i * ld + k]), j[k], sum);
+                EACH(k, n)
+                    if (0 < k && k < i)
+                        sum = FMA(SPLAT(P[i * ld + k]), j[k], sum);
                 rest = FMA(sum, j[i], rest);
             }
         }
@@ -37,27 +42,38 @@ INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, co
     }
 }
 
-/* First out = P Ft; `second`, the lower triangle of out = Q + F U. The tail's columns are left out. */
+/* First out = P Ft; `second`, the lower triangle of out = Q + F U. The tail's columns are left out.
+ */
 INLINE void V(small_product)(const int n, const double *left, const double *const tail[],
                              const double *right, const double *Q, const int second, double *out)
 {
     const int body = n - TAIL(n), vectors = VECTORS(body), ld = vectors * LANES;
-    const int ldp = VECTORS(n) * LANES, most = ACCUMULATORS / vectors, tiles = (n + most - 1) / most;
+    const int ldp = VECTORS(n) * LANES, most = ACCUMULATORS / vectors,
+              tiles = (n + most - 1) / most;
     const int rows = (n + tiles - 1) / tiles;
 #define WANTED (t * rows + r < n && (!second || v * LANES <= t * rows + r))
     EACH(t, tiles) {
         vec sum[ACCUMULATORS];
-        EACH(r, rows) EACH(v, vectors) sum[r * vectors + v] =
-            second && WANTED ? LOAD(Q + (t * rows + r) * ldp + v * LANES) : SPLAT(0.0);
-        EACH(k, n) EACH(r, rows) EACH(v, vectors) if (WANTED) {
-            const int i = t * rows + r;
-            const vec a = SPLAT(!second    ? LOWER(left, ldp, i, k)
-                                : i < body ? left[k * ld + i]
-                                           : tail[i - body][k]);
-            sum[r * vectors + v] = FMA(a, LOAD(right + k * ld + v * LANES), sum[r * vectors + v]);
-        }
-        EACH(r, rows) EACH(v, vectors) if (WANTED)
-            STORE(out + (t * rows + r) * (second ? ldp : ld) + v * LANES, sum[r * vectors + v]);
+        EACH(r, rows)
+            EACH(v, vectors)
+                sum[r * vectors + v] =
+                    second && WANTED ? LOAD(Q + (t * rows + r) * ldp + v * LANES) : SPLAT(0.0);
+        EACH(k, n)
+            EACH(r, rows)
+                EACH(v, vectors)
+                    if (WANTED) {
+                        const int i = t * rows + r;
+                        const vec a = SPLAT(!second    ? LOWER(left, ldp, i, k)
+                                            : i < body ? left[k * ld + i]
+                                                       : tail[i - body][k]);
+                        sum[r * vectors + v] =
+                            FMA(a, LOAD(right + k * ld + v * LANES), sum[r * vectors + v]);
+                    }
+        EACH(r, rows)
+            EACH(v, vectors)
+                if (WANTED)
+                    STORE(out + (t * rows + r) * (second ? ldp : ld) + v * LANES,
+                          sum[r * vectors + v]);
         FROM_MEMORY;
     }
 #undef WANTED
@@ -72,14 +88,17 @@ INLINE void V(small_advance)(const int n, const zoro_view *view, const double *P
     double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
     const double *tail[LANES / 2];
 
-    EACH(a, n - body) tail[a] = V(tail_row)(n, nu, &BAt, body + a, K, scratch->tail + a * (nu + n + 4));
+    EACH(a, n - body)
+        tail[a] = V(tail_row)(n, nu, &BAt, body + a, K, scratch->tail + a * (nu + n + 4));
     for (int r = 0; r < nu + n; r += 4)
-        EACH(v, VECTORS(body)) V(gather_next)(&BAt, r, v * LANES, nu + n, body, Z + r * ld, ld);
+        EACH(v, VECTORS(body))
+            V(gather_next)(&BAt, r, v * LANES, nu + n, body, Z + r * ld, ld);
     if (K)
         EACH(v, VECTORS(body)) {
             vec f[SMALL];
             V(close_loop)(n, nu, K, Z + v * LANES, ld, f);
-            EACH(i, n) STORE(Ft + i * ld + v * LANES, f[i]);
+            EACH(i, n)
+                STORE(Ft + i * ld + v * LANES, f[i]);
         }
     else
         V(poison)(nu, Z, ld);

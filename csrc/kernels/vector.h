@@ -12,7 +12,8 @@
 #else
 #define EACH(i, count) _Pragma("GCC unroll 24") for (int i = 0; i < (count); i++)
 #endif
-/* Broadcasts from memory are free, from registers they are not: keep stores from being forwarded. */
+/* Broadcasts from memory are free, from registers they are not: keep stores from being forwarded.
+ */
 #define FROM_MEMORY __asm__("" ::: "memory")
 
 #include "tiles.h"
@@ -25,12 +26,15 @@ INLINE void V(gather)(const double *const top[LANES], int r, int stride, int hei
     const double *column[LANES];
     vec row[4];
     (void)height;
-    EACH(c, LANES) column[c] = top[c] + ZORO_ROW_AT(r, stride);
+    EACH(c, LANES)
+        column[c] = top[c] + ZORO_ROW_AT(r, stride);
     V(transpose)(column, row);
-    EACH(i, 4) STORE(to + i * ld, row[i]);
+    EACH(i, 4)
+        STORE(to + i * ld, row[i]);
 #else
     for (int i = 0; i < 4 && r + i < height; i++)
-        EACH(c, LANES) to[i * ld + c] = top[c][ZORO_ROW_AT(r + i, stride)];
+        EACH(c, LANES)
+            to[i * ld + c] = top[c][ZORO_ROW_AT(r + i, stride)];
 #endif
 }
 
@@ -39,7 +43,8 @@ INLINE void V(gather_next)(const struct blasfeo_dmat *M, int r, int first, int h
                            double *to, ptrdiff_t ld)
 {
     const double *top[LANES];
-    EACH(c, LANES) top[c] = M->pA + ZORO_COLUMN_AT(M, (ptrdiff_t)zoro_min(first + c, width - 1));
+    EACH(c, LANES)
+        top[c] = M->pA + ZORO_COLUMN_AT(M, (ptrdiff_t)zoro_min(first + c, width - 1));
     V(gather)(top, r, ZORO_STRIDE(M), height, to + first, ld);
 }
 
@@ -47,7 +52,8 @@ INLINE void V(gather_chosen)(const zoro_columns *columns, int r, int first, int 
                              ptrdiff_t ld)
 {
     const double *top[LANES];
-    EACH(c, LANES) top[c] = columns->base + columns->offset[first + c];
+    EACH(c, LANES)
+        top[c] = columns->base + columns->offset[first + c];
     V(gather)(top, r, columns->stride, height, to, ld);
 }
 
@@ -89,8 +95,8 @@ static TARGET void V(variances)(const zoro_view *view, const zoro_columns *rows,
 {
     const int nx = view->nx, nu = view->nu, ld = zoro_pad(rows->count, LANES);
     double *Z = scratch->Z, *Jt = Z + nu * ld, *U = scratch->U;
-    const zoro_product product = {nx, rows->count, nx, P, zoro_pad(nx, LANES), 1, Jt, ld,
-                                  NULL, 0, U, ld};
+    const zoro_product product = {nx,   rows->count, nx, P, zoro_pad(nx, LANES), 1, Jt, ld,
+                                  NULL, 0,           U,  ld};
     for (int r = 0; r < nu + nx; r += 4)
         for (int c = 0; c < rows->count; c += LANES)
             V(gather_chosen)(rows, r, c, nu + nx, Z + r * ld + c, ld);
@@ -136,10 +142,12 @@ static TARGET void V(advance)(const zoro_view *view, const double *P, const doub
         const ptrdiff_t diagonal = j * (ldq + 1), bottom = body * ldq + j;
         V(product)(&(zoro_product){nx, n, nx, P, ldp, 1, Ft + j, ld, NULL, 0, U, step}, 1, 0);
         V(product)(&(zoro_product){body - j, n, nx, Ft + j, 1, ld, U, step, Q + diagonal, ldq,
-                                   P_next + diagonal, ldq}, 0, 1);
+                                   P_next + diagonal, ldq},
+                   0, 1);
         if (tail)
             V(product)(&(zoro_product){tail, n, nx, f[0], nu + nx + 4, 1, U, step, Q + bottom, ldq,
-                                       P_next + bottom, ldq}, 0, 0);
+                                       P_next + bottom, ldq},
+                       0, 0);
     }
     if (tail)
         V(tail_corner)(nx, tail, f, P, Q + body * (ldq + 1), P_next + body * (ldq + 1), ldq);
@@ -161,12 +169,12 @@ static TARGET void V(step)(const zoro_view *view, const double *P, const double 
 }
 
 #define SMALL_SIZES(X) X(1) X(2) X(3) X(4) X(5) X(6) X(7) X(8) X(9) X(10) X(11) X(12)
-#define DEFINE_STEP(n)                                                                          \
-    static TARGET void V(step_##n)(const zoro_view *view, const double *P, const double *K,     \
-                                   const double *Q, double *P_next, double *variance,           \
-                                   zoro_scratch *scratch)                                       \
-    {                                                                                           \
-        V(small_step)(n, view, P, K, Q, P_next, variance, scratch);                             \
+#define DEFINE_STEP(n)                                                                             \
+    static TARGET void V(step_##n)(const zoro_view *view, const double *P, const double *K,        \
+                                   const double *Q, double *P_next, double *variance,              \
+                                   zoro_scratch *scratch)                                          \
+    {                                                                                              \
+        V(small_step)(n, view, P, K, Q, P_next, variance, scratch);                                \
     }
 #ifdef ZORO_ONLY_NX /* an embedded build knows its size, and the compiler drops the others */
 #define LIST_STEP(n) (n == ZORO_ONLY_NX ? V(step_##n) : V(step)),
@@ -197,8 +205,9 @@ static TARGET int V(tighten)(int count, const double *deviation, const zoro_side
     for (int i = 0; i < count; i += LANES) {
         vec backoff[2];
         EACH(side, 2) {
-            backoff[side] = LOAD(s.active[side] + i) *
-                            (LOAD(s.gamma[side] + i) * LOAD(deviation + i) + LOAD(s.extra[side] + i));
+            backoff[side] =
+                LOAD(s.active[side] + i) *
+                (LOAD(s.gamma[side] + i) * LOAD(deviation + i) + LOAD(s.extra[side] + i));
             STORE(s.backoff[side] + i, backoff[side]);
         }
         const vec lower = LOAD(s.nominal[0] + i) + backoff[0];
@@ -234,19 +243,19 @@ ZORO_API const zoro_kernel *KERNEL(void)
 #undef DEFINE_STEP
 #undef LIST_STEP
 
-#undef KERNEL        /* the function that returns the table */
-#undef V             /* prefixes a name, so that all kernels fit into one translation unit */
+#undef KERNEL /* the function that returns the table */
+#undef V      /* prefixes a name, so that all kernels fit into one translation unit */
 #undef NAME
-#undef TARGET        /* the function attribute that enables the instructions */
+#undef TARGET /* the function attribute that enables the instructions */
 #undef LANES
-#undef ACCUMULATORS  /* registers that a tile may fill */
-#undef TILE_VECTORS  /* the widest tile, at most 4 */
+#undef ACCUMULATORS /* registers that a tile may fill */
+#undef TILE_VECTORS /* the widest tile, at most 4 */
 #undef vec
 #undef LOAD
 #undef STORE
 #undef SPLAT
-#undef FMA           /* a * b + c */
-#undef SUM           /* of the lanes */
+#undef FMA /* a * b + c */
+#undef SUM /* of the lanes */
 #undef SQRT
 #undef MAX_OR_SECOND /* the larger; NaN if the second is */
 #undef ANY_NOT_LE

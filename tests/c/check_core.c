@@ -16,10 +16,10 @@
 
 #define STAGES 8
 #define KERNELS 3
-#define REQUIRE(condition)                                               \
-    if (!(condition)) {                                                  \
-        printf("line %d, nx = %d: %s\n", __LINE__, stage->nx, #condition); \
-        exit(1);                                                         \
+#define REQUIRE(condition)                                                                         \
+    if (!(condition)) {                                                                            \
+        printf("line %d, nx = %d: %s\n", __LINE__, stage->nx, #condition);                         \
+        exit(1);                                                                                   \
     }
 
 static unsigned long long state;
@@ -78,8 +78,10 @@ static void make_stages(int nx, int nu, int nw, int rows, int spread)
 {
     for (int k = N; k >= 0; k--) {
         zoro_stage *s = stage + k;
-        *s = (zoro_stage){.nx = nx + pick(spread + 1), .nu = k < N ? nu + pick(spread + 1) : 0,
-                          .nw = k < N ? nw + pick(spread + 1) : 0, .linear = rows};
+        *s = (zoro_stage){.nx = nx + pick(spread + 1),
+                          .nu = k < N ? nu + pick(spread + 1) : 0,
+                          .nw = k < N ? nw + pick(spread + 1) : 0,
+                          .linear = rows};
         const int nv = s->nu + s->nx;
         zoro_row *row = zeros(nv + rows);
         s->BAt = k < N ? random_dmat(nv, s[1].nx, 1.5 / sqrt(nv)) : NULL;
@@ -103,7 +105,8 @@ static double *random_input(const zoro_tube *tube, zoro_input input, double scal
     for (int k = 0; k < stages; k++, matrix += shape[0] * shape[1]) {
         zoro_shape(tube, input, k, shape);
         const int n = shape[0], two = input != ZORO_G && input != ZORO_K ? 2 : shape[1];
-        double *factor = two == shape[1] && (input == ZORO_G || input == ZORO_K) ? matrix : zeros(2 * n);
+        double *factor =
+            two == shape[1] && (input == ZORO_G || input == ZORO_K) ? matrix : zeros(2 * n);
         for (int i = 0; i < n * two; i++)
             factor[i] = scale * uniform() / sqrt(two);
         if (factor != matrix)
@@ -194,7 +197,8 @@ static void check_sequence(void)
 
     for (const char *name; (name = zoro_kernel_name(kernels)); kernels++) {
         const zoro_options options = {.kernel = name};
-        tubes[kernels] = zoro_create(&problem, &options, zeros((size_t)zoro_size(&problem, &options) / 8 + 1));
+        tubes[kernels] =
+            zoro_create(&problem, &options, zeros((size_t)zoro_size(&problem, &options) / 8 + 1));
         for (int row = 0; row < zoro_get_rows(tubes[kernels])->count; row++)
             zoro_set_nominal(tubes[kernels], row, 0.0, 0.0, 1);
     }

@@ -6,10 +6,10 @@
 
 #include "zoro_update.h"
 
-#define EXPECT(call, status)                         \
-    if ((int)(call) != (status)) {                   \
-        fprintf(stderr, "%s is not %s\n", #call, #status); \
-        exit(1);                                     \
+#define EXPECT(call, status)                                                                       \
+    if ((int)(call) != (status)) {                                                                 \
+        fprintf(stderr, "%s is not %s\n", #call, #status);                                         \
+        exit(1);                                                                                   \
     }
 
 static int run_phase(random_solver_capsule *capsule, int phase)
@@ -69,7 +69,8 @@ int main(void)
         if (step == 7)
             EXPECT(random_zoro_set_W(capsule, (double[]){1e-4, 2e-4, 3e-4}, 3), ZORO_OK);
         if (step == 9)
-            EXPECT(random_zoro_set_K(capsule, (double[]){0.1, 0.2, 0.3, 0.4, 0, 0, -0.5, 0}, 8), ZORO_OK);
+            EXPECT(random_zoro_set_K(capsule, (double[]){0.1, 0.2, 0.3, 0.4, 0, 0, -0.5, 0}, 8),
+                   ZORO_OK);
         run_phase(capsule, 1);
         random_acados_custom_update(capsule, NULL, 0);
         EXPECT(random_zoro_status(capsule, NULL), ZORO_OK);

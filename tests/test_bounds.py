@@ -83,7 +83,7 @@ def test_infinite_bounds_are_left_alone(infinity):
     zoro.propagate_and_tighten(c.solver)
     assert tube.backoff(2, "uh")[0] == 0 < tube.backoff(2, "lh")[0]
     assert tube.nominal(2, "uh")[0] == infinity
-    if hasattr(c.solver, "constraints_get"):
+    if hasattr(c.solver, "ocp"):  # earlier releases cannot read the bounds back
         assert c.solver.constraints_get(2, "uh")[0] == infinity
     c.set_bound(2, "uh", finite)
     check(c, zoro.propagate_and_tighten(c.solver), **inputs)

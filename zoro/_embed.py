@@ -43,9 +43,10 @@ static zoro_status embedded_settings(zoro_tube *tube)
 
 
 def _refuse_unsupported(ocp: Any) -> None:
-    options = ocp.solver_options
     if _ocp.is_multiphase(ocp):
         raise UnsupportedError("embed does not support multi-phase problems")
+    _ocp.check_ocp(ocp)
+    options = ocp.solver_options
     if options.nlp_solver_type not in ("SQP", "SQP_RTI"):
         raise UnsupportedError(f"embed does not support nlp_solver_type {options.nlp_solver_type}")
     taken = options.custom_update_filename not in ("", _ocp.EMBEDDED_SOURCE)
@@ -96,7 +97,6 @@ def embed(ocp: Any, spec: Any) -> None:
         ocp: An `AcadosOcp`. Its custom update options are set, and its name if it has none.
         spec: A `TubeSpec` or acados's `ZoroDescription`.
     """
-    _ocp.check_ocp(ocp)
     _refuse_unsupported(ocp)
     with quietly():
         consistent = _ocp.made_consistent(copy.deepcopy(ocp), template)

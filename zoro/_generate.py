@@ -33,6 +33,7 @@ def quietly() -> Iterator[None]:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", message=".*CasADi version")
+        warnings.simplefilter("ignore", DeprecationWarning)  # acados's, about its own calls
         yield
 
 
@@ -59,7 +60,10 @@ def _build_in(folder: Path, ocp: Any) -> Any:
         for path in embedded:
             (code / path).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(_ocp.export_directory(ocp) / path, code / path)
-    where = _ocp.redirect_output(ocp, code)
+    _ocp.redirect_output(ocp, code)
+    # Until 0.6.0, the JSON's place is an argument.
+    by_argument = "json_file" in inspect.signature(template.AcadosOcpSolver.generate).parameters
+    where = {"json_file": str(code / "ocp.json")} if by_argument else {}
     try:
         with quietly(), rendering(folder):
             _call(template.AcadosOcpSolver.generate, ocp, verbose=False, **where)

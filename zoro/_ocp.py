@@ -64,15 +64,13 @@ def export_directory(ocp: Any) -> Path:
     return folder
 
 
-def redirect_output(ocp: Any, folder: Path) -> dict[str, str]:
-    """Send all generated files to `folder`. Returns the keywords that acados then needs."""
+def redirect_output(ocp: Any, folder: Path) -> None:
+    """Send all generated files to `folder`."""
     folder.mkdir(exist_ok=True)
     options = _code_options(ocp)
     options.code_export_directory = str(folder)
-    if hasattr(ocp, "code_gen_options"):
+    if options is not ocp:
         options.json_file = "ocp.json"
-        return {}
-    return {"json_file": str(folder / "ocp.json")}
 
 
 def embedded_files(ocp: Any) -> list[Path] | None:

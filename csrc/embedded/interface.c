@@ -7,6 +7,9 @@ typedef struct {
     zoro_link *link;
     zoro_status status;
     int stage;
+    /* A new gamma waits here for the update. In the tube it would move the bounds unchecked. */
+    int has_gamma;
+    double gamma;
 } embedded_state;
 
 static zoro_link *link_of(embedded_capsule *capsule)
@@ -94,7 +97,10 @@ int custom_update_function(embedded_capsule *capsule, double *data, int count)
 {
     REQUIRE_TUBE(capsule);
     zoro_link *link = link_of(capsule);
-    const zoro_status status = count ? set_by_count(link->tube, ZORO_P0, data, count) : ZORO_OK;
+    const embedded_state *state = capsule->custom_update_memory;
+    zoro_status status = count ? set_by_count(link->tube, ZORO_P0, data, count) : ZORO_OK;
+    if (!status && state->has_gamma)
+        status = zoro_set(link->tube, ZORO_GAMMA, &state->gamma, ZORO_SCALAR);
     return conclude(capsule, status ? status : zoro_link_update(link));
 }
 
@@ -119,7 +125,13 @@ DEFINE_SETTER(zoro_set_Sigma, ZORO_SIGMA)
 zoro_status SOLVER(zoro_set_gamma)(embedded_capsule *capsule, double gamma)
 {
     REQUIRE_TUBE(capsule);
-    return conclude(capsule, zoro_set(link_of(capsule)->tube, ZORO_GAMMA, &gamma, ZORO_SCALAR));
+    embedded_state *state = capsule->custom_update_memory;
+    const zoro_status status = check_amount(gamma);
+    if (!status) {
+        state->has_gamma = 1;
+        state->gamma = gamma;
+    }
+    return conclude(capsule, status);
 }
 
 zoro_status SOLVER(zoro_get_P)(embedded_capsule *capsule, int stage, double *P, int count)

@@ -66,10 +66,11 @@ INLINE void V(tile)(const int rows, const int vectors, const zoro_product *p, in
         if ((vectors) <= TILE_VECTORS && (rows) <= TILE_ROWS(vectors))                             \
             V(tile)(rows, vectors, p, symmetric, i, j);                                            \
         break;
+/* clang-format off */
 #define TILE_CASES(vectors)                                                                        \
-    TILE_CASE(1, vectors)                                                                          \
-    TILE_CASE(2, vectors) TILE_CASE(3, vectors) TILE_CASE(4, vectors) TILE_CASE(5, vectors)        \
-        TILE_CASE(6, vectors) TILE_CASE(7, vectors) TILE_CASE(8, vectors)
+    TILE_CASE(1, vectors) TILE_CASE(2, vectors) TILE_CASE(3, vectors) TILE_CASE(4, vectors)        \
+    TILE_CASE(5, vectors) TILE_CASE(6, vectors) TILE_CASE(7, vectors) TILE_CASE(8, vectors)
+/* clang-format on */
 
 /* The next share of `left` items when at most `most` go at a time. The last two shares are
  * evened out, because a thin tile cannot hide the latency of its multiplications. */

@@ -42,15 +42,13 @@ INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, co
     }
 }
 
-/* First out = P Ft; `second`, the lower triangle of out = Q + F U. The tail's columns are left out.
- */
+/* out = P Ft, or if `second` the lower triangle of Q + F U; both without the tail's columns. */
 INLINE void V(small_product)(const int n, const double *left, const double *const tail[],
                              const double *right, const double *Q, const int second, double *out)
 {
     const int body = n - TAIL(n), vectors = VECTORS(body), ld = vectors * LANES;
-    const int ldp = VECTORS(n) * LANES, most = ACCUMULATORS / vectors,
-              tiles = (n + most - 1) / most;
-    const int rows = (n + tiles - 1) / tiles;
+    const int ldp = VECTORS(n) * LANES, most = ACCUMULATORS / vectors;
+    const int tiles = (n + most - 1) / most, rows = (n + tiles - 1) / tiles;
 #define WANTED (t * rows + r < n && (!second || v * LANES <= t * rows + r))
     EACH(t, tiles) {
         vec sum[ACCUMULATORS];

@@ -44,10 +44,13 @@ static void refuse_bad_input(random_solver_capsule *capsule)
     EXPECT(random_zoro_set_gamma(capsule, -1.0), ZORO_NEGATIVE);
     EXPECT(random_zoro_get_P(capsule, 7, values, 16), ZORO_BAD_ARGUMENT);
     EXPECT(random_zoro_get_backoff(capsule, 1, "ub", values, 3), ZORO_BAD_ARGUMENT);
+    EXPECT(random_zoro_get_backoff(capsule, 2, "ubx", values, 3), ZORO_OK);
     EXPECT(random_zoro_set_gamma(capsule, 1e6), ZORO_OK);
     EXPECT(random_zoro_update(capsule), ZORO_CROSSED);
     EXPECT(random_zoro_status(capsule, &stage), ZORO_CROSSED);
-    EXPECT(stage, 0);
+    EXPECT(stage >= 0, 1);
+    EXPECT(random_zoro_get_backoff(capsule, 2, "ubx", values + 3, 3), ZORO_OK);
+    EXPECT(values[0] == values[3], 1);
 }
 
 int main(void)

@@ -1,5 +1,7 @@
 """Multi-phase problems whose nx and nu change along the horizon."""
 
+import contextlib
+import os
 from types import SimpleNamespace
 
 import casadi as ca
@@ -15,7 +17,7 @@ NX, NU = [3, 3, 3, 3, 2, 2, 2], [2, 2, 2, 0, 1, 1]
 
 
 @pytest.fixture(scope="module")
-def stock():
+def stock(tmp_path_factory):
     first, jump, last = (
         bare_ocp(f"phase{i}", nx, nu, 1, n_p=1)
         for i, (nx, nu) in enumerate([(3, 2), (3, 0), (2, 1)])
@@ -36,7 +38,10 @@ def stock():
     ocp.solver_options.N_horizon, ocp.solver_options.tf, ocp.solver_options.qp_tol = 6, 1.2, 1e-11
     ocp.mocp_opts.integrator_type = ["ERK", "DISCRETE", "IRK"]
     ocp.solver_options.sim_method_newton_iter = 8
-    return zoro.build_solver(ocp)
+    with contextlib.chdir(tmp_path_factory.mktemp("work")):
+        solver = zoro.build_solver(ocp)
+        assert not os.listdir()
+    return solver
 
 
 def per_stage():

@@ -39,7 +39,8 @@ def _cost_fields(ocp: Any, stage: int, N: int) -> list[str]:
             cost.cost_type_e if stage == N else (not stage and cost.cost_type_0) or cost.cost_type
         ]
     fields = [name for kind in kinds for name in _COSTS.get(kind, [])]
-    return [*dict.fromkeys(fields), *_SLACK_COSTS, "scaling"]
+    scalable = ocp is not None and hasattr(ocp.solver_options, "cost_scaling")
+    return [*dict.fromkeys(fields), *_SLACK_COSTS, *["scaling"] * scalable]
 
 
 def checked_value(

@@ -25,10 +25,10 @@ _generating = threading.Lock()
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
+def quietly(folder: Path = Path()) -> Iterator[None]:
     with (
         _generating,
-        contextlib.chdir("."),
+        contextlib.chdir(folder),
         contextlib.redirect_stdout(io.StringIO()),
         warnings.catch_warnings(),
     ):
@@ -55,7 +55,14 @@ def _make(code: Path) -> None:
 
 
 def _build_in(folder: Path, ocp: Any) -> Any:
-    code = folder / "code"
+    code, working = folder / "c_generated_code", Path()
+    if _ocp.is_multiphase(ocp):
+        # Some releases write a phase's files to the working directory, whatever they are told.
+        # They also look there for dynamics that are given as C.
+        working = folder
+        for model in _ocp.models(ocp):
+            if model.dyn_ext_fun_type == "generic":
+                shutil.copy(model.dyn_generic_source, folder)
     if (embedded := _ocp.embedded_files(ocp)) is not None:
         for path in embedded:
             (code / path).parent.mkdir(parents=True, exist_ok=True)
@@ -65,7 +72,7 @@ def _build_in(folder: Path, ocp: Any) -> Any:
     by_argument = "json_file" in inspect.signature(template.AcadosOcpSolver.generate).parameters
     where = {"json_file": str(code / "ocp.json")} if by_argument else {}
     try:
-        with quietly(), rendering(folder):
+        with quietly(working), rendering(folder):
             _call(template.AcadosOcpSolver.generate, ocp, verbose=False, **where)
     except Exception as error:
         raise BuildError(f"acados could not generate the solver: {error}") from error

@@ -28,6 +28,7 @@ lint: $(VENV)/tools
 SANITIZERS = -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: $(VENV)/tools
 	CFLAGS="$(SANITIZERS)" $(BIN)/pip install --no-deps --upgrade --target $(VENV)/sanitized .
+	nm -D $(VENV)/sanitized/zoro/_core*.so | grep -q __asan_init
 	PYTHONPATH=$(VENV)/sanitized ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 	$(BIN)/python -P -m pytest -n auto --dist loadfile -m sanitized $(PYTEST_FLAGS)

@@ -36,7 +36,7 @@ def _lines(ax: Any, table: Table, group: str, x: str, y: str, magnitude: bool = 
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.grid(alpha=0.3)
-    ax.legend()
+    ax.legend(framealpha=0.6)
 
 
 def robot_path(paths: dict[str, Array], tubes: list[tuple[Array, Array]], folder: Path) -> Path:
@@ -111,6 +111,7 @@ def optimality(table: Table, folder: Path) -> Path:
     gaps, times = figure.subplots(1, 2)
     _lines(gaps, table, "method", "noise", "cost_gap", magnitude=True)
     _lines(times, table, "method", "noise", "ms")
+    times.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     gaps.set(xlabel="noise level", ylabel="relative cost gap to IPOPT (magnitude)")
     times.set(xlabel="noise level", ylabel="ms per solve")
     figure.suptitle(table.title)

@@ -119,7 +119,8 @@ def _horizons(horizons: list[int], calls: int) -> Table:
     for row in zip(horizons, medians, sizes, strict=True):
         table.add(*row)
     slopes = exponent(horizons, medians), exponent(horizons, [float(size) for size in sizes])
-    table.note = "Fitted exponents: time {:.2f}, memory {:.2f}.".format(*slopes)
+    if len(set(horizons)) > 1:
+        table.note = "Fitted exponents: time {:.2f}, memory {:.2f}.".format(*slopes)
     return table
 
 
@@ -131,6 +132,7 @@ def _linear(nx: int) -> Problem:
     A, B = 0.9 * np.linalg.qr(rng.standard_normal((nx, nx)))[0], rng.standard_normal((nx, nu)) / nx
     ocp.solver_options.integrator_type = "DISCRETE"
     ocp.model.disc_dyn_expr = ca.mtimes(A, x) + ca.mtimes(B, u)
+    ocp.solver_options.ext_fun_compile_flags = "-O0"  # none of the generated code is timed
     limits = ocp.constraints
     limits.idxbx, limits.lbx, limits.ubx = np.arange(nu), np.full(nu, -1e3), np.full(nu, 1e3)
     small = np.full(nx, 1e-3)
@@ -153,7 +155,7 @@ def _sweep(largest: int) -> Table:
         problem = _linear(nx)
         contenders = [_prepared(problem), _prepared(problem, "blasfeo")]
         _contenders.require_same_bounds(problem, contenders)
-        default, blasfeo = (np.median(micros) for micros in time_updates(problem, contenders, 200))
+        default, blasfeo = (np.median(micros) for micros in time_updates(problem, contenders, 150))
         table.add(nx, default, blasfeo, blasfeo / default)
     worst = min(table.rows, key=lambda row: row["speedup"])
     table.note = f"The least ratio is {worst['speedup']:.2f}, at nx = {worst['nx']}."

@@ -1,7 +1,8 @@
 """`zoro-bench robot`: the paper's closed loop, its collisions and its times."""
 
 import argparse
-import functools
+import multiprocessing
+import signal
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from ._problem import Array, Problem, fix_state, get_iterate, put_iterate, rk4, 
 from ._report import Report, Table, progress
 
 ITERATIONS = 2
+TIMED = 120  # samples, which take the robot past two obstacles
 PHASES = ("preparation", "propagation", "feedback", "qp", "total")
 RICCATI = zoro.Riccati(_robot.Q, _robot.R / 100, barrier=1, tau=0.1)
 
@@ -101,12 +103,17 @@ class Course:
         put_iterate(solver, *get_iterate(twin, self.problem))
 
     def drive(
-        self, solver: Any, iterate: Iteration, seed: int, watch: Callable[[int], object] = id
+        self,
+        solver: Any,
+        iterate: Iteration,
+        seed: int,
+        samples: int | None = None,
+        watch: Callable[[int], object] = id,
     ) -> Run:
         rng, problem = np.random.default_rng(seed), self.problem
         problem.start(solver)
         run, plan = Run([problem.x[0]]), (problem.x, problem.u)
-        for sample in range(len(_robot.reference()) - _robot.N):
+        for sample in range(samples or len(_robot.reference()) - _robot.N):
             x, spent = run.x[-1], np.zeros(len(PHASES))
             _robot.follow(solver, sample)
             for _ in range(ITERATIONS):
@@ -125,8 +132,28 @@ class Course:
         return run
 
 
+# Forked workers inherit the course, since solvers do not pickle.
+_courses: list[Course] = []
+
+
+def _trial(task: tuple[zoro.TubeSpec, int]) -> tuple[Run, float, list[tuple[Array, Array]]]:
+    """One run; its mean obstacle backoff at the last stage; and some of its plans with their P."""
+    course, (spec, seed) = _courses[-1], task
+    course.use(spec)
+    solver, backoffs, tubes = course.solver, [], []
+
+    def watch(sample: int) -> None:
+        if sample % 6 == 0:
+            backoffs.append(solver.tube.backoff(_robot.N, "lh").mean())
+        if sample % 24 == 0:
+            tubes.append((get_iterate(solver.acados, course.problem)[0], solver.tube.P))
+
+    run = course.drive(solver.acados, by_step(solver), seed, watch=watch)
+    return run, float(np.mean(backoffs)), tubes
+
+
 def _safety(course: Course, seeds: int, riccati: bool) -> tuple[Table, Any, Any]:
-    problem, solver = course.problem, course.solver
+    problem = course.problem
     table = Table(
         "safety",
         f"The closed loop over {seeds} noise seeds ({_robot.qp_solver()})",
@@ -147,19 +174,17 @@ def _safety(course: Course, seeds: int, riccati: bool) -> tuple[Table, Any, Any]
         "zoRO": problem.spec,
         **({"zoRO, Riccati": problem.spec.replace(K=RICCATI)} if riccati else {}),
     }
-    paths, tubes = {}, []
+    _courses.append(course)
+    tasks = [(spec, seed) for spec in specs.values() for seed in range(seeds)]
+    deaf = (signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends the workers
+    with multiprocessing.get_context("fork").Pool(None, signal.signal, deaf) as pool:
+        pending = pool.imap(_trial, tasks)
+        trials = [next(pending) for _ in progress(tasks, "Closed loops")]
+    _courses.clear()
 
-    def watch(backoffs: list[float], drawn: bool, sample: int) -> None:
-        backoffs.append(solver.tube.backoff(_robot.N, "lh").mean())
-        if drawn and sample % 24 == 0:
-            tubes.append((get_iterate(solver.acados, problem)[0], solver.tube.P))
-
-    for name, spec in specs.items():
-        course.use(spec)
-        runs, backoffs = [], list[float]()
-        for seed in progress(range(seeds), f"Closed loops: {name}"):
-            watcher = functools.partial(watch, backoffs, name == "zoRO" and seed == 0)
-            runs.append(course.drive(solver.acados, by_step(solver), seed, watcher))
+    paths = {}
+    for n, name in enumerate(specs):
+        runs, backoffs, _ = zip(*trials[n * seeds : (n + 1) * seeds], strict=True)
         clearances = np.array([_robot.clearance(np.array(run.x)) for run in runs])
         table.add(
             name,
@@ -172,7 +197,7 @@ def _safety(course: Course, seeds: int, riccati: bool) -> tuple[Table, Any, Any]
             np.mean([run.cost() for run in runs]),
         )
         paths[name] = np.array(runs[0].x)
-    return table, paths, tubes
+    return table, paths, trials[seeds][2]
 
 
 def _times(course: Course, repeats: int) -> dict[str, Array]:
@@ -187,7 +212,7 @@ def _times(course: Course, repeats: int) -> dict[str, Array]:
     variants["ZoroSolver.step"] = (solver.acados, by_step(solver))
     seconds: dict[str, list[list[Array]]] = {name: [] for name in variants}
     for name in progress(list(variants) * repeats, "Timing the variants in turn"):
-        seconds[name].append(course.drive(*variants[name], seed=0).seconds)
+        seconds[name].append(course.drive(*variants[name], 0, TIMED).seconds)
     least = {name: 1e6 * np.min(runs, axis=0) for name, runs in seconds.items()}
     # Minima of different repeats do not add up, so the overhead is taken before the minimum.
     own = np.array(seconds["ZoroSolver.step"])

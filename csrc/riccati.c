@@ -58,28 +58,27 @@ static int eliminate_controls(zoro_tube *tube, int nx, int nu, const double *H, 
 
     for (int u = 0; u < nu; u++) {
         double *e = E + u * nv, *l = L + u * nv;
-        for (int i = u; i < nv; i++) {
-            double sum = H[i * ld + u];
-            for (int before = 0; before < u; before++)
-                sum += L[before * nv + u] * E[before * nv + i];
-            e[i] = sum;
-        }
+        for (int i = u; i < nv; i++)
+            e[i] = H[i * ld + u];
+        for (int before = 0; before < u; before++)
+            zoro_axpy(nv - u, L[before * nv + u], E + before * nv + u, e + u);
         if (!(e[u] > 0.0 && isfinite(e[u])))
             return 0;
         const double scale = -1.0 / e[u];
         for (int i = u; i < nv; i++)
             l[i] = scale * e[i];
     }
-    for (int u = nu - 1; u >= 0; u--)
-        for (int i = 0; i < nx; i++) {
-            double sum = -L[u * nv + nu + i];
-            for (int after = u + 1; after < nu; after++)
-                sum += L[u * nv + after] * K[after * nx + i];
-            K[u * nx + i] = sum;
-        }
-    zoro_multiply(tube, (zoro_product){nx, nx, nu, L + nu, 1, nv, E + nu, nv, H + nu * (ld + 1), ld,
-                                       V, zoro_ld(tube, nx)});
-    return zoro_all_finite((size_t)nu * nx, K);
+    for (int u = nu - 1; u >= 0; u--) {
+        for (int i = 0; i < nx; i++)
+            K[u * nx + i] = -L[u * nv + nu + i];
+        for (int after = u + 1; after < nu; after++)
+            zoro_axpy(nx, L[u * nv + after], K + after * nx, K + u * nx);
+    }
+    const zoro_product schur = {
+        nx, nx, nu, L + nu, 1, nv, E + nu, nv, H + nu * (ld + 1), ld, V, zoro_ld(tube, nx)};
+    tube->kernel->multiply(&schur, 1, &tube->scratch);
+    /* Whatever is not finite in a column of K reaches its first row. */
+    return zoro_all_finite(nu ? nx : 0, K);
 }
 
 static zoro_status explain_riccati(zoro_tube *tube, int k)

@@ -26,7 +26,7 @@ typedef struct {
     zoro_view view;
     zoro_step step;
     size_t P_at, Q_at;
-    size_t at[ZORO_SIGMA + 3]; /* of each matrix input, when it is stagewise */
+    size_t at[ZORO_GAMMA]; /* of each matrix input, when it is stagewise */
 } zoro_node;
 
 /* The largest of each dimension over the stages. */
@@ -100,7 +100,7 @@ static inline zoro_status zoro_fail(zoro_tube *tube, zoro_status status, int sta
 
 static inline void zoro_multiply(zoro_tube *tube, zoro_product product)
 {
-    tube->kernel->multiply(&product, &tube->scratch);
+    tube->kernel->multiply(&product, 0, &tube->scratch);
 }
 
 static inline int zoro_all_finite(size_t count, const double *values)

@@ -7,7 +7,6 @@ unusual input, wording errors) through the underscored methods that the comments
 """
 
 cimport numpy as cnp
-from cpython.float cimport PyFloat_CheckExact
 from cpython.ref cimport PyObject
 from libc.math cimport isfinite
 from libc.stdlib cimport calloc, free

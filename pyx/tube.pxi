@@ -65,7 +65,7 @@ cdef class TubeCore:
         cdef double number
         cdef int form
         if input == c.ZORO_GAMMA:
-            if PyFloat_CheckExact(value):
+            if isinstance(value, (float, int)):
                 number = value
                 return self.require(c.zoro_set(self.core, input, &number, c.ZORO_SCALAR))
         elif is_plain(value):

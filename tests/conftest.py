@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+import zoro
+
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
     "seeded",
@@ -12,6 +14,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_report_header():
+    return f"zoro: built in {zoro.get_include()}, on {zoro.build_info()['acados_dir']}"
 
 
 @pytest.fixture(scope="session", autouse=True)

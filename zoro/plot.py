@@ -124,6 +124,12 @@ def band(
     for side in (0, 1):
         ax.plot(stages, nominal[side], "k-", label="_" if side else "nominal bound")
         ax.plot(stages, tightened[side], "C3--", label="_" if side else "tightened bound")
+    # A bound that is far away would squash the band, so it stays out of view.
+    seen = np.r_[value - spread, value + spread]
+    low, high = np.nanmin(seen), np.nanmax(seen)
+    seen = np.r_[seen, nominal[abs(nominal - (low + high) / 2) <= 1.5 * (high - low)]]
+    if margin := 0.05 * (np.nanmax(seen) - np.nanmin(seen)):
+        ax.set_ylim(np.nanmin(seen) - margin, np.nanmax(seen) + margin)
     ax.set(xlabel="stage", ylabel=f"{variable}[{index}]")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()

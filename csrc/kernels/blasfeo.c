@@ -127,9 +127,10 @@ static void blasfeo_congruence(int n, int m, const double *S, ptrdiff_t lds, con
     unpack_rows(m, m, RESULT, out, m);
 }
 
-static void blasfeo_multiply(const zoro_product *p, zoro_scratch *scratch)
+static void blasfeo_multiply(const zoro_product *p, int lower, zoro_scratch *scratch)
 {
     struct blasfeo_dmat *M = scratch->matrix;
+    (void)lower;
     for (int i = 0; i < p->m; i++)
         for (int k = 0; k < p->depth; k++)
             BLASFEO_DMATEL(LEFT, i, k) = p->A[i * p->A_row + k * p->A_column];

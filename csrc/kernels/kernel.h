@@ -95,7 +95,8 @@ typedef struct {
      * NULL, or `out` itself. */
     void (*congruence)(int n, int m, const double *S, ptrdiff_t lds, const double *Z,
                        const double *Q, double *out, double *U, zoro_scratch *scratch);
-    void (*multiply)(const zoro_product *product, zoro_scratch *scratch);
+    /* With `lower`, D need only be right on and below its diagonal. */
+    void (*multiply)(const zoro_product *product, int lower, zoro_scratch *scratch);
 } zoro_kernel;
 
 /* The distance between padded rows, at most n + 15. Long rows lie an odd number of cache lines

@@ -33,7 +33,7 @@ INLINE void V(tile)(const int rows, const int vectors, const zoro_product *p, in
     /* The tube outgrows the caches, so ask for the tile's lines well before they are written. */
     EACH(r, rows)
         EACH(v, vectors)
-            if (v * LANES % 8 == 0)
+            if (v * LANES % 8 == 0 && !symmetric)
                 __builtin_prefetch(d + r * ldd + v * LANES, 1);
     if (p->C) {
         const double *c = p->C + i * p->ldc + j;
@@ -95,10 +95,10 @@ static TARGET void V(product)(const zoro_product *p, int symmetric, int lower)
     }
 }
 
-static TARGET void V(multiply)(const zoro_product *product, zoro_scratch *scratch)
+static TARGET void V(multiply)(const zoro_product *product, int lower, zoro_scratch *scratch)
 {
     (void)scratch;
-    V(product)(product, 0, 0);
+    V(product)(product, 0, lower);
 }
 
 static TARGET void V(congruence)(int n, int m, const double *S, ptrdiff_t lds, const double *Z,

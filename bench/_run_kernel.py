@@ -140,7 +140,7 @@ def _linear(nx: int) -> Problem:
     return Problem("linear", ocp, spec, np.zeros((N + 1, nx)), np.zeros((N, nu)))
 
 
-def _sweep(largest: int) -> Table:
+def _sweep(sizes: list[int]) -> Table:
     table = Table(
         "sweep",
         "The default kernel against the BLASFEO one (linear dynamics, N = 20)",
@@ -151,12 +151,14 @@ def _sweep(largest: int) -> Table:
             "speedup": ("ratio", ".2f"),
         },
     )
-    for nx in progress(range(1, largest + 1), "Sweeping nx"):
+    for nx in progress(sizes, "Sweeping nx"):
         problem = _linear(nx)
         contenders = [_prepared(problem), _prepared(problem, "blasfeo")]
         _contenders.require_same_bounds(problem, contenders)
-        default, blasfeo = (np.median(micros) for micros in time_updates(problem, contenders, 150))
-        table.add(nx, default, blasfeo, blasfeo / default)
+        # The margin is small for large nx, so compare neighbouring bursts, which share the noise.
+        times = time_updates(problem, contenders, calls=150, burst=5)
+        default, blasfeo = (np.median(micros.reshape(-1, 5), axis=1) for micros in times)
+        table.add(nx, np.median(default), np.median(blasfeo), np.median(blasfeo / default))
     worst = min(table.rows, key=lambda row: row["speedup"])
     table.note = f"The least ratio is {worst['speedup']:.2f}, at nx = {worst['nx']}."
     return table
@@ -164,7 +166,7 @@ def _sweep(largest: int) -> Table:
 
 def run(options: argparse.Namespace) -> Report:
     if options.sweep:
-        return Report([_sweep(options.sweep)])
+        return Report([_sweep([nx for span in options.sweep for nx in span])])
     problems = [_robot.problem(), *(_chain.problem(masses) for masses in options.masses)]
     tables = [
         _updates(problems, options.calls),

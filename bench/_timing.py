@@ -10,8 +10,6 @@ import numpy as np
 from ._contenders import Contender
 from ._problem import Array, Problem, compiled
 
-BURST = 50
-
 
 def _initial_uncertainties(problem: Problem) -> list[Array]:
     """Dense and different from call to call, as from an estimator: no check can be skipped."""
@@ -20,18 +18,20 @@ def _initial_uncertainties(problem: Problem) -> list[Array]:
     return [factor @ factor.T / factor.shape[1] for factor in factors]
 
 
-def time_updates(problem: Problem, contenders: list[Contender], calls: int) -> list[Array]:
+def time_updates(
+    problem: Problem, contenders: list[Contender], calls: int, burst: int = 50
+) -> list[Array]:
     """Each contender's microseconds per call. They take turns in bursts; Python's are shorter."""
     matrices, clock = _initial_uncertainties(problem), time.perf_counter_ns
     times: list[list[int]] = [[] for _ in contenders]
     gc.disable()
     try:
-        for _ in range(max(calls // BURST, 1)):
+        for _ in range(max(calls // burst, 1)):
             for contender, recorded in zip(contenders, times, strict=True):
                 update, arguments = contender.update, [contender.argument(P0) for P0 in matrices]
                 update(arguments[-1])
                 for P0 in arguments * (
-                    1 if contender.name == "Python" else BURST // len(arguments)
+                    1 if contender.name == "Python" else burst // len(arguments)
                 ):
                     start = clock()
                     update(P0)

@@ -24,6 +24,12 @@ def _whole(least: int) -> Callable[[str], int]:
     return parse
 
 
+def _sizes(text: str) -> list[int]:
+    first, _, last = text.partition("-")
+    start = _whole(1)(first)
+    return list(range(start, _whole(start)(last or first) + 1))
+
+
 def _positive(text: str) -> float:
     try:
         if 0 < float(text) < math.inf:
@@ -52,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
                 sub.add_argument(flag, action="store_true", help=text)
                 return
             several = isinstance(default, list)
-            shown = " ".join(map(str, default)) if several else default
+            shown = (" ".join(map(str, default)) or "none") if several else default
             sub.add_argument(
                 flag, type=kind, default=default, nargs="+" if several else None, metavar=metavar,
                 help=f"{text} (default: {shown})",
@@ -76,13 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     option("--masses", _whole(3), [3, 5, 7, 11], "the chains, besides the robot")
     option("--calls", _whole(1), 2000, "timed calls per contender")
     option("--horizons", _whole(2), [40, 100, 200, 400], "the horizons for the scaling in N")
-    option(
-        "--sweep",
-        _whole(0),
-        0,
-        "instead, time every nx up to this against the BLASFEO kernel",
-        "NX",
-    )
+    option("--sweep", _sizes, [], "instead, time these nx (as in 1-128) on two kernels", "NX")
 
     option = command(
         "optimality", "Cost gap and time of plain and corrected zoRO, naive and IPOPT."

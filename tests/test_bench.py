@@ -51,7 +51,7 @@ def test_kernel(tmp_path):
     assert len(results["updates"]) == 2 * (2 + len(zoro.kernels())) and figures == 1
     short, long = (row["workspace_bytes"] for row in results["horizons"])
     assert short < long
-    assert [row["nx"] for row in bench(tmp_path, "kernel", "--sweep", 2)[0]["sweep"]] == [1, 2]
+    assert [row["nx"] for row in bench(tmp_path, "kernel", "--sweep", "1-2")[0]["sweep"]] == [1, 2]
 
 
 def test_chain(tmp_path):

@@ -50,7 +50,7 @@ def test_one_iteration(way, kind):
     np.testing.assert_allclose(solver.get(0, "x"), x0, atol=1e-9)
     spent = solver.timings
     assert (
-        0 < spent.qp
+        spent.qp > 0
         and 0 < spent.feedback < spent.total
         and (spent.propagation > 0) == (way != "by hand")
     )

@@ -8,6 +8,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
 SOURCES := setup.py pyproject.toml $(shell find bench build_support csrc pyx zoro -type f \
 	-not -path '*/__pycache__/*' -not -path 'zoro/_bundle/*' -not -path 'zoro/_csrc/*')
 

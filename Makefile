@@ -26,13 +26,17 @@ lint: $(VENV)/tools
 	$(BIN)/mypy zoro bench build_support csrc/acados/probe.py setup.py
 	$(BIN)/cython-lint pyx/*.pyx pyx/*.pxi pyx/*.pxd
 
-SANITIZERS = -fsanitize=address,undefined -fno-sanitize-recover=all
+# acados misaligns some of its own structures. tests/test_core.py checks the alignment of ours.
+SANITIZERS = -fsanitize=address,undefined -fno-sanitize=alignment -fno-sanitize-recover=all
+RUNTIMES = $(foreach name,asan stdc++,$(shell $(CC) -print-file-name=lib$(name).so))
+# With --capture=sys a sanitizer's report reaches the terminal, though it ends the process.
 sanitize: $(VENV)/tools
 	CFLAGS="$(SANITIZERS)" $(BIN)/pip install --no-deps --upgrade --target $(VENV)/sanitized .
 	nm -D $(VENV)/sanitized/zoro/_core*.so | grep -q __asan_init
-	PYTHONPATH=$(VENV)/sanitized ASAN_OPTIONS=detect_leaks=0 \
-	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-	$(BIN)/python -P -m pytest -n auto --dist loadfile -m sanitized $(PYTEST_FLAGS)
+	$(CC) -Wall -Wextra -Werror -shared -fPIC tests/c/shallow_dlopen.c -o $(VENV)/shallow_dlopen.so
+	PYTHONPATH=$(VENV)/sanitized ASAN_OPTIONS=detect_leaks=0:verify_asan_link_order=0 \
+	LD_PRELOAD="$(VENV)/shallow_dlopen.so $(RUNTIMES)" \
+	$(BIN)/python -P -m pytest -n auto --dist loadfile --capture=sys -m sanitized $(PYTEST_FLAGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -81,6 +81,9 @@ typedef struct {
     ptrdiff_t ldd;
 } zoro_product;
 
+/* What a tile knows of A when it is compiled: nothing, that A_row is 1, or that it is symmetric. */
+typedef enum { ZORO_STRIDED, ZORO_TRANSPOSED, ZORO_SYMMETRIC } zoro_layout;
+
 typedef struct {
     const char *name;
     int lanes;

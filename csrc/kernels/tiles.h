@@ -22,10 +22,12 @@ INLINE void V(outer)(const int rows, const int vectors, const double *a, ptrdiff
 
 /* The tile of D whose corner is (i, j). A symmetric A is read along its rows up to the diagonal,
  * and down its columns from there. */
-INLINE void V(tile)(const int rows, const int vectors, const zoro_product *p, int symmetric, int i,
-                    int j)
+INLINE void V(tile)(const int rows, const int vectors, const zoro_layout left,
+                    const zoro_product *p, int i, int j)
 {
-    const ptrdiff_t lda = p->A_row, step = p->A_column, ldb = p->ldb, ldd = p->ldd;
+    const int symmetric = left == ZORO_SYMMETRIC;
+    const ptrdiff_t lda = left == ZORO_TRANSPOSED ? 1 : p->A_row;
+    const ptrdiff_t step = symmetric ? 1 : p->A_column, ldb = p->ldb, ldd = p->ldd;
     double *d = p->D + i * ldd + j;
     const double *a = p->A + i * lda, *b = p->B + j;
     vec sum[ACCUMULATORS];
@@ -35,7 +37,7 @@ INLINE void V(tile)(const int rows, const int vectors, const zoro_product *p, in
         EACH(v, vectors)
             if (v * LANES % 8 == 0 && !symmetric)
                 __builtin_prefetch(d + r * ldd + v * LANES, 1);
-    if (p->C) {
+    if (!symmetric && p->C) {
         const double *c = p->C + i * p->ldc + j;
         EACH(r, rows)
             EACH(v, vectors)
@@ -61,36 +63,51 @@ INLINE void V(tile)(const int rows, const int vectors, const zoro_product *p, in
             STORE(d + r * ldd + v * LANES, sum[r * vectors + v]);
 }
 
-#define TILE_CASE(rows, vectors)                                                                   \
-    case 8 * (vectors) + (rows) - 9:                                                               \
-        if ((vectors) <= TILE_VECTORS && (rows) <= TILE_ROWS(vectors))                             \
-            V(tile)(rows, vectors, p, symmetric, i, j);                                            \
-        break;
+/* Each tile is a function. Inlined into one, they would share a set-up as long as a small tile. */
+#define DEFINE_TILE(rows, vectors, left)                                                           \
+    static TARGET void V(tile_##rows##_##vectors##_##left)(const zoro_product *p, int i, int j)    \
+    {                                                                                              \
+        if (vectors <= TILE_VECTORS && rows <= TILE_ROWS(vectors))                                 \
+            V(tile)(rows, vectors, ZORO_##left, p, i, j);                                          \
+    }
+#define LIST_TILE(rows, vectors, left) V(tile_##rows##_##vectors##_##left),
 /* clang-format off */
-#define TILE_CASES(vectors)                                                                        \
-    TILE_CASE(1, vectors) TILE_CASE(2, vectors) TILE_CASE(3, vectors) TILE_CASE(4, vectors)        \
-    TILE_CASE(5, vectors) TILE_CASE(6, vectors) TILE_CASE(7, vectors) TILE_CASE(8, vectors)
+#define TILES_OF_WIDTH(X, vectors, left)                                                           \
+    X(1, vectors, left) X(2, vectors, left) X(3, vectors, left) X(4, vectors, left)                \
+    X(5, vectors, left) X(6, vectors, left) X(7, vectors, left) X(8, vectors, left)
+#define TILES_FOR(X, left)                                                                         \
+    TILES_OF_WIDTH(X, 1, left) TILES_OF_WIDTH(X, 2, left)                                          \
+    TILES_OF_WIDTH(X, 3, left) TILES_OF_WIDTH(X, 4, left)
+#define TILES(X) TILES_FOR(X, STRIDED) TILES_FOR(X, TRANSPOSED) TILES_FOR(X, SYMMETRIC)
 /* clang-format on */
+TILES(DEFINE_TILE)
+static void (*const V(tiles)[])(const zoro_product *, int, int) = {TILES(LIST_TILE)};
 
-/* The next share of `left` items when at most `most` go at a time. The last two shares are
- * evened out, because a thin tile cannot hide the latency of its multiplications. */
+/* The next share of `left` items when at most `most` go at a time. The last three shares are
+ * evened out: a thin tile cannot hide the latency of its multiplications, and equal tiles run the
+ * same code. */
 INLINE int V(share)(int left, int most)
 {
-    return left <= most ? left : left < 2 * most ? (left + 1) / 2 : most;
+    if (left <= most)
+        return left;
+    return left <= 2 * most ? (left + 1) / 2 : left < 3 * most ? (left + 2) / 3 : most;
 }
 
-/* `symmetric`: A is. `lower`: only the lower triangle of D is wanted. */
+/* `symmetric`: A is, and there is no C. `lower`: only the lower triangle of D is wanted. */
 static TARGET void V(product)(const zoro_product *p, int symmetric, int lower)
 {
     static const int most_rows[] = {0, TILE_ROWS(1), TILE_ROWS(2), TILE_ROWS(3), TILE_ROWS(4)};
+    const zoro_layout left = symmetric       ? ZORO_SYMMETRIC
+                             : p->A_row == 1 ? ZORO_TRANSPOSED
+                                             : ZORO_STRIDED;
     for (int j = 0, width; j < p->n; j += width * LANES) {
         width = V(share)((p->n - j + LANES - 1) / LANES, TILE_VECTORS);
         for (int i = lower ? j : 0, rows; i < p->m; i += rows) {
-            rows = V(share)(p->m - i, most_rows[width]);
+            /* On the diagonal, tiles that end where a vector does waste the least. */
+            const int diagonal = lower && i - j + LANES < width * LANES;
+            rows = diagonal ? zoro_min(LANES, p->m - i) : V(share)(p->m - i, most_rows[width]);
             const int vectors = lower ? zoro_min(width, (i + rows - j + LANES - 1) / LANES) : width;
-            switch (8 * vectors + rows - 9) {
-                TILE_CASES(1) TILE_CASES(2) TILE_CASES(3) TILE_CASES(4)
-            }
+            V(tiles)[32 * left + 8 * (vectors - 1) + rows - 1](p, i, j);
         }
     }
 }
@@ -113,5 +130,8 @@ static TARGET void V(congruence)(int n, int m, const double *S, ptrdiff_t lds, c
 }
 
 #undef TILE_ROWS
-#undef TILE_CASE
-#undef TILE_CASES
+#undef DEFINE_TILE
+#undef LIST_TILE
+#undef TILES_OF_WIDTH
+#undef TILES_FOR
+#undef TILES

@@ -48,6 +48,21 @@ INLINE void V(gather_next)(const struct blasfeo_dmat *M, int r, int first, int h
     V(gather)(top, r, ZORO_STRIDE(M), height, to + first, ld);
 }
 
+/* The first `width` columns. Whole vectors have a loop of their own, with constant offsets. */
+static TARGET __attribute__((noinline)) void V(gather_all)(const struct blasfeo_dmat *M, int height,
+                                                           int width, double *to, ptrdiff_t ld)
+{
+    const struct blasfeo_dmat matrix = *M;
+    const int whole = width & -LANES;
+    for (int r = 0; r < height; r += 4) {
+        struct blasfeo_dmat part = matrix;
+        for (int c = 0; c < whole; c += LANES, part.pA += ZORO_COLUMN_AT(M, LANES))
+            V(gather_next)(&part, r, 0, height, LANES, to + r * ld + c, ld);
+    }
+    for (int r = 0; whole < width && r < height; r += 4)
+        V(gather_next)(&matrix, r, whole, height, width, to + r * ld, ld);
+}
+
 INLINE void V(gather_chosen)(const zoro_columns *columns, int r, int first, int height, double *to,
                              ptrdiff_t ld)
 {
@@ -121,13 +136,7 @@ static TARGET void V(advance)(const zoro_view *view, const double *P, const doub
     double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
     const double *f[LANES / 2] = {NULL};
 
-    for (int r = 0; r < nu + nx; r += 4) {
-        int c = 0;
-        for (; c + LANES <= body; c += LANES)
-            V(gather_next)(&BAt, r, c, nu + nx, c + LANES, Z + r * ld, ld);
-        if (c < body)
-            V(gather_next)(&BAt, r, c, nu + nx, body, Z + r * ld, ld);
-    }
+    V(gather_all)(&BAt, nu + nx, body, Z, ld);
     for (int a = 0; a < tail; a++)
         f[a] = V(tail_row)(nx, nu, &BAt, body + a, K, scratch->tail + a * (nu + nx + 4));
     if (K)

@@ -137,7 +137,7 @@ static void lay_out_work(zoro_tube *tube, zoro_arena *arena)
 
     tube->scratch.Z = ZORO_TAKE(arena, double, square);
     tube->scratch.U = ZORO_TAKE(arena, double, square);
-    tube->scratch.tail = ZORO_TAKE(arena, double, (n + 4.0) * ZORO_MAX_LANES / 2);
+    tube->scratch.tail = ZORO_TAKE(arena, double, 2 * (n + 4.0));
     for (int i = 0; i < ZORO_TEMPORARIES; i++)
         tube->temporary[i] = ZORO_TAKE(arena, double, square);
     for (int i = 0; i < 7 && tube->kernel->uses_blasfeo; i++)

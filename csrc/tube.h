@@ -2,6 +2,8 @@
 #ifndef ZORO_TUBE_H
 #define ZORO_TUBE_H
 
+#include <string.h>
+
 #include "integrator.h"
 #include "kernels/kernel.h"
 
@@ -105,10 +107,14 @@ static inline void zoro_multiply(zoro_tube *tube, zoro_product product)
 
 static inline int zoro_all_finite(size_t count, const double *values)
 {
-    int finite = 1;
-    for (size_t i = 0; i < count; i++)
-        finite &= isfinite(values[i]) != 0;
-    return finite;
+    /* Adding one to a full exponent carries into the sign. Unlike isfinite, this vectorises. */
+    const uint64_t one = UINT64_C(1) << 52, exponent = 0x7FF * one;
+    uint64_t carries = 0, bits;
+    for (size_t i = 0; i < count; i++) {
+        memcpy(&bits, values + i, sizeof bits);
+        carries |= (bits & exponent) + one;
+    }
+    return !(carries >> 63);
 }
 
 /* inputs.c */

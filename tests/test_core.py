@@ -76,6 +76,7 @@ def test_the_kernels_agree_for_every_size(sanitized):
     program, kernels = sanitized
     assert errors(program, N=2).keys() == kernels
     errors(program, first=129, last=129, N=1)
+    errors(program, last=36, N=5, spread=1)  # one kind of step reads what another wrote
 
 
 @settings(max_examples=60)

@@ -49,7 +49,7 @@ typedef struct {
 
 typedef struct {
     double *Z, *U;                 /* padded, each of the largest size */
-    double *tail;                  /* half a vector's worth of rows of [B A], each 4 longer */
+    double *tail;                  /* two rows of [B A], each 4 longer */
     struct blasfeo_dmat matrix[7]; /* for the BLASFEO kernel alone */
     const double *held_P, *held_Q; /* what it has packed already */
 } zoro_scratch;

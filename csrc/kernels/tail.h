@@ -1,11 +1,12 @@
-/* The last few states, where they would fill at most half a vector. Part of vector.h.
+/* The last one or two states, where they would start a vector of their own. Part of vector.h.
  *
  * By symmetry their rows of F P F' need only the other states' columns of U = P F'. What is left
  * is a small corner, which is computed along the rows of F instead. That spares U a whole column
  * of mostly empty vectors.
  */
 
-#define TAIL(n) ((n) > LANES && (n) % LANES <= LANES / 2 ? (n) % LANES : 0)
+#define LONGEST_TAIL (LANES > 2 ? 2 : 1) /* beyond that the corner costs more than is spared */
+#define TAIL(n) ((n) > LANES && (n) % LANES <= LONGEST_TAIL ? (n) % LANES : 0)
 
 /* Row `state` of F, copied to `room`. Returns where it starts there. */
 INLINE const double *V(tail_row)(const int nx, int nu, const struct blasfeo_dmat *BAt, int state,
@@ -42,11 +43,11 @@ INLINE void V(tail_corner)(const int nx, const int count, const double *const f[
 {
     const int whole = nx / LANES * LANES;
     const ptrdiff_t ldp = zoro_pad(nx, LANES);
-    double H[LANES / 2][LANES / 2];
+    double H[LONGEST_TAIL][LONGEST_TAIL];
 
     for (int a = 0; a < count; a++) {
-        vec products[LANES / 2];
-        EACH(b, LANES / 2)
+        vec products[LONGEST_TAIL];
+        EACH(b, LONGEST_TAIL)
             products[b] = SPLAT(0.0);
         for (int j = 0; j < whole; j += LANES) {
             vec sum[2] = {SPLAT(0.0), SPLAT(0.0)};
@@ -59,11 +60,11 @@ INLINE void V(tail_corner)(const int nx, const int count, const double *const f[
                     sum[r % 2] = FMA(SPLAT(f[a][i + r]), LOAD(P + (i + r) * ldp + j), sum[r % 2]);
             for (int i = whole; i < nx; i++)
                 sum[1] = FMA(SPLAT(f[a][i]), LOAD(P + i * ldp + j), sum[1]);
-            EACH(b, LANES / 2)
+            EACH(b, LONGEST_TAIL)
                 if (b < count)
                     products[b] = FMA(sum[0] + sum[1], LOAD(f[b] + j), products[b]);
         }
-        EACH(b, LANES / 2)
+        EACH(b, LONGEST_TAIL)
             if (b < count) {
                 H[a][b] = SUM(products[b]);
                 for (int i = whole; i < nx; i++)
@@ -73,5 +74,5 @@ INLINE void V(tail_corner)(const int nx, const int count, const double *const f[
     }
     for (int a = 0; a < count; a++)
         for (int b = 0; b <= a; b++)
-            corner[a * ld + b] = Q[a * ld + b] + (H[a][b] + H[b][a]);
+            corner[a * ld + b] = corner[b * ld + a] = Q[a * ld + b] + (H[a][b] + H[b][a]);
 }

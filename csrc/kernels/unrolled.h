@@ -1,7 +1,6 @@
 /* The step for small nx, where loops and calls would cost more than the arithmetic. `n` is a
  * constant after inlining, so all of this becomes straight-line code. Part of vector.h. */
 
-#define VECTORS(n) (((n) + LANES - 1) / LANES)
 #define LOWER(P, ld, i, k) (P)[(i) > (k) ? (i) * (ld) + (k) : (k) * (ld) + (i)]
 
 /* j = (rows of x) - K' (rows of u), from one vector's worth of gathered columns. */
@@ -84,7 +83,7 @@ INLINE void V(small_advance)(const int n, const zoro_view *view, const double *P
     const int ldp = VECTORS(n) * LANES, corner = body * (ldp + 1);
     const struct blasfeo_dmat BAt = *view->BAt;
     double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
-    const double *tail[LANES / 2];
+    const double *tail[LONGEST_TAIL];
 
     EACH(a, n - body)
         tail[a] = V(tail_row)(n, nu, &BAt, body + a, K, scratch->tail + a * (nu + n + 4));
@@ -120,5 +119,4 @@ INLINE void V(small_step)(const int n, const zoro_view *view, const double *P, c
     }
 }
 
-#undef VECTORS
 #undef LOWER

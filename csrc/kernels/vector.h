@@ -6,7 +6,8 @@
  */
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
-#define SMALL 12 /* sizes up to this are unrolled */
+#define OUTLINE static __attribute__((noinline)) TARGET
+#define VECTORS(n) (((n) + LANES - 1) / LANES)
 #ifdef __clang__
 #define EACH(i, count) _Pragma("clang loop unroll(full)") for (int i = 0; i < (count); i++)
 #else
@@ -49,8 +50,8 @@ INLINE void V(gather_next)(const struct blasfeo_dmat *M, int r, int first, int h
 }
 
 /* The first `width` columns. Whole vectors have a loop of their own, with constant offsets. */
-static TARGET __attribute__((noinline)) void V(gather_all)(const struct blasfeo_dmat *M, int height,
-                                                           int width, double *to, ptrdiff_t ld)
+OUTLINE void V(gather_all)(const struct blasfeo_dmat *M, int height, int width, double *to,
+                           ptrdiff_t ld)
 {
     const struct blasfeo_dmat matrix = *M;
     const int whole = width & -LANES;
@@ -92,7 +93,6 @@ INLINE double *V(state_variances)(const zoro_view *view, const double *P, double
 }
 
 #include "tail.h"
-#include "unrolled.h"
 
 /* (rows of x) -= K' (rows of u), in place. */
 static TARGET void V(apply_gain)(const zoro_view *view, const double *K, double *Z, int width)
@@ -134,7 +134,7 @@ static TARGET void V(advance)(const zoro_view *view, const double *P, const doub
     const ptrdiff_t ld = zoro_pad(body, LANES), ldp = zoro_pad(nx, LANES);
     const ptrdiff_t ldq = zoro_pad(view->nx_next, LANES);
     double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
-    const double *f[LANES / 2] = {NULL};
+    const double *f[LONGEST_TAIL] = {NULL};
 
     V(gather_all)(&BAt, nu + nx, body, Z, ld);
     for (int a = 0; a < tail; a++)
@@ -162,8 +162,8 @@ static TARGET void V(advance)(const zoro_view *view, const double *P, const doub
         V(tail_corner)(nx, tail, f, P, Q + body * (ldq + 1), P_next + body * (ldq + 1), ldq);
 }
 
-static TARGET void V(step)(const zoro_view *view, const double *P, const double *K, const double *Q,
-                           double *P_next, double *variance, zoro_scratch *scratch)
+OUTLINE void V(all_variances)(const zoro_view *view, const double *P, const double *K,
+                              double *variance, zoro_scratch *scratch)
 {
     if (K && view->controls.count)
         V(variances)(view, &view->controls, P, K, variance, scratch);
@@ -173,30 +173,17 @@ static TARGET void V(step)(const zoro_view *view, const double *P, const double 
     variance = V(state_variances)(view, P, variance + view->controls.count);
     if (view->general.count)
         V(variances)(view, &view->general, P, K, variance, scratch);
+}
+
+static TARGET void V(step)(const zoro_view *view, const double *P, const double *K, const double *Q,
+                           double *P_next, double *variance, zoro_scratch *scratch)
+{
+    V(all_variances)(view, P, K, variance, scratch);
     if (view->nx_next)
         V(advance)(view, P, K, Q, P_next, scratch);
 }
 
-#define SMALL_SIZES(X) X(1) X(2) X(3) X(4) X(5) X(6) X(7) X(8) X(9) X(10) X(11) X(12)
-#define DEFINE_STEP(n)                                                                             \
-    static TARGET void V(step_##n)(const zoro_view *view, const double *P, const double *K,        \
-                                   const double *Q, double *P_next, double *variance,              \
-                                   zoro_scratch *scratch)                                          \
-    {                                                                                              \
-        V(small_step)(n, view, P, K, Q, P_next, variance, scratch);                                \
-    }
-#ifdef ZORO_ONLY_NX /* an embedded build knows its size, and the compiler drops the others */
-#define LIST_STEP(n) (n == ZORO_ONLY_NX ? V(step_##n) : V(step)),
-#else
-#define LIST_STEP(n) V(step_##n),
-#endif
-SMALL_SIZES(DEFINE_STEP)
-
-static zoro_step V(step_for)(int nx, int nx_next)
-{
-    static const zoro_step unrolled[SMALL] = {SMALL_SIZES(LIST_STEP)};
-    return nx <= SMALL && (nx_next == nx || !nx_next) ? unrolled[nx - 1] : V(step);
-}
+#include "sizes.h"
 
 static TARGET void V(roots)(int count, double *values)
 {
@@ -244,13 +231,12 @@ ZORO_API const zoro_kernel *KERNEL(void)
 }
 
 #undef INLINE
-#undef SMALL
+#undef OUTLINE
+#undef VECTORS
 #undef EACH
 #undef FROM_MEMORY
 #undef TAIL
-#undef SMALL_SIZES
-#undef DEFINE_STEP
-#undef LIST_STEP
+#undef LONGEST_TAIL
 
 #undef KERNEL /* the function that returns the table */
 #undef V      /* prefixes a name, so that all kernels fit into one translation unit */

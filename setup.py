@@ -15,7 +15,7 @@ from setuptools.command.build_ext import build_ext
 acados = runpy.run_path("build_support/acados_source.py")
 probe = runpy.run_path("csrc/acados/probe.py")
 USERS_ACADOS = acados["users_acados"]()
-# The sanitizers take minutes on fully optimised kernels.
+# With sanitizers, full optimisation takes minutes.
 OPTIMIZE = "-O1" if "-fsanitize" in os.environ.get("CFLAGS", "") else "-O3"
 
 

@@ -72,8 +72,14 @@ def sanitized(tmp_path_factory):
     return build(tmp_path_factory.mktemp("core"), "cc", flags, own_flags=own), kernels
 
 
-def test_the_kernels_agree_for_every_size(sanitized):
-    program, kernels = sanitized
+@pytest.fixture(scope="module")
+def optimized(tmp_path_factory):
+    return build(tmp_path_factory.mktemp("core"), "cc", ["-O2"]), set(zoro.kernels())
+
+
+@pytest.mark.parametrize("variant", ["optimized", "sanitized"])
+def test_the_kernels_agree_for_every_size(variant, request):
+    program, kernels = request.getfixturevalue(variant)
     assert errors(program, N=2).keys() == kernels
     errors(program, first=129, last=129, N=1)
     errors(program, last=36, N=5, spread=1)  # one kind of step reads what another wrote

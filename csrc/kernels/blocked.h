@@ -66,14 +66,15 @@ INLINE void V(blocked_step)(const int n, const zoro_view *view, const double *P,
         V(apply_gain)(view, K, Z, n);
     else
         V(poison)(nu, Z, ld);
-    EACH(t, (n + rows - 1) / rows)
+    const int tiles = (n + rows - 1) / rows, last_tiles = tiles - 3 * LANES / rows;
+    EACH(t, tiles)
         V(block_of_U)(n, t * rows, zoro_min(rows, n - t * rows), P, Ft, U);
     FROM_MEMORY;
     /* Each call takes as many rows as fill the accumulators. */
     V(block_of_P)(n, 0, zoro_min(n, 2 * LANES), Ft, U, Q, P_next);
     if (n > 2 * LANES)
         V(block_of_P)(n, 2 * LANES, zoro_min(LANES, n - 2 * LANES), Ft, U, Q, P_next);
-    EACH(t, (n - 3 * LANES + rows - 1) / rows)
+    EACH(t, last_tiles)
         V(block_of_P)(n, 3 * LANES + t * rows, zoro_min(rows, n - 3 * LANES - t * rows), Ft, U, Q,
                       P_next);
 }

@@ -5,12 +5,17 @@
  * triangle of Q + F U: 1.5 nx^3 multiplications, and no transposition besides the gathering.
  */
 
-#define INLINE static inline __attribute__((always_inline)) TARGET
 #define OUTLINE static __attribute__((noinline)) TARGET
 #define VECTORS(n) (((n) + LANES - 1) / LANES)
-#ifdef __clang__
+#if ZORO_GUARD
+/* A sanitizer sees the same accesses in one copy of the code, which builds sooner. */
+#define INLINE static TARGET
+#define EACH(i, count) for (int i = 0; i < (count); i++)
+#elif defined(__clang__)
+#define INLINE static inline __attribute__((always_inline)) TARGET
 #define EACH(i, count) _Pragma("clang loop unroll(full)") for (int i = 0; i < (count); i++)
 #else
+#define INLINE static inline __attribute__((always_inline)) TARGET
 #define EACH(i, count) _Pragma("GCC unroll 24") for (int i = 0; i < (count); i++)
 #endif
 /* Broadcasts from memory are free, from registers they are not: keep stores from being forwarded.

@@ -100,10 +100,12 @@ cdef class Driver(Handle):
         cdef c.zoro_status status
         cdef bint succeeded = False
         cdef double *state
+        cdef int i
         slot.enter()
         try:
             self.begin(fresh)
             state = self.load_state(x0)
+            u0 = vector(self.nu, NULL)  # now, before the QP empties the caches
             self.bound.open_calls += 1
             try:
                 self.bound.assign_all(P0, W, W_add, G, K, gamma, Sigma)
@@ -113,7 +115,9 @@ cdef class Driver(Handle):
                 succeeded = True
             finally:
                 self.bound.close(succeeded)
-            return vector(self.nu, self.bound.problem.stage[0].ux)
+            for i in range(self.nu):
+                data(u0)[i] = self.bound.problem.stage[0].ux[i]
+            return u0
         finally:
             slot.leave()
 

@@ -46,7 +46,9 @@ def _updates(problems: list[Problem], calls: int) -> Table:
     )
     for problem in progress(problems, "Building and timing updates"):
         contenders = [_contenders.builtin(problem), _contenders.in_numpy(problem)]
-        contenders += [_contenders.ours(problem, kernel) for kernel in zoro.kernels()]
+        default = zoro.Tube(_contenders.nominal(problem).solver, problem.spec).kernel
+        kernels = dict.fromkeys([default, *zoro.kernels()])
+        contenders += [_contenders.ours(problem, kernel) for kernel in kernels]
         _contenders.require_same_bounds(problem, contenders)
         times = time_updates(problem, contenders, calls)
         for contender, micros in zip(contenders, times, strict=True):

@@ -241,9 +241,13 @@ def run(options: argparse.Namespace) -> Report:
     overhead = Table(
         "overhead",
         "All that ZoroSolver.step adds to acados's two phases, Python included",
-        {"added_us": ("µs per step", ".2f"), "share": ("share of the step", ".2%")},
+        {
+            "kernel": ("kernel", ""),
+            "added_us": ("µs per step", ".2f"),
+            "share": ("share of the step", ".2%"),
+        },
     )
-    overhead.add(added / ITERATIONS, added / times.rows[-1]["total_us"])
+    overhead.add(course.solver.tube.kernel, added / ITERATIONS, added / times.rows[-1]["total_us"])
     figures = [
         _figures.robot_path(paths, tubes, options.out),
         _figures.robot_times(micros, options.out),

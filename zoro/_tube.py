@@ -29,7 +29,8 @@ class Tube(core.TubeCore):
     Args:
         solver_ptr: An `AcadosOcpSolver`, a `ZoroSolver` or a `SolverPtr`.
         spec: A `TubeSpec` or acados's `ZoroDescription`.
-        kernel: One of `zoro.kernels()`. By default the environment's ZORO_KERNEL, or the fastest.
+        kernel: One of `zoro.kernels()`. By default the environment's ZORO_KERNEL, or the one
+            that suits the processor and nx.
     """
 
     def __init__(self, solver_ptr: Any, spec: Any, *, kernel: str | None = None) -> None:

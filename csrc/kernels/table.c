@@ -26,12 +26,23 @@ ZORO_API const char *zoro_kernel_name(int index)
     return kernel ? kernel->name : NULL;
 }
 
+/* Up to this nx, four lanes are the better choice. Eight gain nothing on a row that fits into four.
+ * And the first processors with AVX-512 (those without VBMI) lower their clock for about a
+ * millisecond after using it, which costs a small problem's QP far more than the update gains. */
+static int largest_narrow_nx(void)
+{
+#ifdef ZORO_HAS_X86
+    if (!__builtin_cpu_supports("avx512vbmi"))
+        return 8;
+#endif
+    return 4;
+}
+
 ZORO_API const zoro_kernel *zoro_find_kernel(const char *name, int nx)
 {
     const zoro_kernel *kernel;
     for (int i = 0; (kernel = available_kernel(i)); i++) {
-        /* Eight lanes gain nothing on a row that fits into four. */
-        const int too_wide = kernel->lanes > 4 && nx <= 4;
+        const int too_wide = kernel->lanes > 4 && nx <= largest_narrow_nx();
         if (name ? !strcmp(name, kernel->name) : !too_wide)
             break;
     }

@@ -99,7 +99,7 @@ static void describe_stage(zoro_tube *tube, int k, const double *unit, int *inde
         if (view->general.count)
             general[view->general.count + i] = general[view->general.count - 1];
     }
-    tube->node[k].step = tube->kernel->step_for(s->nx, view->nx_next);
+    tube->node[k].step = tube->kernel->step_for(view);
 }
 
 static void lay_out_stages(zoro_tube *tube, zoro_arena *arena)

@@ -83,6 +83,8 @@ def test_the_kernels_agree_for_every_size(variant, request):
     assert errors(program, N=2).keys() == kernels
     errors(program, first=129, last=129, N=1)
     errors(program, last=36, N=5, spread=1)  # one kind of step reads what another wrote
+    for rows in (1, 2, 3, 7):  # few enough to share a vector with the states
+        errors(program, last=13, rows=rows, N=8, seed=rows)
 
 
 @settings(max_examples=60)
@@ -118,6 +120,7 @@ def test_the_neon_kernel_under_qemu(tmp_path):
     program = build(tmp_path, compiler, ["-O2", "-pedantic"], root)
     assert errors(qemu, "-L", "/usr/aarch64-linux-gnu", program, N=2).keys() == {"neon", "blasfeo"}
     errors(qemu, "-L", "/usr/aarch64-linux-gnu", program, last=14, spread=3)
+    errors(qemu, "-L", "/usr/aarch64-linux-gnu", program, last=13, rows=1, N=8)
     if zoro.build_info()["acados_bundled"]:  # then the Arm headers are of the same acados
         run(
             compiler,

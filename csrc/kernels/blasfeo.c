@@ -92,10 +92,9 @@ static void blasfeo_step(const zoro_view *view, const double *P, const double *K
     scratch->held_Q = Q;
 }
 
-static zoro_step blasfeo_step_for(int nx, int nx_next)
+static zoro_step blasfeo_step_for(const zoro_view *view)
 {
-    (void)nx;
-    (void)nx_next;
+    (void)view;
     return blasfeo_step;
 }
 

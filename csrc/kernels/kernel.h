@@ -89,7 +89,7 @@ typedef struct {
     int lanes;
     int uses_blasfeo;
     int (*available)(void);
-    zoro_step (*step_for)(int nx, int nx_next);
+    zoro_step (*step_for)(const zoro_view *view);
     /* Variances to standard deviations, in place; rounding below zero counts as zero. */
     void (*roots)(int count, double *values);
     /* Backoffs and tightened bounds. Nonzero if any row crossed or is not finite. */

@@ -18,28 +18,35 @@
 #include "unrolled.h"
 
 #define DEFINE_STEP(n, kind)                                                                       \
-    static TARGET void V(step_##n)(const zoro_view *view, const double *P, const double *K,        \
-                                   const double *Q, double *P_next, double *variance,              \
-                                   zoro_scratch *scratch)                                          \
+    static TARGET void V(kind##_##n)(const zoro_view *view, const double *P, const double *K,      \
+                                     const double *Q, double *P_next, double *variance,            \
+                                     zoro_scratch *scratch)                                        \
     {                                                                                              \
         V(kind)(n, view, P, K, Q, P_next, variance, scratch);                                      \
     }
-#define DEFINE_SMALL(n) DEFINE_STEP(n, small_step)
+#define DEFINE_SMALL(n) DEFINE_STEP(n, small_step) DEFINE_STEP(n, shared_step)
 #define DEFINE_BLOCKED(n) DEFINE_STEP(n, blocked_step)
 SMALL_SIZES(DEFINE_SMALL)
 BLOCKED_SIZES(DEFINE_BLOCKED)
 
 #ifdef ZORO_ONLY_NX /* an embedded build knows its size, and the compiler drops the others */
-#define LIST_STEP(n) (n == ZORO_ONLY_NX ? V(step_##n) : V(step)),
+#define BUILT(n) (n == ZORO_ONLY_NX)
 #else
-#define LIST_STEP(n) V(step_##n),
+#define BUILT(n) 1
 #endif
+#define LIST_SMALL(n) BUILT(n) ? V(small_step_##n) : V(step),
+#define LIST_BLOCKED(n) BUILT(n) ? V(blocked_step_##n) : V(step),
+#define LIST_SHARED(n) BUILT(n) && n % LANES ? V(shared_step_##n) : V(step),
 
-static zoro_step V(step_for)(int nx, int nx_next)
+static zoro_step V(step_for)(const zoro_view *view)
 {
-    static const zoro_step sized[] = {SMALL_SIZES(LIST_STEP) BLOCKED_SIZES(LIST_STEP)};
-    const int count = sizeof sized / sizeof *sized;
-    return nx <= count && (nx_next == nx || !nx_next) ? sized[nx - 1] : V(step);
+    static const zoro_step sized[] = {SMALL_SIZES(LIST_SMALL) BLOCKED_SIZES(LIST_BLOCKED)};
+    static const zoro_step shared[] = {SMALL_SIZES(LIST_SHARED)};
+    const int nx = view->nx, count = sizeof sized / sizeof *sized;
+    const int rows = view->general.count, empty_lanes = VECTORS(nx) * LANES - nx;
+    if (nx <= SMALL && view->nx_next == nx && 0 < rows && rows <= empty_lanes)
+        return shared[nx - 1];
+    return nx <= count && (view->nx_next == nx || !view->nx_next) ? sized[nx - 1] : V(step);
 }
 
 #undef UP_TO_TEN
@@ -49,4 +56,7 @@ static zoro_step V(step_for)(int nx, int nx_next)
 #undef DEFINE_STEP
 #undef DEFINE_SMALL
 #undef DEFINE_BLOCKED
-#undef LIST_STEP
+#undef BUILT
+#undef LIST_SMALL
+#undef LIST_BLOCKED
+#undef LIST_SHARED

@@ -17,6 +17,21 @@ INLINE void V(close_loop)(const int n, int nu, const double *K, const double *Z,
         }
 }
 
+/* The same in place, for all columns. */
+INLINE void V(small_gain)(const int n, int nu, const double *K, double *Z, const int ld)
+{
+    if (K)
+        EACH(v, ld / LANES) {
+            vec f[SMALL];
+            V(close_loop)(n, nu, K, Z + v * LANES, ld, f);
+            EACH(i, n)
+                STORE(Z + (nu + i) * ld + v * LANES, f[i]);
+        }
+    else
+        V(poison)(nu, Z, ld);
+    FROM_MEMORY;
+}
+
 /* One constraint per lane. */
 INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, const double *P,
                                const double *K, double *variance, double *Z)
@@ -41,11 +56,12 @@ INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, co
     }
 }
 
-/* out = P Ft, or if `second` the lower triangle of Q + F U; both without the tail's columns. */
-INLINE void V(small_product)(const int n, const double *left, const double *const tail[],
-                             const double *right, const double *Q, const int second, double *out)
+/* out = P Ft, or if `second` the lower triangle of Q + F U; the first `body` columns of either. */
+INLINE void V(small_product)(const int n, const int body, const double *left,
+                             const double *const tail[], const double *right, const double *Q,
+                             const int second, double *out)
 {
-    const int body = n - TAIL(n), vectors = VECTORS(body), ld = vectors * LANES;
+    const int vectors = VECTORS(body), ld = vectors * LANES;
     const int ldp = VECTORS(n) * LANES, most = ACCUMULATORS / vectors;
     const int tiles = (n + most - 1) / most, rows = (n + tiles - 1) / tiles;
 #define WANTED (t * rows + r < n && (!second || v * LANES <= t * rows + r))
@@ -90,18 +106,9 @@ INLINE void V(small_advance)(const int n, const zoro_view *view, const double *P
     for (int r = 0; r < nu + n; r += 4)
         EACH(v, VECTORS(body))
             V(gather_next)(&BAt, r, v * LANES, nu + n, body, Z + r * ld, ld);
-    if (K)
-        EACH(v, VECTORS(body)) {
-            vec f[SMALL];
-            V(close_loop)(n, nu, K, Z + v * LANES, ld, f);
-            EACH(i, n)
-                STORE(Ft + i * ld + v * LANES, f[i]);
-        }
-    else
-        V(poison)(nu, Z, ld);
-    FROM_MEMORY;
-    V(small_product)(n, P, tail, Ft, NULL, 0, U);
-    V(small_product)(n, Ft, tail, U, Q, 1, P_next);
+    V(small_gain)(n, nu, K, Z, ld);
+    V(small_product)(n, body, P, tail, Ft, NULL, 0, U);
+    V(small_product)(n, body, Ft, tail, U, Q, 1, P_next);
     if (TAIL(n))
         V(tail_corner)(n, TAIL(n), tail, P, Q + corner, P_next + corner, ldp);
 }
@@ -117,6 +124,43 @@ INLINE void V(small_step)(const int n, const zoro_view *view, const double *P, c
         if (!group)
             variance = V(state_variances)(view, P, variance + rows->count);
     }
+}
+
+/* Where the general constraints fit into the lanes that F' leaves empty. U = P [F' J'] then holds
+ * P j' at no cost, and a variance is its product with j. */
+INLINE void V(shared_step)(const int n, const zoro_view *view, const double *P, const double *K,
+                           const double *Q, double *P_next, double *variance, zoro_scratch *scratch)
+{
+    const int nu = view->nu, ld = VECTORS(n) * LANES, last = ld - LANES;
+    const struct blasfeo_dmat BAt = *view->BAt;
+    double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
+    const double *top[LANES];
+    int stride[LANES];
+    vec sum = SPLAT(0.0);
+
+    if (view->controls.count)
+        V(small_variances)(n, nu, &view->controls, P, K, variance, Z);
+    variance = V(state_variances)(view, P, variance + view->controls.count);
+
+    EACH(c, LANES) {
+        const int state = last + c < n;
+        top[c] = state ? BAt.pA + ZORO_COLUMN_AT(&BAt, last + c)
+                       : view->general.base + view->general.offset[last + c - n];
+        stride[c] = state ? ZORO_STRIDE(&BAt) : view->general.stride;
+    }
+    for (int r = 0; r < nu + n; r += 4) {
+        EACH(v, last / LANES)
+            V(gather_next)(&BAt, r, v * LANES, nu + n, n, Z + r * ld, ld);
+        V(gather)(top, stride, r, nu + n, Z + r * ld + last, ld);
+    }
+    V(small_gain)(n, nu, K, Z, ld);
+    V(small_product)(n, n, P, NULL, Ft, NULL, 0, U);
+    V(small_product)(n, n, Ft, NULL, U, Q, 1, P_next);
+    EACH(i, n)
+        sum = FMA(LOAD(Ft + i * ld + last), LOAD(U + i * ld + last), sum);
+    STORE(U + last, sum);
+    EACH(c, ld - n)
+        variance[c] = U[n + c];
 }
 
 #undef LOWER

@@ -25,22 +25,22 @@
 #include "tiles.h"
 
 /* Rows r to r + 3 of LANES columns, where `height` rows exist. */
-INLINE void V(gather)(const double *const top[LANES], int r, int stride, int height, double *to,
-                      ptrdiff_t ld)
+INLINE void V(gather)(const double *const top[LANES], const int stride[LANES], int r, int height,
+                      double *to, ptrdiff_t ld)
 {
 #if ZORO_PANEL % 4 == 0
     const double *column[LANES];
     vec row[4];
     (void)height;
     EACH(c, LANES)
-        column[c] = top[c] + ZORO_ROW_AT(r, stride);
+        column[c] = top[c] + ZORO_ROW_AT(r, stride[c]);
     V(transpose)(column, row);
     EACH(i, 4)
         STORE(to + i * ld, row[i]);
 #else
     for (int i = 0; i < 4 && r + i < height; i++)
         EACH(c, LANES)
-            to[i * ld + c] = top[c][ZORO_ROW_AT(r + i, stride)];
+            to[i * ld + c] = top[c][ZORO_ROW_AT(r + i, stride[c])];
 #endif
 }
 
@@ -49,9 +49,12 @@ INLINE void V(gather_next)(const struct blasfeo_dmat *M, int r, int first, int h
                            double *to, ptrdiff_t ld)
 {
     const double *top[LANES];
-    EACH(c, LANES)
+    int stride[LANES];
+    EACH(c, LANES) {
         top[c] = M->pA + ZORO_COLUMN_AT(M, (ptrdiff_t)zoro_min(first + c, width - 1));
-    V(gather)(top, r, ZORO_STRIDE(M), height, to + first, ld);
+        stride[c] = ZORO_STRIDE(M);
+    }
+    V(gather)(top, stride, r, height, to + first, ld);
 }
 
 /* The first `width` columns. Whole vectors have a loop of their own, with constant offsets. */
@@ -73,9 +76,12 @@ INLINE void V(gather_chosen)(const zoro_columns *columns, int r, int first, int 
                              ptrdiff_t ld)
 {
     const double *top[LANES];
-    EACH(c, LANES)
+    int stride[LANES];
+    EACH(c, LANES) {
         top[c] = columns->base + columns->offset[first + c];
-    V(gather)(top, r, columns->stride, height, to, ld);
+        stride[c] = columns->stride;
+    }
+    V(gather)(top, stride, r, height, to, ld);
 }
 
 /* Without a gain B is not used, but a NaN in it must still show: add 0 B' to F's first column. */

@@ -272,6 +272,24 @@ def test_a_filters_rounding_is_accepted(seed, scale):
         check(c, tube, tolerance=1e-7, **inputs | {"P0": singular})
 
 
+@pytest.mark.parametrize("n", range(2, 13))
+@pytest.mark.parametrize("scale", [1e-200, 1.0, 1e200])
+def test_the_least_eigenvalue_decides(n, scale):
+    basis = np.linalg.qr(np.random.default_rng(n).standard_normal((n, n)))[0]
+
+    def stored(W):
+        return zoro.TubeSpec(W, tighten={"ubx": [0]}).W
+
+    def with_least(eigenvalue):
+        return scale * (basis * np.r_[np.ones(n - 1), eigenvalue]) @ basis.T
+
+    for eigenvalue in (1e-4, 0.0):
+        W = with_least(eigenvalue)
+        np.testing.assert_allclose(stored(W), W, rtol=0, atol=1e-15 * scale)
+    with pytest.raises(ValueError, match="W is not positive semidefinite"):
+        stored(with_least(-1e-4))
+
+
 def test_a_spec_is_immutable_and_travels():
     W, rows = covariance(np.random.default_rng(0), 2), [0]
     spec = zoro.TubeSpec(W, K=zoro.Riccati([1, 1], [1]), gamma={"ubx": 2}, tighten={"ubx": rows})

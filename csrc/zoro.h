@@ -107,7 +107,7 @@ typedef enum {
 enum { ZORO_MATRIX = 0, ZORO_DIAGONAL = 1, ZORO_STAGEWISE = 2, ZORO_SCALAR = 4 };
 
 typedef struct {
-    const char *kernel;      /* NULL picks the fastest */
+    const char *kernel;      /* NULL picks one that suits the processor and nx */
     const zoro_model *model; /* for state-dependent noise and uncertain parameters */
     int parameters;          /* how many are uncertain */
     int constant_parameters; /* one draw for the horizon, not one per step */
@@ -122,7 +122,7 @@ typedef struct {
 
 typedef struct zoro_tube zoro_tube;
 
-/* The name of the index-th kernel that this processor runs, fastest first; NULL past the end. */
+/* The name of the index-th kernel that this processor runs, widest first; NULL past the end. */
 ZORO_API const char *zoro_kernel_name(int index);
 
 /* Bytes for a tube. A double, so that absurd sizes cannot overflow; see ZORO_MAX_BYTES. */

@@ -75,7 +75,7 @@ def propagate_and_tighten(
 
 
 def kernels():
-    """The names of the kernels that this processor runs, fastest first."""
+    """The names of the kernels that this processor runs, widest first."""
     names = []
     while c.zoro_kernel_name(len(names)):
         names.append(c.zoro_kernel_name(len(names)).decode())

@@ -4,7 +4,7 @@ from . import __version__, _library
 
 
 def kernels() -> tuple[str, ...]:
-    """The kernels that this processor runs, fastest first.
+    """The kernels that this processor runs, widest first.
 
     The names are "avx512", "avx2", "neon" and "blasfeo". `Tube` takes one as `kernel`.
     """

@@ -130,7 +130,7 @@ ZORO_API const zoro_kernel *zoro_neon_kernel(void);
 #endif
 ZORO_API const zoro_kernel *zoro_blasfeo_kernel(void);
 
-/* By name, or for a NULL name the fastest for up to nx states. NULL if it cannot run here. */
+/* By name, or for a NULL name the one that suits nx states. NULL if it cannot run here. */
 ZORO_API const zoro_kernel *zoro_find_kernel(const char *name, int nx);
 
 #endif

@@ -5,7 +5,7 @@
 
 static const zoro_kernel *available_kernel(int index)
 {
-    const zoro_kernel *const fastest_first[] = {
+    const zoro_kernel *const widest_first[] = {
 #if defined(ZORO_HAS_X86)
         zoro_avx512_kernel(),
         zoro_avx2_kernel(),
@@ -14,9 +14,9 @@ static const zoro_kernel *available_kernel(int index)
 #endif
         zoro_blasfeo_kernel(),
     };
-    for (size_t i = 0; i < sizeof fastest_first / sizeof *fastest_first; i++)
-        if (fastest_first[i]->available() && index-- == 0)
-            return fastest_first[i];
+    for (size_t i = 0; i < sizeof widest_first / sizeof *widest_first; i++)
+        if (widest_first[i]->available() && index-- == 0)
+            return widest_first[i];
     return NULL;
 }
 

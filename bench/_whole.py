@@ -113,6 +113,7 @@ def naive(problem: Problem) -> tuple[Problem, Any]:
     model, limits, count = ocp.model, ocp.constraints, len(chain.constraints.idxbx)
     model.dyn_ext_fun_type, model.dyn_generic_source = "generic", "naive_dynamics.c"
     model.dyn_disc_fun, model.dyn_disc_fun_jac = "naive_fun", "naive_fun_jac"
+    model.disc_dyn_expr = state  # recent releases ask for one, though they use the C
     model.con_h_expr = _wall_margins(problem, state)
     limits.idxbu, limits.lbu, limits.ubu = (
         getattr(chain.constraints, n) for n in ("idxbu", "lbu", "ubu")

@@ -83,6 +83,8 @@ def _build_in(folder: Path, ocp: Any) -> Any:
     _compile.make_cached(library, sources, lambda: _make(code))
     try:
         with quietly():
+            # acados checks the OCP again, and finds the options that its first check copied.
+            warnings.filterwarnings("ignore", message="Option .* is provided both")
             return _call(
                 template.AcadosOcpSolver,
                 ocp,

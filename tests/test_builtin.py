@@ -61,9 +61,9 @@ def test_the_same_riccati_gains_as_the_built_in_update():
 def test_the_same_barrier_gains_as_the_built_in_update(barrier):
     # It takes distances from the last QP, and adds 1e-8 to each variance: compare at a rest point.
     rows, options = {"lbx": [2, 0], "ubx": [1], "ubu": [0]}, {"qp_tol": 1e-10}
-    describe, _ = described(
-        case(), tighten=rows, K=zoro.Riccati(np.ones(4), np.ones(2), barrier=barrier, tau=1)
-    )
+    # Lighter weights would let barrier 2 push backoffs down to our floor, which acados lacks.
+    gains = zoro.Riccati(np.full(4, 10), np.full(2, 10), barrier=barrier, tau=1)
+    describe, _ = described(case(), tighten=rows, K=gains)
     ocp, expressions = random_ocp(**options)
     ours, theirs = case(**options), Case(with_builtin(ocp, describe), expressions).start()
     for c, update in (
@@ -71,8 +71,7 @@ def test_the_same_barrier_gains_as_the_built_in_update(barrier):
         (theirs, lambda s: s.custom_update([])),
     ):
         c.prepare().feedback()
-        c.set_bound(3, "ubx", [4, 0.5, 4])
-        for _ in range(30):
+        for _ in range(60):
             c.phase(1)
             update(c.solver)
             c.phase(2)
@@ -172,9 +171,11 @@ def test_a_bad_P0_leaves_the_bounds(P0):
     check(c, tube, **inputs)
 
 
-def test_riccati_gains_with_a_linear_constraint():
-    c, tube, inputs = one_row("lg", K=zoro.Riccati(np.ones(4), np.ones(2), barrier=1))
+@pytest.mark.parametrize("rows", [{"lg": [0]}, {"lbu": [0], "uh": [1]}])
+def test_a_barrier_on_general_constraints(rows):
+    c = case().prepare()
+    describe, inputs = described(c, tighten=rows, K=zoro.Riccati(np.ones(4), np.ones(2), barrier=1))
     K = riccati(
-        c.linearization(), np.eye(4), np.eye(2), np.zeros((2, 4)), np.eye(4), {"lg": [0]}, barrier=1
+        c.linearization(), np.eye(4), np.eye(2), np.zeros((2, 4)), np.eye(4), rows, barrier=1
     )
-    check(c, tube, **inputs | {"K": K})
+    check(c, zoro.propagate_and_tighten(c.solver, describe), **inputs | {"K": K})

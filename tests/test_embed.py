@@ -8,7 +8,7 @@ import pytest
 from cases import Case, case, covariance, random_inputs, random_ocp
 from equations import check
 from test_models import noise_expressions
-from tools import STRICT, TESTS, acados_flags, require_program, run
+from tools import STRICT, TESTS, acados_flags, require_program, run, takes_json_file
 
 import zoro
 
@@ -78,8 +78,8 @@ def test_a_closed_loop_in_plain_c(tmp_path):
     (tmp_path / "first").mkdir()
     ocp = embedded(spec, tmp_path / "first", c.ocp)
     with contextlib.chdir(tmp_path / "first"):
-        old = not hasattr(ocp, "code_gen_options")
-        zoro.acados.AcadosOcpSolver.generate(ocp, **({"json_file": "ocp.json"} if old else {}))
+        generate = zoro.acados.AcadosOcpSolver.generate
+        generate(ocp, **({"json_file": "ocp.json"} if takes_json_file(generate) else {}))
     folder = tmp_path / "elsewhere"
     shutil.move(tmp_path / "first" / "c_generated_code", folder)
 

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from cases import Case, case, random_inputs, random_ocp
 from equations import assert_same, check
+from tools import takes_json_file
 
 import zoro
 
@@ -117,13 +118,13 @@ def test_the_cython_solver(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"])
     monkeypatch.setenv("ACADOS_FLAGS", "-w")
     stock, ocp = zoro.acados.AcadosOcpSolver, random_ocp(integrator="ERK")[0]
-    if hasattr(ocp, "code_gen_options"):
-        solver = stock.create_cython_solver(ocp)
-    else:
+    if takes_json_file(stock.create_cython_solver):
         stock.generate(ocp, json_file="ocp.json")
         stock.build(ocp.code_export_directory, with_cython=True)
         importlib.invalidate_caches()
         solver = stock.create_cython_solver("ocp.json")
+    else:
+        solver = stock.create_cython_solver(ocp)
 
     c = Case(*random_ocp(integrator="ERK"))
     inputs = random_inputs(c)

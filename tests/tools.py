@@ -1,5 +1,6 @@
 """Running compilers and fresh interpreters."""
 
+import inspect
 import os
 import shutil
 import subprocess
@@ -24,6 +25,11 @@ def require(present, what):
 def require_program(name):
     require(shutil.which(name), name)
     return name
+
+
+def takes_json_file(function):
+    """Before 0.6.0, acados is told where the JSON is."""
+    return "json_file" in inspect.signature(function).parameters
 
 
 def acados_flags(root=ACADOS):

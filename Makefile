@@ -23,7 +23,7 @@ test: $(VENV)/tools
 lint: $(VENV)/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy zoro bench build_support csrc/acados/probe.py setup.py
+	$(BIN)/mypy zoro bench build_support setup.py
 	$(BIN)/cython-lint pyx/*.pyx pyx/*.pxi pyx/*.pxd
 
 # acados misaligns some of its own structures. tests/test_core.py checks the alignment of ours.

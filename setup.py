@@ -13,7 +13,7 @@ from setuptools.command.build import build
 from setuptools.command.build_ext import build_ext
 
 acados = runpy.run_path("build_support/acados_source.py")
-probe = runpy.run_path("csrc/acados/probe.py")
+probe = runpy.run_path("build_support/acados_features.py")
 USERS_ACADOS = acados["users_acados"]()
 # With sanitizers, full optimisation takes minutes.
 OPTIMIZE = "-O1" if "-fsanitize" in os.environ.get("CFLAGS", "") else "-O3"
@@ -40,7 +40,7 @@ class BuildCore(build_ext):
         root = USERS_ACADOS or (package / "_bundle").resolve()
         version = acados["users_version"](root) if USERS_ACADOS else acados["bundle"](root)
         record = {"root": USERS_ACADOS and str(root), "version": version}
-        shutil.copytree("csrc", package / "_csrc", ignore=shutil.ignore_patterns("*.py", "__*"))
+        shutil.copytree("csrc", package / "_csrc")
         features = package / "_csrc" / "acados" / "zoro_features.h"
         features.write_text(probe["features_header"](root / "include"))
         (package / "_build_info.json").write_text(json.dumps(record | acados["describe"](root)))
@@ -49,7 +49,7 @@ class BuildCore(build_ext):
         (cythonized,) = cythonize("pyx/_core.pyx", build_dir=self.build_temp, force=True)
         core.sources = sorted(map(str, Path("csrc").rglob("*.c"))) + cythonized.sources
         core.sources = [path for path in core.sources if not path.startswith("csrc/embedded")]
-        core.include_dirs = ["csrc", str(features.parent), numpy.get_include()]
+        core.include_dirs = ["csrc/include", str(features.parent), numpy.get_include()]
         for headers in ("", "blasfeo/include", "hpipm/include"):
             core.extra_compile_args += ["-isystem", str(root / "include" / headers)]
         core.library_dirs = [str(root / "lib")]

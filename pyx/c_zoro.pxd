@@ -1,4 +1,4 @@
-cdef extern from "acados/zoro_acados.h" nogil:
+cdef extern from "zoro/adjoint.h" nogil:
     double ZORO_MAX_BYTES
 
     ctypedef enum zoro_status:
@@ -25,9 +25,6 @@ cdef extern from "acados/zoro_acados.h" nogil:
     ctypedef struct zoro_model
     ctypedef struct zoro_tube
     ctypedef struct zoro_adjoint
-    ctypedef struct zoro_sampler
-    ctypedef struct zoro_link
-    ctypedef struct zoro_context
 
     ctypedef struct zoro_stage:
         int nx, nu, nw, linear, nonlinear
@@ -73,6 +70,10 @@ cdef extern from "acados/zoro_acados.h" nogil:
     zoro_adjoint *zoro_adjoint_create(
         zoro_tube *tube, const zoro_model *model, int whole, void *memory)
 
+
+cdef extern from "zoro/sampler.h" nogil:
+    ctypedef struct zoro_sampler
+
     ctypedef struct zoro_samples:
         int count, np
         const double *ux
@@ -86,6 +87,10 @@ cdef extern from "acados/zoro_acados.h" nogil:
     zoro_sampler *zoro_sampler_create(
         const zoro_problem *problem, const zoro_model *model, void *memory)
     void zoro_sample(zoro_sampler *sampler, int stage, const zoro_samples *samples)
+
+
+cdef extern from "zoro/link.h" nogil:
+    ctypedef struct zoro_link
 
     ctypedef struct zoro_solver:
         void *config
@@ -110,13 +115,6 @@ cdef extern from "acados/zoro_acados.h" nogil:
 
     int zoro_solver_horizon(const zoro_solver *solver)
     zoro_dims zoro_solver_dims(const zoro_solver *solver, int stage)
-    int zoro_solver_inspect(const zoro_solver *solver)
-    bint zoro_solver_intact(const zoro_solver *solver)
-    void zoro_solver_set_bounds(
-        const zoro_solver *solver, int stage, const char *field, double *values)
-    const char *zoro_acados_library()
-    const char *zoro_blasfeo_library()
-    int zoro_blasfeo_panel()
 
     zoro_status zoro_link_create(
         const zoro_solver *solver, const zoro_plan *plan, zoro_link **link, double *size)
@@ -138,9 +136,22 @@ cdef extern from "acados/zoro_acados.h" nogil:
         zoro_link *link, int stage, const char *field, const double *values, int count)
     void zoro_link_measure(zoro_link *link)
     zoro_status zoro_link_expose_model(zoro_link *link)
+
+
+cdef extern from "zoro/inspect.h" nogil:
+    int zoro_solver_inspect(const zoro_solver *solver)
+    bint zoro_solver_intact(const zoro_solver *solver)
+    void zoro_solver_set_bounds(
+        const zoro_solver *solver, int stage, const char *field, double *values)
+    const char *zoro_acados_library()
+    const char *zoro_blasfeo_library()
+    int zoro_blasfeo_panel()
     void zoro_link_jacobian(const zoro_link *link, int stage, int constraints, double *matrix)
     const int *zoro_link_box_indices(const zoro_link *link, int stage)
 
+
+cdef extern from "zoro/driver.h" nogil:
+    ctypedef struct zoro_context
     ctypedef int (*zoro_custom_update)(void *state, const zoro_context *context) noexcept
 
     ctypedef struct zoro_timings:

@@ -14,18 +14,19 @@ from tools import ACADOS, STRICT, TESTS, acados_flags, require, require_program,
 
 import zoro
 
-CORE = Path(zoro.get_include())
+CORE = Path(zoro.get_include()).parent
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 host")
 
 
 def build(folder, compiler, flags, root=ACADOS, own_flags=None):
     """`own_flags` has more for single files, by name."""
     headers, libraries = acados_flags(root)
-    sources = [*CORE.glob("kernels/*.c"), *CORE.glob("*.c"), TESTS / "c" / "check_core.c"]
+    sources = [path for part in ("kernels", "model", "tube") for path in CORE.glob(f"{part}/*.c")]
+    sources.append(TESTS / "c" / "check_core.c")
 
     def compile_one(source):
         more = (own_flags or {}).get(source.name, [])
-        run(compiler, *STRICT, *flags, *more, *headers, "-I", CORE, "-c", source, cwd=folder)
+        run(compiler, *STRICT, *flags, *more, *headers, "-I", zoro.get_include(), "-c", source, cwd=folder)
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(compile_one, sorted(sources, key=lambda source: "avx" not in source.name)))
@@ -122,12 +123,5 @@ def test_the_neon_kernel_under_qemu(tmp_path):
     errors(qemu, "-L", "/usr/aarch64-linux-gnu", program, last=14, spread=3)
     errors(qemu, "-L", "/usr/aarch64-linux-gnu", program, last=13, rows=1, N=8)
     if zoro.build_info()["acados_bundled"]:  # then the Arm headers are of the same acados
-        run(
-            compiler,
-            *STRICT,
-            *acados_flags(root)[0],
-            "-DZORO_EMBEDDED",
-            "-c",
-            CORE / "embedded" / "core.c",
-            cwd=tmp_path,
-        )
+        link = CORE.glob("acados/*.c")
+        run(compiler, *STRICT, *acados_flags(root)[0], "-fsyntax-only", *link)

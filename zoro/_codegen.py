@@ -117,7 +117,7 @@ class _Writer:
 
 
 def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_model") -> str:
-    """C that defines `zoro_model_table`, to follow `zoro.h`. CasADi's symbols get the prefix."""
+    """C that defines `zoro_model_table`, to follow `zoro/model.h`. CasADi's symbols get the prefix."""
     stages = _formulation.stage_models(ocp, plan, _WORDING[purpose])
     for stage in stages:
         if stage.integrator not in ("ERK", "IRK", "DISCRETE"):
@@ -177,12 +177,12 @@ def _load(source: str) -> ctypes.CDLL:
     # Libraries stay loaded, so that no tube can outlive its functions.
     with tempfile.TemporaryDirectory(prefix="zoro-") as name:
         folder = Path(name)
-        (folder / "model.c").write_text(f'#include "zoro.h"\n{source}')
+        (folder / "model.c").write_text(f'#include "zoro/model.h"\n{source}')
         flags = ["-O2", "-fno-math-errno", "-shared", "-fPIC", "model.c", "-o", "model.so", "-lm"]
-        command = [*_compile.compiler(), "-I", str(SOURCES), *flags]
+        command = [*_compile.compiler(), "-I", str(SOURCES / "include"), *flags]
         _compile.make_cached(
             folder / "model.so",
-            [source.encode(), (SOURCES / "zoro.h").read_bytes()],
+            [source.encode(), (SOURCES / "include/zoro/model.h").read_bytes()],
             lambda: _compile.run(command, folder, "the model's functions"),
         )
         return ctypes.CDLL(str(folder / "model.so"))

@@ -1,4 +1,4 @@
-"""The C core's enumerations, as in `zoro.h` and `zoro_status.h`."""
+"""The C core's enumerations, as in `zoro/tube.h` and `zoro_status.h`."""
 
 from enum import IntEnum
 

@@ -28,4 +28,4 @@ def build_info() -> dict[str, object]:
 
 def get_include() -> str:
     """The folder that holds `zoro_custom.h`, for compiling a custom update."""
-    return str(_library.SOURCES)
+    return str(_library.SOURCES / "include")

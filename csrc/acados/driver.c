@@ -2,7 +2,7 @@
 #define _POSIX_C_SOURCE 200809L
 #include <time.h>
 
-#include "driver.h"
+#include "iteration.h"
 
 /* A QP that stopped at its iteration limit passes for solved in acados, even if it is infeasible.
  * Here it must keep its constraints to this tolerance. */

@@ -1,7 +1,7 @@
 /* A tube's rows under acados's names for its bound vectors. */
 #include <string.h>
 
-#include "link.h"
+#include "site.h"
 
 typedef struct {
     int side, start, count;

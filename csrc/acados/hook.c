@@ -1,7 +1,7 @@
 /* Attaches a link, so that bounds set through acados become nominal bounds. See zoro_site. */
 #include <string.h>
 
-#include "link.h"
+#include "site.h"
 
 static void restore_nominal(const zoro_site *site)
 {

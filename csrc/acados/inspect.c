@@ -7,8 +7,9 @@
 #include "acados/ocp_nlp/ocp_nlp_sqp_rti.h"
 #include "blasfeo_d_blasfeo_api.h"
 
+#include "../include/zoro/inspect.h"
 #include "../kernels/kernel.h"
-#include "link.h"
+#include "site.h"
 
 /* The kernel refuses to copy from a bad address, where reading it here would crash. */
 static int readable(const void *address, size_t bytes)

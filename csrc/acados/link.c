@@ -1,7 +1,7 @@
 /* Builds a tube on a solver's memory, and runs its updates. */
 #include <stdlib.h>
 
-#include "link.h"
+#include "site.h"
 
 ZORO_API int zoro_solver_horizon(const zoro_solver *solver)
 {

@@ -3,7 +3,7 @@
 #include "acados/ocp_nlp/ocp_nlp_dynamics_disc.h"
 #include "acados/sim/sim_erk_integrator.h"
 #include "acados/sim/sim_irk_integrator.h"
-#include "link.h"
+#include "site.h"
 
 /* Returns 0 for an integrator other than ERK and IRK. */
 static int read_scheme(const zoro_link *link, int k, zoro_scheme *scheme)

@@ -1,6 +1,6 @@
 /* Runs acados's two real-time phases, on an SQP solver as well, and leaves its options alone. */
 #include "acados/ocp_nlp/ocp_nlp_sqp_rti.h"
-#include "driver.h"
+#include "iteration.h"
 #if ZORO_HAS_FUNNEL_MODULE
 #include "acados/ocp_nlp/ocp_nlp_globalization_funnel.h"
 #endif

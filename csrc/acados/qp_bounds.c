@@ -6,7 +6,7 @@
  */
 #include <string.h>
 
-#include "link.h"
+#include "site.h"
 
 /* acados has no flag for it. Its memory starts as zeros, and either sign of life will do. */
 ZORO_API int zoro_link_linearized(zoro_link *link)

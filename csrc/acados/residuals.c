@@ -1,5 +1,5 @@
 /* How far the iterate is from a solution, and a QP's result from being feasible. */
-#include "driver.h"
+#include "iteration.h"
 
 /* Unlike fmax, keeps a NaN. */
 static void raise_to(double *largest, double value)

@@ -7,8 +7,8 @@
 #ifndef ZORO_KERNEL_H
 #define ZORO_KERNEL_H
 
-#include "../arena.h"
-#include "../zoro.h"
+#include "../include/zoro/base.h"
+#include "../support/arena.h"
 
 #define ZORO_MAX_LANES 8
 

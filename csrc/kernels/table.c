@@ -1,6 +1,7 @@
 /* Picks a kernel at run time. */
 #include <string.h>
 
+#include "../include/zoro/tube.h"
 #include "kernel.h"
 
 static const zoro_kernel *available_kernel(int index)

@@ -12,7 +12,7 @@
 
 #include "blasfeo_common.h"
 #include "blasfeo_d_aux.h"
-#include "zoro.h"
+#include "zoro/tube.h"
 
 #define STAGES 8
 #define KERNELS 3

@@ -1,7 +1,7 @@
 /* Checks and stores a tube's inputs, and makes a call's changes stand or fall together. */
 #include <string.h>
 
-#include "tube.h"
+#include "state.h"
 
 ZORO_API int zoro_input_stages(const zoro_problem *problem, zoro_input input)
 {
@@ -37,6 +37,11 @@ ZORO_API void zoro_input_shape(const zoro_problem *problem, int parameters, zoro
         shape[0] = s->nw;
     }
     shape[1] = shape[0];
+}
+
+ZORO_API void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int shape[2])
+{
+    zoro_input_shape(tube->problem, tube->options.parameters, input, stage, shape);
 }
 
 /* Points the input at the buffer that the accepted state does not use. */

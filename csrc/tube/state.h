@@ -1,11 +1,12 @@
 /* The tube's private structure, and the steps that the core's files offer each other. */
-#ifndef ZORO_TUBE_H
-#define ZORO_TUBE_H
+#ifndef ZORO_TUBE_STATE_H
+#define ZORO_TUBE_STATE_H
 
 #include <string.h>
 
-#include "integrator.h"
-#include "kernels/kernel.h"
+#include "../include/zoro/tube.h"
+#include "../kernels/kernel.h"
+#include "../model/integrator.h"
 
 typedef struct {
     double *data; /* one of the input's two buffers */
@@ -103,18 +104,6 @@ static inline zoro_status zoro_fail(zoro_tube *tube, zoro_status status, int sta
 static inline void zoro_multiply(zoro_tube *tube, zoro_product product)
 {
     tube->kernel->multiply(&product, 0, &tube->scratch);
-}
-
-static inline int zoro_all_finite(size_t count, const double *values)
-{
-    /* Adding one to a full exponent carries into the sign. Unlike isfinite, this vectorises. */
-    const uint64_t one = UINT64_C(1) << 52, exponent = 0x7FF * one;
-    uint64_t carries = 0, bits;
-    for (size_t i = 0; i < count; i++) {
-        memcpy(&bits, values + i, sizeof bits);
-        carries |= (bits & exponent) + one;
-    }
-    return !(carries >> 63);
 }
 
 /* inputs.c */

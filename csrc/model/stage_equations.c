@@ -2,7 +2,7 @@
 #include <string.h>
 
 #include "blasfeo_d_blasfeo_api.h"
-#include "integrator.h"
+#include "stage_equations.h"
 
 ZORO_API void zoro_factor_stages(zoro_integrator *in, const double *jacobian, int transposed)
 {

@@ -1,7 +1,7 @@
 /* One zoRO update: the paper's propagation and backoffs, from the solver's linearisation. */
 #include <string.h>
 
-#include "tube.h"
+#include "state.h"
 
 static int P_is_finite(const zoro_tube *tube, int k)
 {

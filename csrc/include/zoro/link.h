@@ -1,9 +1,8 @@
-/* Joins the core to an acados solver. Nothing outside this folder knows acados's structures. */
-#ifndef ZORO_ACADOS_H
-#define ZORO_ACADOS_H
+/* Joins a tube to an acados solver. Nothing outside csrc/acados knows acados's structures. */
+#ifndef ZORO_LINK_H
+#define ZORO_LINK_H
 
-#include "../zoro.h"
-#include "../zoro_custom.h"
+#include "tube.h"
 
 typedef struct {
     void *config, *dims, *in, *out, *solver;
@@ -71,73 +70,4 @@ ZORO_API void zoro_link_measure(zoro_link *link);
 /* Lets model functions see the solver's parameters and integrator. */
 ZORO_API zoro_status zoro_link_expose_model(zoro_link *link);
 
-#ifndef ZORO_EMBEDDED
-
-/* ---- Checks on addresses from outside ---- */
-
-typedef enum { ZORO_A_SOLVER, ZORO_UNREADABLE, ZORO_INCONSISTENT, ZORO_FOREIGN } zoro_verdict;
-
-zoro_verdict zoro_solver_inspect(const zoro_solver *solver);
-/* Whether the structures still point at each other. Freeing them usually ends that. */
-int zoro_solver_intact(const zoro_solver *solver);
-/* The files that acados's and BLASFEO's functions were loaded from, and BLASFEO's target. */
-const char *zoro_acados_library(void);
-const char *zoro_blasfeo_library(void);
-int zoro_blasfeo_panel(void);
-
-/* acados's setter, for the bound vectors that its Python interface cannot reach. Unchecked. */
-void zoro_solver_set_bounds(const zoro_solver *solver, int stage, const char *field,
-                            double *values);
-
-/* ---- Whole iterations ---- */
-
-typedef struct {
-    double preparation, propagation, correction, updates, feedback, qp;
-} zoro_timings;
-
-typedef struct {
-    zoro_custom_update run;
-    void *state;
-} zoro_hook;
-
-typedef struct {
-    zoro_link *link;
-    zoro_adjoint *adjoint; /* NULL without a correction */
-    const zoro_hook *hooks;
-    int hook_count;
-
-    int prepared;
-    unsigned long long updates_when_prepared;
-    zoro_timings timings; /* seconds; every call adds to them */
-    int nlp_status, qp_status, failed_hook, hook_status;
-    double violation; /* of a QP that stopped at its iteration limit */
-} zoro_driver;
-
-/* NULL, or the name of the solver's option that keeps zoro from running its iterations. */
-const char *zoro_driver_obstacle(const zoro_link *link);
-
-void zoro_prepare(zoro_driver *driver);
-/* The tube's update unless it has run since the preparation, then hooks and correction. */
-zoro_status zoro_robustify(zoro_driver *driver);
-/* Exchanges x0 with the bounds of the first state. `x0` holds 2 nx values, and with `restore`
- * is what an earlier call left there; otherwise its first nx are the state. */
-void zoro_swap_initial_state(zoro_driver *driver, double *x0, int restore);
-/* Solves the QP and takes the step. */
-zoro_status zoro_feedback(zoro_driver *driver);
-/* All of the above. x0 may be NULL; on failure its bounds are put back. */
-zoro_status zoro_iterate(zoro_driver *driver, int prepare, double *x0);
-
-/* At the linearisation: the largest residuals of stationarity, dynamics, bounds and
- * complementarity, then the largest entry of the last step. */
-void zoro_residuals(zoro_driver *driver, double residuals[5]);
-/* The objective at the linearisation. */
-double zoro_cost(zoro_driver *driver);
-
-/* A BLASFEO matrix of the QP, as (columns, nu + nx) row-major: [B A], or with `constraints` [D C].
- */
-void zoro_link_jacobian(const zoro_link *link, int stage, int constraints, double *matrix);
-/* Where each box bound of the stage points in (u, x). */
-const int *zoro_link_box_indices(const zoro_link *link, int stage);
-
-#endif
 #endif

@@ -1,7 +1,7 @@
 /* Feedback gains from a backward Riccati pass over the current linearisation. */
 #include <string.h>
 
-#include "tube.h"
+#include "state.h"
 
 /* Smaller distances and backoffs count as this, which keeps the weights finite and positive. */
 #define BARRIER_FLOOR 1e-4

@@ -1,8 +1,9 @@
 /* What driver.c needs from the files beside it. */
-#ifndef ZORO_DRIVER_H
-#define ZORO_DRIVER_H
+#ifndef ZORO_ITERATION_H
+#define ZORO_ITERATION_H
 
-#include "link.h"
+#include "../include/zoro/driver.h"
+#include "site.h"
 
 enum { ZORO_PREPARATION = 1, ZORO_FEEDBACK = 2 };
 

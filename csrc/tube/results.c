@@ -1,5 +1,5 @@
 /* What a caller can read from a tube. */
-#include "tube.h"
+#include "state.h"
 
 ZORO_API void zoro_get_P(const zoro_tube *tube, int stage, double *P)
 {
@@ -8,11 +8,6 @@ ZORO_API void zoro_get_P(const zoro_tube *tube, int stage, double *P)
     for (int i = 0; i < nx; i++)
         for (int j = 0; j <= i; j++)
             P[i * nx + j] = P[j * nx + i] = lower[i * ld + j];
-}
-
-ZORO_API void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int shape[2])
-{
-    zoro_input_shape(tube->problem, tube->options.parameters, input, stage, shape);
 }
 
 ZORO_API void zoro_get(const zoro_tube *tube, zoro_input input, int stage, double *matrix)

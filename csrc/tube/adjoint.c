@@ -7,7 +7,8 @@
  */
 #include <string.h>
 
-#include "tube.h"
+#include "../include/zoro/adjoint.h"
+#include "state.h"
 
 struct zoro_adjoint {
     zoro_tube *tube;

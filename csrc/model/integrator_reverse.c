@@ -2,7 +2,8 @@
  * A name with `bar` is the derivative of that sum with respect to what the name says. */
 #include <string.h>
 
-#include "tube.h"
+#include "integrator.h"
+#include "stage_equations.h"
 
 /* Adds to bar_k its share of bar_x, and solves for the multipliers of the stage equations. */
 static void solve_multipliers(zoro_integrator *in, const zoro_record *record, int width,

@@ -1,7 +1,8 @@
 /* The forward pass: the step and its derivative in given directions. */
 #include <string.h>
 
-#include "tube.h"
+#include "integrator.h"
+#include "stage_equations.h"
 
 #define NEWTON_LIMIT 50
 #define NEWTON_TOLERANCE 1e-12

@@ -1,7 +1,8 @@
 /* The nonlinear model at many points: its step, its constraints and its noise. */
 #include <string.h>
 
-#include "integrator.h"
+#include "../include/zoro/sampler.h"
+#include "../model/integrator.h"
 
 struct zoro_sampler {
     zoro_integrator integrator;

@@ -1,5 +1,5 @@
 /* Sizes a tube and lays it out in the caller's memory. */
-#include "tube.h"
+#include "state.h"
 
 static zoro_extent largest_dimensions(const zoro_problem *problem, int parameters)
 {

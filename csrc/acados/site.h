@@ -1,13 +1,13 @@
 /* The link's private structure, and access to what acados keeps for a stage's constraints. */
-#ifndef ZORO_LINK_H
-#define ZORO_LINK_H
+#ifndef ZORO_SITE_H
+#define ZORO_SITE_H
 
 #include "acados/ocp_nlp/ocp_nlp_constraints_bgh.h"
 #include "acados/ocp_nlp/ocp_nlp_constraints_bgp.h"
 #include "acados_c/ocp_nlp_interface.h"
 
-#include "../arena.h"
-#include "zoro_acados.h"
+#include "../include/zoro/link.h"
+#include "../support/arena.h"
 #include "zoro_features.h"
 
 /* acados reaches a stage's constraints through a table of functions. An attached link puts this

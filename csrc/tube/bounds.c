@@ -1,7 +1,7 @@
 /* From standard deviations to bounds. Always from the nominal ones, so nothing accumulates. */
 #include <float.h>
 
-#include "tube.h"
+#include "state.h"
 
 ZORO_API void zoro_point_sides(zoro_tube *tube)
 {

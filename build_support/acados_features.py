@@ -16,7 +16,7 @@ FEATURES = {
 
 def features_header(include: Path) -> str:
     """The text of `zoro_features.h` for the acados whose headers lie in `include`."""
-    lines = ["/* What the acados of this build has. Written by probe.py. */"]
+    lines = ["/* What the acados of this build has. Written by acados_features.py. */"]
     for macro, (name, pattern) in FEATURES.items():
         header = include / "acados" / "ocp_nlp" / name
         found = header.exists() and re.search(pattern, header.read_text(errors="replace"))

@@ -1,7 +1,7 @@
 /* Q[k], all that a step adds to P: G W G' and the effect of uncertain parameters. */
 #include <string.h>
 
-#include "tube.h"
+#include "state.h"
 
 ZORO_API void zoro_transpose(int m, int n, const double *from, int from_ld, double *to, int to_ld)
 {

@@ -1,6 +1,6 @@
 /* Tells a covariance with rounding errors from a matrix that is none. */
 #include "blasfeo_d_blasfeo_api.h"
-#include "tube.h"
+#include "state.h"
 
 #define SMALL_COVARIANCE 8
 

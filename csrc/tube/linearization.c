@@ -1,7 +1,7 @@
 /* Copies of the solver's matrices in the kernels' format, for the passes besides the hot loop. */
 #include <string.h>
 
-#include "tube.h"
+#include "state.h"
 
 /* [B A], padded. */
 ZORO_API void zoro_read_BA(const zoro_tube *tube, int k, double *BA)

@@ -33,7 +33,7 @@ RUNTIMES = $(foreach name,asan stdc++,$(shell $(CC) -print-file-name=lib$(name).
 sanitize: $(VENV)/tools
 	CFLAGS="$(SANITIZERS)" $(BIN)/pip install --no-deps --upgrade --target $(VENV)/sanitized .
 	nm -D $(VENV)/sanitized/zoro/_core*.so | grep -q __asan_init
-	$(CC) -Wall -Wextra -Werror -shared -fPIC tests/c/shallow_dlopen.c -o $(VENV)/shallow_dlopen.so
+	$(CC) -Wall -Wextra -Werror -shared -fPIC tests/support/shallow_dlopen.c -o $(VENV)/shallow_dlopen.so
 	PYTHONPATH=$(VENV)/sanitized ASAN_OPTIONS=detect_leaks=0:verify_asan_link_order=0 \
 	LD_PRELOAD="$(VENV)/shallow_dlopen.so $(RUNTIMES)" \
 	$(BIN)/python -P -m pytest -n auto --dist loadfile --capture=sys -m sanitized $(PYTEST_FLAGS)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.build import build
 from setuptools.command.build_ext import build_ext
 
@@ -73,6 +73,11 @@ class BuildCore(build_ext):
 
 
 setup(
+    packages=[
+        *find_packages(include=["zoro", "zoro.*"], exclude=["zoro._bundle*"]),
+        *(f"zoro.{name}" for name in find_packages(include=["bench", "bench.*"])),
+    ],
+    package_dir={"zoro.bench": "bench"},
     cmdclass={"build": CleanBuild, "build_ext": BuildCore},
     ext_modules=[
         Extension(
@@ -94,6 +99,9 @@ setup(
         "casadi>=3.6.7",
         "matplotlib>=3.7",
         "rich>=13",
+        "scipy>=1.10",
+        "click>=8.1",
+        "typing_extensions>=4.5",
         *(acados["template_requirements"](USERS_ACADOS) if USERS_ACADOS else []),
     ],
 )

@@ -2,13 +2,32 @@
 
 import importlib as _importlib
 import os as _os
+import sys as _sys
 
 __version__ = "0.1.0"
 
 # Each name is imported on first use, so that `import zoro` loads neither NumPy nor acados.
 _MODULES = {
-    "_chance": ["gamma_for"],
-    "_embed": ["embed"],
+    "_acados": ["build_solver"],
+    "_checks": [
+        "ClosedLoop",
+        "ConstraintCheck",
+        "Study",
+        "Validation",
+        "simulate",
+        "study",
+        "validate",
+    ],
+    "_control": [
+        "CUpdate",
+        "Solution",
+        "SolverPtr",
+        "Timings",
+        "Tube",
+        "ZoroSolver",
+        "propagate_and_tighten",
+    ],
+    "_deploy": ["embed"],
     "_errors": [
         "BuildError",
         "CrossedBoundsError",
@@ -21,18 +40,8 @@ _MODULES = {
         "WrongAcadosError",
         "ZoroError",
     ],
-    "_generate": ["build_solver"],
-    "_info": ["build_info", "get_include", "kernels"],
-    "_parameters": ["UncertainParameters"],
-    "_pointer": ["SolverPtr", "propagate_and_tighten"],
-    "_riccati": ["Riccati"],
-    "_solution": ["Solution", "Timings"],
-    "_solver": ["ZoroSolver"],
-    "_spec": ["TubeSpec"],
-    "_studies": ["ClosedLoop", "Study", "simulate", "study"],
-    "_tube": ["Tube"],
-    "_updates": ["CUpdate"],
-    "_validation": ["ConstraintCheck", "Validation", "validate"],
+    "_native": ["build_info", "get_include", "kernels"],
+    "_spec": ["Riccati", "TubeSpec", "UncertainParameters", "gamma_for"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
@@ -50,6 +59,10 @@ def __getattr__(name: str) -> object:
 def __dir__() -> list[str]:
     return [*__all__, "__version__", "acados", "plot"]
 
+
+# Pickles of the first release name these modules, which are gone. Their classes are all here.
+for _module in ("_parameters", "_riccati", "_solution", "_studies", "_validation"):
+    _sys.modules[f"{__name__}.{_module}"] = _sys.modules[__name__]
 
 # Python run in a source checkout finds this folder first, and the built parts where installed.
 if not _os.path.exists(_os.path.join(__path__[0], "_build_info.json")):

@@ -4,9 +4,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._arrays import Array
-from ._riccati import Riccati
-from ._tube import Tube
+from ._control import Tube
+from ._spec import Array, Riccati
 
 MAX_BYTES: int
 

@@ -8,6 +8,8 @@ class ZoroError(Exception):
         stage: The stage at fault, or None if there is no single one.
     """
 
+    __module__ = "zoro"
+
     stage: int | None = None
 
     def __init__(self, message: str, **details: object) -> None:
@@ -18,25 +20,37 @@ class ZoroError(Exception):
 class BuildError(ZoroError):
     """Generating or compiling code failed. The message holds the tool's output."""
 
+    __module__ = "zoro"
+
 
 class WrongAcadosError(ZoroError):
     """The solver, or a loaded library, is not from the acados that zoro was built against."""
+
+    __module__ = "zoro"
 
 
 class StaleSolverError(ZoroError):
     """The solver was freed or re-created."""
 
+    __module__ = "zoro"
+
 
 class UnsupportedError(ZoroError):
     """The problem uses something that this feature, or this acados, cannot serve."""
+
+    __module__ = "zoro"
 
 
 class NotLinearizedError(ZoroError):
     """The preparation phase, or the tube's first update, has not run yet."""
 
+    __module__ = "zoro"
+
 
 class NumericalError(ZoroError):
     """The linearisation, the model, the gains or the tube is not finite."""
+
+    __module__ = "zoro"
 
 
 class CrossedBoundsError(ZoroError):
@@ -48,6 +62,8 @@ class CrossedBoundsError(ZoroError):
         backoff: The backoffs of both sides together.
         room: The distance between the nominal bounds.
     """
+
+    __module__ = "zoro"
 
     field: str
     position: int
@@ -63,6 +79,8 @@ class QPError(ZoroError):
         qp_status: The QP solver's.
     """
 
+    __module__ = "zoro"
+
     status: int
     qp_status: int
 
@@ -73,5 +91,7 @@ class UpdateError(ZoroError):
     Attributes:
         status: What it returned.
     """
+
+    __module__ = "zoro"
 
     status: int

@@ -5,7 +5,9 @@ After this import, `import acados_template` gives the same acados.
 
 from typing import Any as _Any
 
-from ._template import template as _template
+from ._acados import acados_template as _acados_template
+
+_template = _acados_template()
 
 __all__ = [name for name in vars(_template) if not name.startswith("_")]
 

@@ -7,11 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
-from . import _arrays
-from ._sampling import tube_of
-from ._solution import Solution
-from ._tube import Tube
-from ._validation import Validation
+from ._checks import Validation, tube_of
+from ._control import Solution, Tube
+from ._spec import arrays
 
 __all__ = ["band", "ellipses", "validation"]
 
@@ -32,7 +30,7 @@ def _gamma(tube: Tube) -> float:
 
 
 def _index(name: str, index: int, size: int) -> int:
-    if _arrays.count(name, index, 0) >= size:
+    if arrays.count(name, index, 0) >= size:
         raise ValueError(f"{name} must be below {size}, not {index}")
     return index
 
@@ -62,7 +60,7 @@ def ellipses(
         with tube._live():
             x = [tube._iterate(k)[d.nu :] for k, d in enumerate(tube._plan.dims)]
             P, default = tube.P, _gamma(tube)
-    scale = default if gamma is None else _arrays.amount("gamma", gamma)
+    scale = default if gamma is None else arrays.amount("gamma", gamma)
     first, second = (_index("states", i, min(map(len, x))) for i in states)
     ax, pair = _axes(ax), [first, second]
     path = np.array([np.asarray(point)[pair] for point in x])
@@ -98,7 +96,7 @@ def band(
     with tube._live():
         dims, P, K = tube._plan.dims[: -1 if control else None], tube.P, tube.K
         _index("index", index, max(d.nu if control else d.nx for d in dims))
-        scale = _gamma(tube) if gamma is None else _arrays.amount("gamma", gamma)
+        scale = _gamma(tube) if gamma is None else arrays.amount("gamma", gamma)
         value, spread = np.full((2, len(dims)), np.nan)
         nominal, tightened = np.full((2, 2, len(dims)), np.nan)
         for k, d in enumerate(dims):

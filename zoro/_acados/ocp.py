@@ -1,0 +1,117 @@
+"""Reads and sets what acados's releases keep in different places on an `AcadosOcp`."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from .._native import ROOT, is_ours, wrong_acados
+from .._spec import Dims
+
+EMBEDDED_SOURCE, EMBEDDED_HEADER, EMBEDDED_FOLDER = "zoro_update.c", "zoro_update.h", "zoro_src"
+
+
+def _is_a(value: object, *names: str) -> bool:
+    return any(kind.__name__ in names for kind in type(value).__mro__)
+
+
+def is_ocp(value: object) -> bool:
+    return _is_a(value, "AcadosOcp", "AcadosMultiphaseOcp")
+
+
+def is_multiphase(ocp: Any) -> bool:
+    return _is_a(ocp, "AcadosMultiphaseOcp")
+
+
+def models(ocp: Any) -> list[Any]:
+    return list(ocp.model) if is_multiphase(ocp) else [ocp.model]
+
+
+def _code_options(ocp: Any) -> Any:
+    return getattr(ocp, "code_gen_options", None) or getattr(ocp, "code_gen_opts", ocp)
+
+
+def check_origin(ocp: Any, what: str) -> None:
+    """Refuse a problem that was set up for another acados."""
+    folder = Path(_code_options(ocp).acados_lib_path)
+    if folder != ROOT / "lib" and not is_ours(folder / "libacados.so"):
+        raise wrong_acados(f"The {what} is from the acados in {folder.parent}", folder.parent)
+
+
+def check_ocp(ocp: Any) -> None:
+    """Refuse what is no problem of our acados, or has a name that cannot go into C."""
+    if not is_ocp(ocp):
+        raise TypeError(f"ocp must be an AcadosOcp, not {type(ocp).__name__}")
+    check_origin(ocp, "ocp")
+    names = [("ocp.model.name", model.name) for model in models(ocp)]
+    if getattr(ocp, "name", None) is not None:
+        names.append(("ocp.name", ocp.name))
+    for what, name in names:
+        if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+            raise ValueError(f"{what} must be a C identifier, not {name!r}")
+
+
+def solver_name(ocp: Any) -> str:
+    """The prefix of the generated solver's symbols."""
+    return getattr(ocp, "name", None) or ocp.model.name
+
+
+def export_directory(ocp: Any) -> Path:
+    """Where acados will generate. Pins it, since recent releases derive it from a hash."""
+    options = _code_options(ocp)
+    folder = Path(options.code_export_directory or "c_generated_code").absolute()
+    options.code_export_directory = str(folder)
+    return folder
+
+
+def redirect_output(ocp: Any, folder: Path) -> None:
+    """Send all generated files to `folder`."""
+    folder.mkdir(exist_ok=True)
+    options = _code_options(ocp)
+    options.code_export_directory = str(folder)
+    if options is not ocp:
+        options.json_file = "ocp.json"
+
+
+def embedded_files(ocp: Any) -> list[Path] | None:
+    """What `embed` wrote for this problem, relative to its export directory."""
+    if getattr(ocp.solver_options, "custom_update_filename", "") != EMBEDDED_SOURCE:
+        return None
+    folder = export_directory(ocp)
+    sources = (path.relative_to(folder) for path in (folder / EMBEDDED_FOLDER).rglob("*.[ch]"))
+    return [Path(EMBEDDED_SOURCE), Path(EMBEDDED_HEADER), *sources]
+
+
+def ocp_of(solver: Any) -> Any:
+    """The problem that a solver object was made from, or None if it does not keep it."""
+    for name in ("ocp", "acados_ocp"):
+        if is_ocp(ocp := getattr(solver, name, None)):
+            return ocp
+    return None
+
+
+def made_consistent(ocp: Any, template: Any) -> Any:
+    """Let acados fill in the problem's dimensions and defaults."""
+    with warnings.catch_warnings():  # generating it will give them again
+        warnings.simplefilter("ignore")
+        if hasattr(ocp, "make_consistent"):
+            ocp.make_consistent()
+        else:
+            template.acados_ocp_solver.make_ocp_dims_consistent(ocp)
+    return ocp
+
+
+def dimensions(ocp: Any) -> list[Dims]:
+    """Each stage's dimensions, for a consistent single-phase problem."""
+    d = ocp.dims
+
+    def stage(suffix: str) -> Dims:
+        def count(name: str) -> int:
+            return int(getattr(d, name + suffix, getattr(d, name)) or 0)
+
+        nu, nbu = (0, 0) if suffix == "_e" else (d.nu, d.nbu)
+        nphi = count("nphi")
+        return Dims(d.nx, nu, d.nz, nbu, count("nbx"), count("ng"), nphi or count("nh"), nphi > 0)
+
+    horizon = getattr(ocp.solver_options, "N_horizon", None) or d.N
+    return [stage("_0"), *[stage("")] * (horizon - 1), stage("_e")]

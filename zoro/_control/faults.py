@@ -1,0 +1,99 @@
+"""Words the C core's status codes as exceptions."""
+
+from typing import Any
+
+from .. import _errors
+from .._native import COMPLAINTS, Input, Status, core
+from .._spec import Row
+
+# Status: the exception, and its message with {stage} and {row} to fill in.
+_MESSAGES: dict[int, tuple[type[_errors.ZoroError], str]] = {
+    Status.NO_LINEARIZATION: (
+        _errors.NotLinearizedError,
+        "The solver has no linearisation yet. Run the preparation phase first: prepare(), or "
+        "solve() with rti_phase 1. On an SQP solver, solve once.",
+    ),
+    Status.BAD_DYNAMICS: (
+        _errors.NumericalError,
+        "The linearisation of the dynamics at stage {stage} is not finite. Check the iterate and "
+        "the parameters there.",
+    ),
+    Status.BAD_GRADIENT: (
+        _errors.NumericalError,
+        "The linearisation of {row} at stage {stage} is not finite. Check the iterate there: a "
+        "distance has no gradient at zero.",
+    ),
+    Status.BAD_BOUND: (_errors.NumericalError, "The nominal bound {row} at stage {stage} is NaN."),
+    Status.OVERFLOW: (
+        _errors.NumericalError,
+        "The tube overflows at stage {stage}. A - B K is probably unstable; the convention is "
+        "u = u_nominal - K (x - x_nominal).",
+    ),
+    Status.RICCATI_FAILED: (
+        _errors.NumericalError,
+        "The Riccati pass breaks down at stage {stage}: R + B'VB is not finite and positive "
+        "definite. Try a larger R or a smaller tau.",
+    ),
+    Status.MODEL_FAILED: (
+        _errors.NumericalError,
+        "The model's derivatives at stage {stage} are not finite, or its implicit step does not "
+        "converge. Check the iterate and the parameters there.",
+    ),
+    Status.NO_MEMORY: (_errors.ZoroError, "There is not enough memory for the tube."),
+    Status.UNSUPPORTED: (
+        _errors.UnsupportedError,
+        "The model's functions support only ERK, IRK and discrete dynamics.",
+    ),
+    Status.OCCUPIED: (
+        _errors.UnsupportedError,
+        "This solver already has a tube, from zoro.embed. Update it with custom_update.",
+    ),
+    Status.STALE: (
+        _errors.StaleSolverError,
+        "The solver was re-created, or its bounds' indices were changed.",
+    ),
+}
+
+
+def _crossed(row: Row, backoff: float, room: float) -> _errors.CrossedBoundsError:
+    if room > 0:
+        advice = (
+            "A stabilising K (or zoro.Riccati), a smaller gamma or a shorter horizon shrinks the "
+            "tube; soft constraints or on_crossing='meet' live with it."
+        )
+    elif room == 0:
+        advice = "It is an equality: leave it out of tighten, as 'all' does."
+    else:
+        advice = "The nominal lower bound lies above the upper one."
+    return _errors.CrossedBoundsError(
+        f"Tightening {row} at stage {row.stage} would make the bounds cross: the backoff is "
+        f"{backoff:.6g} in all, and the room between them {room:.6g}. {advice}",
+        stage=row.stage,
+        field=list(row.fields())[-1][1],
+        position=row.position,
+        backoff=backoff,
+        room=room,
+    )
+
+
+def error_for(status: int, fault: dict[str, Any] | None, rows: list[Row], size: float) -> Exception:
+    """`fault` is the core's `zoro_fault`, or None if there is no tube yet."""
+    if status == Status.TOO_LARGE:
+        return _errors.UnsupportedError(
+            f"The workspace would be past the limit of {core.MAX_BYTES / 2**30:g} GiB "
+            f"(the tube's takes {size / 2**30:.3g} GiB)."
+        )
+    fault = fault or {"stage": -1, "row": -1, "input": -1}
+    stage, row = fault["stage"], rows[fault["row"]] if 0 <= fault["row"] < len(rows) else None
+    if status == Status.CROSSED and row:
+        return _crossed(row, fault["backoff"], fault["room"])
+    if status in _MESSAGES:
+        kind, message = _MESSAGES[status]
+        return kind(
+            message.format(stage=stage, row=row), stage=stage if "{stage}" in message else None
+        )
+    if fault["input"] < 0:
+        return ValueError("The solver's idxbx or idxbu points outside the state or the controls")
+    where = f" at stage {stage}" if stage >= 0 else ""
+    complaint = COMPLAINTS.get(status, "does not fit the tube")
+    return ValueError(f"{Input(fault['input']).name}{where} {complaint}")

@@ -1,0 +1,82 @@
+"""A checked handle on acados's C structures."""
+
+import ctypes
+from typing import Any, Self
+
+from .._acados import check_ocp, ocp_of
+from .._native import core
+from .._spec import arrays
+from .registry import Slot, present_slot, slot_at, slot_of
+
+propagate_and_tighten = core.propagate_and_tighten
+
+
+def address_of(name: str, value: Any) -> int:
+    """An integer, or the address that a ctypes pointer or function holds."""
+    if isinstance(value, ctypes.c_void_p | ctypes._Pointer | ctypes._CFuncPtr):  # type: ignore[attr-defined]
+        value = ctypes.cast(value, ctypes.c_void_p).value or 0
+    address = arrays.count(name, value, 0)
+    if not 0 < address <= ctypes.c_size_t(-1).value:
+        raise ValueError(f"{name} is not an address: {address}")
+    return address
+
+
+class SolverPtr(core.Handle):
+    """The addresses of an acados solver's C structures, checked.
+
+    Args:
+        solver: An `AcadosOcpSolver` (ctypes or Cython), a `ZoroSolver` or another `SolverPtr`.
+        ocp: Its `AcadosOcp`. Only needed if the solver does not keep it (the Cython one), and
+            then only for what evaluates the model: state-dependent noise, uncertain parameters,
+            corrections and `validate`.
+
+    Attributes:
+        owner: The object that this keeps alive.
+    """
+
+    __module__ = "zoro"
+
+    owner: Any
+
+    def __init__(self, solver: Any, *, ocp: Any = None) -> None:
+        self._hold(present_slot(solver), solver, ocp)
+
+    @classmethod
+    def from_addresses(
+        cls,
+        nlp_config: Any,
+        nlp_dims: Any,
+        nlp_in: Any,
+        nlp_out: Any,
+        nlp_solver: Any,
+        *,
+        owner: Any = None,
+        ocp: Any = None,
+    ) -> Self:
+        """From what a C capsule's `<name>_acados_get_nlp_*` functions return.
+
+        The addresses are integers or ctypes pointers. zoro cannot see such a solver being freed:
+        `owner` is kept alive, and the rest is up to the caller.
+        """
+        given = {
+            "nlp_config": nlp_config,
+            "nlp_dims": nlp_dims,
+            "nlp_in": nlp_in,
+            "nlp_out": nlp_out,
+            "nlp_solver": nlp_solver,
+        }
+        addresses = tuple(address_of(name, value) for name, value in given.items())
+        if ocp_of(owner) is not None:  # a solver object, which can be watched
+            present_slot(owner)
+        pointer = cls.__new__(cls)
+        pointer._hold(slot_at(addresses), owner, ocp)
+        return pointer
+
+    def _hold(self, slot: Slot, owner: Any, ocp: Any) -> None:
+        if ocp is not None:
+            check_ocp(ocp)
+            slot.ocp = ocp
+        self._slot, self.owner = slot, owner
+
+    def __repr__(self) -> str:
+        return f"<SolverPtr to the nlp_solver at {slot_of(self).addresses[-1]:#x}>"

@@ -1,0 +1,210 @@
+"""Knows each solver once, whichever way it was passed, and notices when it is gone."""
+
+import contextlib
+import ctypes
+import os
+import sys
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from .._acados import check_origin, ocp_of
+from .._errors import StaleSolverError, UnsupportedError, ZoroError
+from .._native import ACADOS_LIBRARY, core, wrong_acados
+from .._spec import Dims
+
+if TYPE_CHECKING:
+    from .tube import Tube
+
+_STRUCTURES = ("nlp_config", "nlp_dims", "nlp_in", "nlp_out", "nlp_solver")
+_UNREADABLE, _INCONSISTENT, _FOREIGN = 1, 2, 3
+
+_registering = threading.RLock()
+_by_config: dict[int, "Slot"] = {}
+
+
+class Slot(core.Slot):
+    """The registry owns it, and it owns the tube. It holds its solver weakly, so that `del` still
+    frees a solver at once: acados would otherwise reuse the old library for a new one."""
+
+    tube: "Tube | None"
+
+    def __init__(self, addresses: tuple[int, ...]) -> None:
+        super().__init__(*addresses)
+        self.addresses = addresses
+        self.ocp: Any = None
+        self.object_id: int | None = None
+        self.kept: Any = None  # a Cython solver, which allows no weak reference
+
+    def dims(self) -> list[Dims]:
+        return [Dims(**(d | {"phi": bool(d["phi"])})) for d in self.dimensions()]
+
+    def end(self) -> None:
+        """Forget the solver, without touching it."""
+        self.ended, self.tube, self.ocp, self.kept, self.watched = True, None, None, None, None
+        if _by_config.get(self.addresses[0]) is self:
+            del _by_config[self.addresses[0]]
+        if _by_object.get(self.object_id) is self:
+            del _by_object[self.object_id]
+
+    def require_usable(self) -> None:
+        if not self.usable():
+            self._refuse()
+
+    def _refuse(self) -> None:
+        solver = self.watched and self.watched()
+        if solver is not None and solver.solver_created and solver.nlp_solver is not self.token:
+            _retire(self, Slot(_ctypes_addresses(solver)))
+        elif (
+            self.tube is not None
+            and self.tube._stale()
+            and (solver is None or solver.solver_created)
+        ):
+            _retire(self, self)
+        elif not self.ended:
+            raise StaleSolverError("The solver has been freed")
+        raise StaleSolverError(
+            "The solver was freed or re-created (as by set_new_time_steps), and its tube went with "
+            "it. Pass the solver and the spec again, or make a new ZoroSolver."
+        )
+
+    def require_idle(self) -> None:
+        if self.tube is not None and self.tube._busy():
+            raise ZoroError("A tube cannot be replaced or detached from inside a custom update")
+
+    @contextlib.contextmanager
+    def replacing(self, tube: "Tube") -> Iterator[None]:
+        """Attach `tube` in place of the present one, which comes back if the block fails."""
+        self.require_idle()
+        old = self.tube
+        if old is not None:
+            old._detach()
+        try:
+            tube._attach()
+            yield
+        except BaseException:
+            tube._detach()
+            if old is not None:
+                old._attach()
+            raise
+        self.tube = tube
+
+    def _replace(self, spec: object, keywords: tuple[Any, ...]) -> "Tube":
+        from .tube import Tube
+
+        if spec is None:
+            raise ValueError("spec is needed, because this solver has no tube yet")
+        tube = Tube._unattached(self, spec, None)
+        with self.replacing(tube):
+            tube._update(*keywords)
+        return tube
+
+
+def _retire(old: Slot, present: Slot) -> None:
+    """acados can re-create the solver but keep the bounds, which then must be nominal again."""
+    if old.tube is not None and present.carries(old.tube):
+        old.tube._detach()
+    old.end()
+
+
+def _ctypes_addresses(solver: Any) -> tuple[int, ...]:
+    return tuple(getattr(solver, name) for name in _STRUCTURES)
+
+
+def _cython_addresses(solver: Any) -> tuple[int, ...]:
+    # The class hides its pointers from Python, but they are its first members in every release.
+    words = (ctypes.c_size_t * 8).from_address(id(solver) + object.__basicsize__)
+    _capsule, _opts, dims, config, out, _sens_out, nlp_in, nlp_solver = words
+    return config, dims, nlp_in, out, nlp_solver
+
+
+def _require_our_library(library: ctypes.CDLL) -> None:
+    def address(source: ctypes.CDLL) -> int | None:
+        function = getattr(source, "ocp_nlp_solve", None)
+        return function and ctypes.cast(function, ctypes.c_void_p).value
+
+    if address(library) != address(ctypes.CDLL(str(ACADOS_LIBRARY))):
+        raise wrong_acados("The solver runs on another acados")
+
+
+def _inspected(addresses: tuple[int, ...], ocp: Any) -> Slot:
+    slot = Slot(addresses)
+    verdict = slot.inspect()
+    if verdict == _FOREIGN:
+        if ocp is None:
+            raise wrong_acados("The solver is neither SQP nor SQP_RTI, or from another acados")
+        kind = ocp.solver_options.nlp_solver_type
+        raise UnsupportedError(f"nlp_solver_type {kind} is not supported; use SQP or SQP_RTI")
+    if verdict:
+        cause = "cannot be read" if verdict == _UNREADABLE else "do not belong to one live solver"
+        raise ValueError(f"The addresses ({', '.join(_STRUCTURES)}) {cause}")
+    return slot
+
+
+def slot_at(addresses: tuple[int, ...], ocp: Any = None) -> Slot:
+    """The slot of the solver at these addresses, in the order of `_STRUCTURES`."""
+    with _registering:
+        for slot in list(_by_config.values()):
+            if slot.kept is not None and sys.getrefcount(slot.kept) <= 2:
+                slot.end()
+        new = _inspected(addresses, ocp)
+        if (old := _by_config.get(addresses[0])) is not None:
+            same = old.addresses == addresses and old.usable()
+            if same and (old.tube is None or new.carries(old.tube)):
+                return old
+            _retire(old, new)
+        _by_config[addresses[0]] = new
+        return new
+
+
+def _slot_of_object(solver: Any) -> Slot:
+    names = [kind.__name__ for kind in type(solver).__mro__]
+    cython, ocp = "AcadosOcpSolverCython" in names, None
+    if cython:
+        module = sys.modules[type(solver).__mro__[names.index("AcadosOcpSolverCython")].__module__]
+        _require_our_library(ctypes.CDLL(module.__file__, os.RTLD_NOLOAD))
+    elif "AcadosOcpSolver" not in names:
+        raise TypeError(
+            "solver_ptr must be an AcadosOcpSolver, a ZoroSolver or a SolverPtr, "
+            f"not {type(solver).__name__}"
+        )
+    elif not getattr(solver, "solver_created", False):
+        raise StaleSolverError("The solver has been freed, or was never created")
+    else:
+        if (ocp := ocp_of(solver)) is not None:
+            check_origin(ocp, "solver")
+        _require_our_library(solver.shared_lib)
+
+    with _registering:
+        slot = slot_at(_cython_addresses(solver) if cython else _ctypes_addresses(solver), ocp)
+        if slot.object_id is None:
+            slot.object_id, slot.ocp = id(solver), slot.ocp or ocp
+            if cython:
+                slot.kept = solver
+            else:
+                slot.watched = weakref.ref(solver, lambda _: slot.end())
+                slot.token = solver.nlp_solver
+            _by_object[id(solver)] = slot
+    return slot
+
+
+_by_object: dict[int | None, Slot] = core.register_slots(_slot_of_object)
+
+
+def slot_of(solver: object) -> Slot:
+    """The slot of a solver object, `SolverPtr` or `ZoroSolver`. It may no longer be usable."""
+    slot = core.slot_of(solver)
+    assert isinstance(slot, Slot)
+    return slot
+
+
+def present_slot(solver: object) -> Slot:
+    """Like `slot_of`, but a solver object that was re-created gets a new one."""
+    slot = slot_of(solver)
+    with slot, contextlib.suppress(StaleSolverError):
+        slot.require_usable()
+    slot = slot_of(solver)
+    with slot:
+        slot.require_usable()
+    return slot

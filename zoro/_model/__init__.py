@@ -1,0 +1,15 @@
+"""The user's CasADi model as C functions."""
+
+from .c_functions import c_array, model_source
+from .formulation import stage_models, uncertain_positions
+from .loading import model_address
+from .pitfalls import check_constraints
+
+__all__ = [
+    "c_array",
+    "check_constraints",
+    "model_address",
+    "model_source",
+    "stage_models",
+    "uncertain_positions",
+]

@@ -1,0 +1,68 @@
+"""Speaks up where a constraint's backoff would be wrong although every input is right."""
+
+import warnings
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._errors import UnsupportedError
+from .._spec import Dims, Plan
+from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
+
+
+def _jacobian_fault(stage: StageModel, d: Dims) -> str | None:
+    """acados adds dh/dz dz/dx at an offset of ng rows instead of ng columns; and for h, though not
+    for phi, it takes dh/dz for its transpose."""
+    by_z = ca.jacobian(stage.constraints(d.phi), stage.z)
+    if by_z.is_zero():
+        return None
+    if d.ng:
+        return "next to linear constraints. Write those (C, D) as nonlinear ones"
+    if not d.phi and not (by_z.is_square() and ca.is_equal(by_z, by_z.T, 4)):
+        return "unless dh/dz is square and symmetric. Write them as phi constraints"
+    return None
+
+
+def _check_algebraic(ocp: Any, plan: Plan) -> None:
+    general = sorted({row.stage for row in plan.rows.rows if row.kind not in ("bu", "bx")})
+    exposed = [
+        k
+        for k in general
+        if k < plan.N
+        and (d := plan.dims[k]).nz
+        and d.nh
+        and (d.ng or not (d.phi or d.nh == d.nz == 1))
+    ]
+    stages = stage_models(ocp, plan, "A model with algebraic states") if exposed else []
+    for stage, k in {stages[k]: k for k in reversed(exposed)}.items():
+        if fault := _jacobian_fault(stage, plan.dims[k]):
+            raise UnsupportedError(
+                f"At stage {k}, acados computes a wrong Jacobian for nonlinear constraints on "
+                f"algebraic states {fault}, or express them in x and u.",
+                stage=k,
+            )
+
+
+def _check_parameters(ocp: Any, plan: Plan, variances: Any) -> None:
+    stages = stage_models(ocp, plan, "A spec with uncertain parameters")
+    constraints, positions = tightened_constraints(stages, plan), uncertain_positions(stages, plan)
+    for k, (stage, h) in enumerate(zip(stages, constraints, strict=True)):
+        if h is None or not stage.p.numel():
+            continue
+        used = ca.which_depends(h, stage.p, 1, False)
+        if any(
+            i is not None and used[i] and v for i, v in zip(positions[k], variances, strict=True)
+        ):
+            warnings.warn(
+                f"A tightened constraint at stage {k} depends on an uncertain parameter. Its "
+                "backoff covers only the effect through the dynamics; make the parameter a state.",
+                stacklevel=2,
+            )
+            return
+
+
+def check_constraints(ocp: Any, plan: Plan) -> None:
+    _check_algebraic(ocp, plan)
+    if plan.spec.parameters:
+        _check_parameters(ocp, plan, np.diag(plan.spec.parameters.covariance))

@@ -1,0 +1,27 @@
+"""From the probability of keeping a constraint to the factor of its backoff, and back."""
+
+import math
+from statistics import NormalDist
+
+from . import arrays
+
+
+def gamma_for(probability: float, distribution: str = "normal") -> float:
+    """The gamma with which one side of a constraint holds with this probability.
+
+    Args:
+        probability: Below 1. At least 0.5 for "normal", since gamma cannot be negative.
+        distribution: "normal", or "any" for Cantelli's bound sqrt(p / (1 - p)), which holds for
+            every distribution with this mean and covariance.
+    """
+    if distribution not in ("normal", "any"):
+        raise ValueError(f"distribution must be 'normal' or 'any', not {distribution!r}")
+    p, least = arrays.amount("probability", probability), 0.5 if distribution == "normal" else 0
+    if not least <= p < 1:
+        raise ValueError(f"probability must be at least {least} and below 1, not {p}")
+    return NormalDist().inv_cdf(p) if distribution == "normal" else math.sqrt(p / (1 - p))
+
+
+def violation_rate(gamma: float, distribution: str) -> float:
+    """The inverse of `gamma_for`, as the probability of breaking the constraint."""
+    return 0.5 * math.erfc(gamma / math.sqrt(2)) if distribution == "normal" else 1 / (1 + gamma**2)

@@ -1,0 +1,47 @@
+"""Model parameters that are not known exactly."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from . import arrays
+from .frozen import Frozen
+
+
+class UncertainParameters(Frozen):
+    """Entries of `model.p` that scatter around the values set in the solver.
+
+    With S the sensitivity of one step to them, a fresh draw at each step adds S Sigma S' to P. One
+    draw for the whole horizon adds Pi Sigma Pi', where Pi[k+1] = (A - B K) Pi[k] + S.
+
+    Args:
+        which: CasADi symbols from `model.p`, their names, or their positions in it.
+        covariance: Sigma, in the same order: (np,) diagonal or (np, np). The keyword `Sigma`
+            changes it at run time.
+        constant: Whether they keep one unknown value over the horizon.
+    """
+
+    __module__ = "zoro"
+
+    which: tuple[Any, ...]
+    covariance: arrays.Array
+    constant: bool
+
+    def __init__(self, which: Any, covariance: ArrayLike, *, constant: bool = False) -> None:
+        several = not isinstance(which, str) and not arrays.is_symbolic(which)
+        several = isinstance(which, list | tuple) or (several and hasattr(which, "__iter__"))
+        items = tuple(
+            item
+            if isinstance(item, str) or arrays.is_symbolic(item)
+            else arrays.count("A parameter's position", item, 0)
+            for item in (which if several else [which])
+        )
+        if not items:
+            raise ValueError("which must name at least one parameter")
+        if constant not in (True, False):
+            raise TypeError(f"constant must be True or False, not {constant!r}")
+        self._freeze(
+            which=items,
+            covariance=arrays.frozen(arrays.covariance("covariance", covariance)),
+            constant=bool(constant),
+        )

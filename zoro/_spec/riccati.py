@@ -1,0 +1,86 @@
+"""Optimised feedback gains, as a value for K."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import arrays
+from .arrays import Array, Matrices
+from .frozen import Frozen
+
+
+class Riccati(Frozen):
+    """A value for `K`: gains from a backward Riccati pass before each propagation.
+
+    They minimise the sum of x'Qx + u'Ru + 2 u'Sx over the current linearisation, plus x'Q_e x at
+    the end, for u = -K x. K[0] is zero.
+
+    Args:
+        Q: (nx,) diagonal or (nx, nx), positive semidefinite.
+        R: (nu,) diagonal or (nu, nu), positive definite.
+        S: (nu, nx); zero by default.
+        Q_e: Like Q; by default Q.
+        barrier: 1 adds tau / d^2 times the outer product of each tightened constraint's gradient
+            to the weights, where d is the trajectory's distance to the nominal bound. 2 adds
+            tau / (2 d backoff), with the last backoff. Both count as at least 1e-4.
+        tau: The barrier's weight.
+
+    Q, R and S may also be one per stage.
+    """
+
+    __module__ = "zoro"
+
+    Q: Matrices
+    R: Matrices
+    S: Matrices | None
+    Q_e: Array
+    barrier: int | None
+    tau: float
+
+    def __init__(
+        self,
+        Q: ArrayLike,
+        R: ArrayLike,
+        S: ArrayLike | None = None,
+        Q_e: ArrayLike | None = None,
+        barrier: int | None = None,
+        tau: float = 1.0,
+    ) -> None:
+        if barrier not in (None, 1, 2):
+            raise ValueError(f"barrier must be None, 1 or 2, not {barrier!r}")
+        weight = arrays.matrices("Q", Q, symmetric=True)
+        if Q_e is None:
+            Q_e = weight[-1] if arrays.is_stagewise(weight) else weight
+        self._freeze(
+            Q=weight,
+            R=arrays.matrices("R", R, symmetric=True),
+            S=None if S is None else arrays.matrices("S", S, symmetric=False),
+            Q_e=arrays.frozen(arrays.covariance("Q_e", Q_e)),
+            barrier=barrier and int(barrier),
+            tau=arrays.amount("tau", tau),
+        )
+        stage_weights(self)
+
+
+def _joint_weight(Q: Array, R: Array, S: Array | None, where: str) -> Array:
+    shape = (len(R), len(Q))
+    if S is not None and S.shape != shape:
+        raise ValueError(f"S{where} must have shape (nu, nx) = {shape}, not {S.shape}")
+    if R.size and np.linalg.eigvalsh(R)[0] <= 0:
+        raise ValueError(f"R{where} is not positive definite")
+    S = np.zeros(shape) if S is None else S
+    return arrays.covariance(f"The weight [R S; S' Q]{where}", np.block([[R, S], [S.T, Q]]))
+
+
+def stage_weights(riccati: Riccati) -> Matrices:
+    """[R S; S' Q], once or for each stage."""
+    parts: list = [riccati.Q, riccati.R, riccati.S]  # type: ignore[type-arg]
+    lengths = {len(part) for part in parts if arrays.is_stagewise(part)}
+    if not lengths:
+        return _joint_weight(parts[0], parts[1], parts[2], "")
+    if len(lengths) > 1:
+        raise ValueError(f"Q, R and S are given for different numbers of stages: {sorted(lengths)}")
+    weights = []
+    for k in range(lengths.pop()):
+        Q, R, S = (part[k] if arrays.is_stagewise(part) else part for part in parts)
+        weights.append(_joint_weight(Q, R, S, f" at stage {k}"))
+    return tuple(weights)

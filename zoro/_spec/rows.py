@@ -1,0 +1,120 @@
+"""Turns `tighten` into the core's rows, for given dimensions."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+from .tighten import Gamma, Positions, Tighten
+
+KINDS = ("bu", "bx", "g", "h", "phi")
+_UNLESS_EQUAL = 2  # how far a side's bit is shifted to say "not on an equality"
+
+
+class Dims(NamedTuple):
+    """One stage's sizes. `nh` counts the nonlinear constraints, which are `phi` ones or not."""
+
+    nx: int
+    nu: int
+    nz: int
+    nbu: int
+    nbx: int
+    ng: int
+    nh: int
+    phi: bool
+
+    def span(self, kind: str) -> range:
+        """Where a kind of constraint lies among the stage's bounds."""
+        counts = [self.nbu, self.nbx, self.ng, 0 if self.phi else self.nh, self.nh * self.phi]
+        start = sum(counts[: KINDS.index(kind)])
+        return range(start, start + counts[KINDS.index(kind)])
+
+
+class Row(NamedTuple):
+    """A tightened constraint: `position` counts within its kind, `at` within its stage."""
+
+    stage: int
+    at: int
+    kind: str
+    position: int
+    sides: int
+
+    def fields(self) -> Iterator[tuple[int, str]]:
+        """Each tightened side, with the name of its bound vector."""
+        return ((side, "lu"[side] + self.kind) for side in (0, 1) if self.sides & 1 << side)
+
+    def __str__(self) -> str:
+        return " and ".join(f"{field}[{self.position}]" for _, field in self.fields())
+
+
+def _stages(key: str, tighten: Tighten, N: int) -> Iterator[tuple[int, Positions]]:
+    if key.endswith(("_0", "_e")):
+        covered = range(0, 1) if key.endswith("_0") else range(N, N + 1)
+    else:
+        covered = range(0 if key.endswith("bu") and f"{key}_0" not in tighten else 1, N)
+    value = tighten[key]
+    for stage, positions in (
+        value.items() if isinstance(value, Mapping) else ((k, value) for k in covered)
+    ):
+        if stage not in covered:
+            limits = f"{covered.start} to {covered.stop - 1}"
+            raise ValueError(f"tighten[{key!r}] covers stages {limits}, not stage {stage}")
+        if key[1:] != "bx_0":
+            yield stage, positions
+
+
+class Rows:
+    """The rows in the core's order, and which key of `tighten` asked for each side."""
+
+    def __init__(self, tighten: Tighten, dims: list[Dims]) -> None:
+        found: dict[tuple[int, int], Row] = {}
+        # Per key and stage: the side, and the rows in the order that gamma follows.
+        self._asked: list[tuple[str, int, list[tuple[int, int]]]] = []
+        for key in tighten:
+            side, kind = "lu".index(key[0]), key[1:].split("_")[0]
+            for stage, positions in _stages(key, tighten, len(dims) - 1):
+                span, bits = dims[stage].span(kind), 1 << side
+                if isinstance(positions, str):
+                    positions, bits = tuple(range(len(span))), bits | bits << _UNLESS_EQUAL
+                for position in positions:
+                    if position >= len(span):
+                        raise ValueError(
+                            f"tighten[{key!r}] has position {position}, which is out of range: "
+                            f"{key[0]}{kind} has {len(span)} entries at stage {stage}"
+                        )
+                    place = (stage, span[position])
+                    sides = bits | (found[place].sides if place in found else 0)
+                    found[place] = Row(*place, kind, position, sides)
+                if positions:
+                    self._asked.append((key, side, [(stage, span[i]) for i in positions]))
+        self.rows = sorted(found.values())
+        self._number = {(row.stage, row.at): i for i, row in enumerate(self.rows)}
+        self.first = np.searchsorted([row.stage for row in self.rows], range(len(dims) + 1))
+        self._warn_of_idle_keys(tighten, dims)
+
+    def _warn_of_idle_keys(self, tighten: Tighten, dims: list[Dims]) -> None:
+        """An "all" that finds nothing is fine in a shared spec, unless it looks like a mix-up."""
+        used = {key for key, _, _ in self._asked}
+        for key in tighten.keys() - used:
+            other = key.replace("phi", "h") if "phi" in key else key.replace("h", "phi")
+            stages = [k for k, _ in _stages(key, tighten, len(dims) - 1)]
+            mistaken = other not in tighten and any(dims[k].nh for k in stages)
+            if tighten[key] == "all" and (mistaken or not used):
+                hint = f"; the nonlinear constraints are under {other!r}" if mistaken else ""
+                warnings.warn(f"tighten[{key!r}] matches no constraint{hint}", stacklevel=2)
+
+    def gammas(self, gamma: Gamma) -> Array:
+        """(2, rows): the factor of each lower and upper side."""
+        if not isinstance(gamma, Mapping):
+            return np.full((2, len(self.rows)), gamma)
+        factors = np.zeros((2, len(self.rows)))
+        for key, side, places in self._asked:
+            if np.size(gamma[key]) not in (1, len(places)):
+                raise ValueError(
+                    f"gamma[{key!r}] must be one number or {len(places)} at stage {places[0][0]}, "
+                    f"not {np.size(gamma[key])}"
+                )
+            factors[side, [self._number[place] for place in places]] = gamma[key]
+        return factors

@@ -1,0 +1,92 @@
+"""Checks `tighten` and `gamma`, as far as that can be done without a solver."""
+
+import difflib
+from collections.abc import Collection, Mapping
+from types import MappingProxyType
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from . import arrays
+
+FIELDS = tuple(side + kind for kind in ("bx", "bu", "g", "h", "phi") for side in "lu")
+KEYS = tuple(
+    field + suffix
+    for suffix in ("", "_e", "_0")
+    for field in FIELDS
+    if not (suffix == "_e" and field.endswith("bu"))
+)
+
+Positions: TypeAlias = Literal["all"] | tuple[int, ...]
+Tighten: TypeAlias = Mapping[str, Positions | Mapping[int, Positions]]
+Gamma: TypeAlias = float | Mapping[str, float | arrays.Array]
+
+
+def unknown(what: str, name: object, known: Collection[str]) -> ValueError:
+    """The error for a name that is not among `known`, with the nearest one."""
+    near = difflib.get_close_matches(str(name).lower(), known, n=1)
+    hint = f"Did you mean {near[0]!r}?" if near else f"Use one of: {', '.join(known)}."
+    return ValueError(f"{what} {name!r} is unknown. {hint}")
+
+
+def _positions(name: str, value: Any) -> Positions:
+    if isinstance(value, str):
+        if value != "all":
+            raise ValueError(f"{name} must be 'all' or positions, not {value!r}")
+        return "all"
+    value = sorted(value) if isinstance(value, set | frozenset) else value
+    array = arrays.vector(name, value)
+    items = value if isinstance(value, list | tuple) else [value]
+    if array.size and any(np.asarray(item).dtype == bool for item in items):
+        raise TypeError(f"{name} must be positions, not a mask of booleans")
+    if np.any(array != np.round(array)):
+        raise ValueError(f"{name} must be whole numbers, not {array.tolist()}")
+    positions = tuple(int(item) for item in array)
+    if min(positions, default=0) < 0:
+        raise ValueError(f"{name} has position {min(positions)}, which is out of range")
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"{name} has a repeated position: {list(positions)}")
+    return positions
+
+
+def check_tighten(tighten: object) -> Tighten:
+    if not isinstance(tighten, Mapping):
+        raise TypeError(f"tighten must map bound names to positions, not {type(tighten).__name__}")
+    checked: dict[str, Positions | Mapping[int, Positions]] = {}
+    for key, value in tighten.items():
+        name = f"tighten[{key!r}]"
+        if key in ("lbu_e", "ubu_e"):
+            raise ValueError(f"{name}: the last stage has no controls")
+        if key not in KEYS:
+            raise unknown("tighten's key", key, KEYS)
+        if isinstance(value, Mapping):
+            checked[key] = MappingProxyType(
+                {
+                    arrays.count(f"A stage of {name}", k, 0): _positions(f"{name} at stage {k}", v)
+                    for k, v in value.items()
+                }
+            )
+        else:
+            checked[key] = _positions(name, value)
+        if key in ("lbx_0", "ubx_0") and checked[key] not in ("all", ()):
+            raise ValueError(f"{name}: the initial state is never tightened")
+    return MappingProxyType(checked)
+
+
+def check_gamma(gamma: object, tighten: Tighten) -> Gamma:
+    if not isinstance(gamma, Mapping):
+        return arrays.amount("gamma", gamma)
+    checked: dict[str, float | arrays.Array] = {}
+    for key, value in gamma.items():
+        if key not in tighten:
+            raise unknown("Among the keys of tighten, gamma's key", key, list(tighten))
+        name, rows = f"gamma[{key!r}]", tighten[key]
+        values = arrays.vector(name, value)
+        if np.any(values < 0):
+            raise ValueError(f"{name} must not be negative")
+        if isinstance(rows, tuple) and values.size not in (1, len(rows)):
+            raise ValueError(f"{name} must be one number or {len(rows)}, not {values.size}")
+        checked[key] = values.item() if values.size == 1 else arrays.frozen(values)
+    if missing := [key for key, rows in tighten.items() if rows and key not in checked]:
+        raise ValueError(f"gamma has no value for {', '.join(missing)}")
+    return MappingProxyType(checked)

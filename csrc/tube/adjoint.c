@@ -263,7 +263,7 @@ ZORO_API zoro_status zoro_adjoint_sweep(zoro_adjoint *a)
         double *gradient = a->gradient + (size_t)k * a->width;
 
         memset(gradient, 0, sizeof(double) * a->width);
-        mirror(s->nx, tube->now.P + tube->node[k].P_at, a->P, ld);
+        zoro_read_P(&tube->propagation, tube->now.P, k, a->P, ld);
         if (k == N)
             memset(a->L, 0, sizeof(double) * s->nx * ld);
         const int stepped = k == N || !a->whole || reverse_step(a, k, gradient);

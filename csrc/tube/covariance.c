@@ -1,6 +1,9 @@
 /* Tells a covariance with rounding errors from a matrix that is none. */
 #include "blasfeo_d_blasfeo_api.h"
-#include "state.h"
+
+#include "../include/zoro/tube.h"
+#include "../support/arena.h"
+#include "../support/vectors.h"
 
 #define SMALL_COVARIANCE 8
 

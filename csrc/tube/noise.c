@@ -116,7 +116,7 @@ ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube)
         const zoro_stage *s = tube->problem->stage + k;
         if (input[ZORO_G].trivial && s->nw != s[1].nx) /* G was never set */
             return zoro_fail(tube, ZORO_BAD_ARGUMENT, k, -1, ZORO_G);
-        form_GWG(tube, k, tube->Q + tube->node[k].Q_at);
+        form_GWG(tube, k, tube->Q + zoro_Q_at(&tube->propagation, k));
     }
     tube->Q_stale = 0;
 
@@ -124,6 +124,6 @@ ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube)
         memcpy(tube->Sigma2 + i * 2 * np, input[ZORO_SIGMA].data + i % np * np,
                sizeof(double) * np);
     for (int k = 0; np && k < N && !status; k++)
-        status = add_parameters(tube, k, tube->Q + tube->node[k].Q_at);
+        status = add_parameters(tube, k, tube->Q + zoro_Q_at(&tube->propagation, k));
     return status;
 }

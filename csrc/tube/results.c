@@ -3,11 +3,7 @@
 
 ZORO_API void zoro_get_P(const zoro_tube *tube, int stage, double *P)
 {
-    const int nx = tube->problem->stage[stage].nx, ld = zoro_ld(tube, nx);
-    const double *lower = tube->now.P + tube->node[stage].P_at;
-    for (int i = 0; i < nx; i++)
-        for (int j = 0; j <= i; j++)
-            P[i * nx + j] = P[j * nx + i] = lower[i * ld + j];
+    zoro_read_P(&tube->propagation, tube->now.P, stage, P, tube->problem->stage[stage].nx);
 }
 
 ZORO_API void zoro_get(const zoro_tube *tube, zoro_input input, int stage, double *matrix)

@@ -27,7 +27,7 @@ static void lay_out_inputs(zoro_tube *tube, zoro_arena *arena)
             zoro_input_shape(tube->problem, tube->options.parameters, input, k, shape);
             tube->uniform[input] &= shape[0] == first[0] && shape[1] == first[1];
             if (arena->base && input <= ZORO_WEIGHT)
-                tube->node[k].at[input] = (size_t)size;
+                tube->input_at[k][input] = (size_t)size;
             size += (double)shape[0] * shape[1];
         }
         for (int i = 0; i < 2; i++)
@@ -63,70 +63,19 @@ static void lay_out_rows(zoro_tube *tube, zoro_arena *arena)
     tube->rows.count = first ? first[problem->N + 1] : 0;
 }
 
-/* Tells the kernel where stage k's gradients are. That of control u is a unit vector, which it
- * finds by starting u entries before the 1 in `unit`. */
-static void describe_stage(zoro_tube *tube, int k, const double *unit, int *index)
-{
-    const zoro_stage *s = tube->problem->stage + k;
-    zoro_view *view = &tube->node[k].view;
-    int *controls = index, *general = controls + s->rows + ZORO_MAX_LANES;
-    int *diagonal = general + s->rows + ZORO_MAX_LANES;
-
-    *view = (zoro_view){s->nx,
-                        s->nu,
-                        k < tube->problem->N ? s[1].nx : 0,
-                        0,
-                        diagonal,
-                        s->BAt,
-                        {unit, controls, 1, 0},
-                        {NULL, general, 0, 0}};
-    for (int r = 0; r < s->rows; r++) {
-        const int g = s->row[r].gradient;
-        tube->row[tube->rows.first[k] + r] = s->row + r;
-        if (g < s->nu) {
-            controls[view->controls.count++] = -g;
-        } else if (g < s->nu + s->nx) {
-            diagonal[view->states++] = (g - s->nu) * (zoro_ld(tube, s->nx) + 1);
-        } else {
-            view->general.base = s->DCt->pA;
-            view->general.stride = ZORO_STRIDE(s->DCt);
-            general[view->general.count++] = ZORO_COLUMN_AT(s->DCt, g - s->nu - s->nx);
-        }
-    }
-    for (int i = 0; i < ZORO_MAX_LANES; i++) {
-        if (view->controls.count)
-            controls[view->controls.count + i] = controls[view->controls.count - 1];
-        if (view->general.count)
-            general[view->general.count + i] = general[view->general.count - 1];
-    }
-    tube->node[k].step = tube->kernel->step_for(view);
-}
-
 static void lay_out_stages(zoro_tube *tube, zoro_arena *arena)
 {
     const zoro_problem *problem = tube->problem;
-    const int nu = tube->largest.nu;
-    double *unit = ZORO_TAKE(arena, double, 2.0 * nu + tube->largest.nx + 8);
-    double size = 0.0, first_size = 0.0;
+    double size = 0.0;
 
-    if (unit)
-        unit[nu] = 1.0;
+    zoro_propagation_lay_out(&tube->propagation, problem, tube->kernel, arena);
     for (int k = 0; k <= problem->N; k++) {
         const zoro_stage *s = problem->stage + k;
-        int *index = ZORO_TAKE(arena, int, 3.0 * s->rows + 2 * ZORO_MAX_LANES);
-        if (arena->base) {
-            describe_stage(tube, k, unit + nu, index);
-            tube->node[k].P_at = (size_t)size;
-            if (k > 0)
-                tube->node[k - 1].Q_at = (size_t)(size - first_size);
-        }
-        size += (double)s->nx * zoro_ld(tube, s->nx);
-        if (k == 0)
-            first_size = size;
+        for (int r = 0; arena->base && r < s->rows; r++)
+            tube->row[tube->rows.first[k] + r] = s->row + r;
+        size += k ? (double)s->nx * zoro_ld(tube, s->nx) : 0.0;
     }
-    tube->P[0] = ZORO_TAKE(arena, double, size);
-    tube->P[1] = ZORO_TAKE(arena, double, size);
-    tube->Q = ZORO_TAKE(arena, double, size - first_size);
+    tube->Q = ZORO_TAKE(arena, double, size);
 }
 
 static void lay_out_work(zoro_tube *tube, zoro_arena *arena)
@@ -165,7 +114,7 @@ static int lay_out_tube(zoro_tube *tube, const zoro_problem *problem, const zoro
     if (!tube->kernel)
         return 0;
     tube->options.kernel = tube->kernel->name;
-    tube->node = ZORO_TAKE(arena, zoro_node, problem->N + 1.0);
+    tube->input_at = zoro_take(arena, sizeof *tube->input_at * (problem->N + 1.0));
     lay_out_rows(tube, arena);
     lay_out_stages(tube, arena);
     lay_out_work(tube, arena);
@@ -206,7 +155,7 @@ ZORO_API zoro_tube *zoro_create(const zoro_problem *problem, const zoro_options 
         tube->now.input[ZORO_G].from_model = (char)options->model->gives_G;
         tube->now.input[ZORO_W].from_model = (char)options->model->gives_W;
     }
-    tube->now.P = tube->P[0];
+    tube->now.P = tube->propagation.P[0];
     tube->now.deviation = tube->deviation[0];
     tube->Q_stale = 1;
     zoro_point_sides(tube);

@@ -5,8 +5,8 @@
 #include <string.h>
 
 #include "../include/zoro/tube.h"
-#include "../kernels/kernel.h"
 #include "../model/integrator.h"
+#include "propagation.h"
 
 typedef struct {
     double *data; /* one of the input's two buffers */
@@ -25,13 +25,6 @@ typedef struct {
     double tau;
 } zoro_state;
 
-typedef struct {
-    zoro_view view;
-    zoro_step step;
-    size_t P_at, Q_at;
-    size_t at[ZORO_GAMMA]; /* of each matrix input, when it is stagewise */
-} zoro_node;
-
 /* The largest of each dimension over the stages. */
 typedef struct {
     int nx, nu, nw, rows, nonlinear;
@@ -45,11 +38,12 @@ struct zoro_tube {
     zoro_options options;
     const zoro_kernel *kernel;
     zoro_extent largest;
-    zoro_node *node;
+    zoro_propagation propagation;
     zoro_state now, kept;
     zoro_fault fault;
 
-    double *buffer[ZORO_INPUTS][2], *P[2], *deviation[2];
+    double *buffer[ZORO_INPUTS][2], *deviation[2];
+    size_t (*input_at)[ZORO_GAMMA]; /* per stage: where each matrix input lies, if stagewise */
     char uniform[ZORO_INPUTS]; /* the same shape at every stage */
 
     double *Q; /* what each step adds to P */
@@ -78,7 +72,7 @@ static inline int zoro_ld(const zoro_tube *tube, int n)
 static inline double *zoro_matrix(const zoro_tube *tube, zoro_input input, int k)
 {
     const zoro_value *value = &tube->now.input[input];
-    return value->data + (value->stagewise ? tube->node[k].at[input] : 0);
+    return value->data + (value->stagewise ? tube->input_at[k][input] : 0);
 }
 
 /* NULL where there is no feedback. */

@@ -44,7 +44,7 @@ struct zoro_tube {
 
     double *buffer[ZORO_INPUTS][2], *deviation[2];
     size_t (*input_at)[ZORO_GAMMA]; /* per stage: where each matrix input lies, if stagewise */
-    char uniform[ZORO_INPUTS]; /* the same shape at every stage */
+    char uniform[ZORO_INPUTS];      /* the same shape at every stage */
 
     double *Q; /* what each step adds to P */
     int Q_stagewise, Q_stale;

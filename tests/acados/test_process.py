@@ -142,7 +142,7 @@ def test_an_update_allocates_nothing(tmp_path):
     code = """
 import ctypes, numpy as np, zoro
 from cases import case, random_inputs
-from test_embed import rich_spec
+from cases import rich_spec
 count = ctypes.c_long.in_dll(ctypes.CDLL(None), "allocations")
 # The first problem warms the interpreter up, which allocates for code that it has not run yet.
 for options in ({}, {"integrator": "IRK"}, {"nx": 14, "nu": 5, "qp_solver_cond_N": 2}):

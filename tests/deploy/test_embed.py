@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from cases import Case, case, covariance, noise_expressions, random_inputs, random_ocp
+from cases import Case, case, random_inputs, random_ocp, rich_spec
 from equations import check
 from tools import STRICT, TESTS, acados_flags, require_program, run, takes_json_file
 
@@ -18,18 +18,6 @@ def embedded(spec, folder, ocp):
     with contextlib.chdir(folder):
         zoro.embed(ocp, spec)
     return ocp
-
-
-def rich_spec(c):
-    """Per-stage data, state-dependent noise, Riccati gains and an uncertain parameter."""
-    rng = np.random.default_rng(0)
-    inputs = random_inputs(c) | {
-        "G": noise_expressions(c)[0],
-        "W": np.array([covariance(rng, 3) for _ in range(c.N)]),
-        "W_add": rng.uniform(0, 1e-4, (c.N, 3)),
-        "K": zoro.Riccati(np.ones(4), np.ones(2), barrier=2, tau=1e-2),
-    }
-    return zoro.TubeSpec(**inputs, parameters=zoro.UncertainParameters(1, 0.01, constant=True))
 
 
 def test_custom_update_uses_the_specs_values(tmp_path):

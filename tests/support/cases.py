@@ -325,3 +325,15 @@ def noise_expressions(c):
     G = ca.horzcat(ca.cos(x), x * u[0], ca.repmat(p[1], c.nx))
     root = ca.vertcat(1 + x[0] ** 2, p[2] * u[0], ca.sin(x[1]))
     return G, 1e-3 * (ca.mtimes(root, root.T) + ca.DM.eye(3))
+
+
+def rich_spec(c):
+    """Per-stage data, state-dependent noise, Riccati gains and an uncertain parameter."""
+    rng = np.random.default_rng(0)
+    inputs = random_inputs(c) | {
+        "G": noise_expressions(c)[0],
+        "W": np.array([covariance(rng, 3) for _ in range(c.N)]),
+        "W_add": rng.uniform(0, 1e-4, (c.N, 3)),
+        "K": zoro.Riccati(np.ones(4), np.ones(2), barrier=2, tau=1e-2),
+    }
+    return zoro.TubeSpec(**inputs, parameters=zoro.UncertainParameters(1, 0.01, constant=True))

@@ -1,6 +1,6 @@
 # make demo   the robot drives past its obstacles
 # make test   the test suite
-# make lint   ruff, mypy and cython-lint
+# make lint   style, types and the layers of the packages
 # make sanitize   the solver tests on an extension built with AddressSanitizer and UBSan
 #
 # Each sets up what it needs in a virtual environment.
@@ -25,8 +25,10 @@ lint: $(VENV)/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy zoro bench build_support setup.py
 	$(BIN)/cython-lint pyx/*.pyx pyx/*.pxi pyx/*.pxd
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/clang-format --dry-run -Werror $(shell find bench csrc tests -name '*.[ch]')
 
-# acados misaligns some of its own structures. tests/test_core.py checks the alignment of ours.
+# acados misaligns some of its own structures. tests/csrc/test_core.py checks the alignment of ours.
 SANITIZERS = -fsanitize=address,undefined -fno-sanitize=alignment -fno-sanitize-recover=all
 RUNTIMES = $(foreach name,asan stdc++,$(shell $(CC) -print-file-name=lib$(name).so))
 # With --capture=sys a sanitizer's report reaches the terminal, though it ends the process.

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 import zoro
+from zoro.bench._experiments import kernel
+from zoro.bench.cli import main
 
 COMMAND = [sys.executable, "-m", "zoro.bench"]
 
@@ -101,3 +103,31 @@ def test_ctrl_c_is_clean(tmp_path):
             run.wait(3)
         run.send_signal(signal.SIGINT)
         assert (run.communicate()[1].strip(), run.returncode) == ("zoro-bench: interrupted", 130)
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("--masses 3 4 5 --calls 7", {"masses": [3, 4, 5], "calls": 7}),
+        ("--masses 9 --masses=4 --hor 2 3", {"masses": [4], "horizons": [2, 3], "sweep": []}),
+        ("--sweep 1-3 7", {"masses": [3, 5, 7, 11], "sweep": [[1, 2, 3], [7]]}),
+    ],
+)
+def test_released_forms_of_the_options(words, expected):
+    options = kernel.command.make_context("kernel", words.split()).params
+    assert json.loads(json.dumps({name: options[name] for name in expected})) == expected
+
+
+def test_main_returns_a_status_or_exits_as_released(capfd):
+    assert main(["info", "--json"]) == 0
+    assert json.loads(capfd.readouterr().out)["options"] == {}
+    assert main(["info", "--json", "nowhere/x.json"]) == 1
+    for words, status in [
+        ("--version", 0), ("-h", 0), ("chain --masses 3 4 -h", 0), ("", 2), ("none", 2),
+        ("chain --masses", 2), ("chain --samples 1 2", 2), ("kernel --sweep 3-2", 2),
+        ("info --out x", 2),
+    ]:  # fmt: skip
+        with pytest.raises(SystemExit) as stop:
+            main(words.split())
+        assert stop.value.code == status, words
+    assert capfd.readouterr().out.startswith(zoro.__version__ + "\n")

@@ -1,48 +1,23 @@
 """`zoro-bench chain`: the time per OCP against the number of masses."""
 
-import argparse
-import time
 from dataclasses import dataclass, field
+from pathlib import Path
 
+import click
 import numpy as np
 
-from . import _chain, _contenders, _figures, _whole
-from ._contenders import Contender
-from ._problem import Array, Problem, fix_state, get_iterate, run_phase
-from ._report import Report, Table, progress
-from ._timing import exponent
+from .._baselines import contenders as updates
+from .._baselines import whole
+from .._baselines.contenders import Contender
+from .._command import AtLeast, experiment
+from .._measuring.solving import Solved, solve
+from .._measuring.timing import exponent
+from .._problems import chain
+from .._problems.problem import Array, Problem, fix_state
+from .._reporting import Report, Table, progress
+from .._reporting.figures import log_lines, new_figure, save
 
 TOLERANCE, MAX_ITERATIONS = 1e-5, 50
-
-
-@dataclass
-class Solved:
-    seconds: float = 0.0
-    qp_seconds: float = 0.0
-    iterations: int = 0
-    converged: bool = False
-
-
-def solve(contender: Contender, problem: Problem, tolerance: float, limit: int) -> Solved:
-    """Iterate until the step is small. All variants share this loop, and its test is not timed."""
-    solver, solved = contender.solver, Solved()
-    P0, last = contender.argument(np.array(problem.spec.P0)), get_iterate(solver, problem)
-    while not solved.converged and solved.iterations < limit:
-        start = time.perf_counter()
-        run_phase(solver, 1)
-        contender.update(P0)
-        status = run_phase(solver, 2)
-        solved.seconds += time.perf_counter() - start
-        solved.qp_seconds += float(np.ravel(solver.get_stats("time_qp"))[0])
-        solved.iterations += 1
-        if status:
-            break
-        now = get_iterate(solver, problem)
-        solved.converged = all(
-            np.abs(a - b).max() <= tolerance for a, b in zip(now, last, strict=True)
-        )
-        last = now
-    return solved
 
 
 @dataclass
@@ -56,21 +31,19 @@ class _Loop:
 
 
 def _closed_loops(masses: int, naive: bool, samples: int) -> list[_Loop]:
-    problem = _chain.problem(masses)
-    robust = [
-        make(problem) for make in (_contenders.in_numpy, _contenders.builtin, _contenders.ours)
-    ]
-    _contenders.require_same_bounds(problem, robust)
-    loops = [_Loop(c, problem, [problem.x[0]]) for c in (_contenders.nominal(problem), *robust)]
+    problem = chain.problem(masses)
+    robust = [make(problem) for make in (updates.in_numpy, updates.builtin, updates.ours)]
+    updates.require_same_bounds(problem, robust)
+    loops = [_Loop(c, problem, [problem.x[0]]) for c in (updates.nominal(problem), *robust)]
     if naive:
-        longer, solver = _whole.naive(problem)
+        longer, solver = whole.naive(problem)
         loops.append(_Loop(Contender("naive", solver, lambda P0: None), longer, [problem.x[0]]))
     for loop in loops:
         loop.problem.start(loop.contender.solver)
 
-    rng, plant, nx = np.random.default_rng(0), _chain.plant(problem.ocp), problem.x.shape[1]
+    rng, plant, nx = np.random.default_rng(0), chain.plant(problem.ocp), problem.x.shape[1]
     for _ in progress(range(samples), f"{masses} masses"):
-        push = _chain.disturbance(rng, nx)
+        push = chain.disturbance(rng, nx)
         for loop in loops:
             solver = loop.contender.solver
             fix_state(solver, np.r_[loop.x[-1], loop.problem.x[0, nx:]])
@@ -79,10 +52,25 @@ def _closed_loops(masses: int, naive: bool, samples: int) -> list[_Loop]:
     return loops
 
 
-def run(options: argparse.Namespace) -> Report:
+def _draw_chain_times(table: Table, folder: Path) -> Path:
+    figure = new_figure()
+    ax = figure.subplots()
+    log_lines(ax, table, "variant", "masses", "ocp_ms")
+    ax.set(xlabel="masses", ylabel="ms per OCP (mean)", title="The hanging chain")
+    return save(figure, folder, "chain_times")
+
+
+@experiment
+@click.option("--masses", type=AtLeast(3), multiple=True, default=[3, 4, 5, 6], help="The chains.")
+@click.option(
+    "--naive", type=AtLeast(0), default=4, help="Run the naive variant up to this many masses."
+)
+@click.option("--samples", type=AtLeast(1), default=25, help="Samples of 0.2 s in the closed loop.")
+def command(masses: tuple[int, ...], naive: int, samples: int, out: Path) -> Report:
+    """Time per OCP against the number of masses in the hanging chain."""
     times = Table(
         "times",
-        f"The closed loop over {options.samples} samples",
+        f"The closed loop over {samples} samples",
         {
             "masses": ("masses", "d"),
             "nx": ("nx", "d"),
@@ -93,16 +81,16 @@ def run(options: argparse.Namespace) -> Report:
             "wall_distance_m": ("least distance to the wall m", ".4f"),
         },
     )
-    for masses in options.masses:
-        for loop in _closed_loops(masses, masses <= options.naive, options.samples):
+    for count in masses:
+        for loop in _closed_loops(count, count <= naive, samples):
             times.add(
-                masses,
+                count,
                 len(loop.x[0]),
                 loop.contender.name,
                 1e3 * np.mean([solved.seconds for solved in loop.solves]),
                 np.mean([solved.iterations for solved in loop.solves]),
                 sum(not solved.converged for solved in loop.solves),
-                _chain.wall_distance(np.array(loop.x)),
+                chain.wall_distance(np.array(loop.x)),
             )
     fits = Table(
         "exponents",
@@ -118,4 +106,4 @@ def run(options: argparse.Namespace) -> Report:
         sizes, per_ocp = [row["nx"] for row in rows], [row["ocp_ms"] for row in rows]
         per_iteration = [row["ocp_ms"] / row["iterations"] for row in rows]
         fits.add(name, exponent(sizes, per_ocp), exponent(sizes, per_iteration))
-    return Report([times, fits], [_figures.chain_times(times, options.out)])
+    return Report([times, fits], [_draw_chain_times(times, out)])

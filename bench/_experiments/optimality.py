@@ -1,20 +1,24 @@
 """`zoro-bench optimality`: what plain zoRO loses, and what the true optimum costs."""
 
-import argparse
 import dataclasses
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
+import click
 import numpy as np
 
 import zoro
 
-from . import _chain, _figures, _robot, _whole
-from ._contenders import Contender
-from ._problem import Array, Problem, get_iterate
-from ._report import Report, Table, progress
-from ._run_chain import solve
+from .._baselines import whole
+from .._baselines.contenders import Contender
+from .._command import AtLeast, Positive, experiment
+from .._measuring.solving import solve
+from .._problems import chain, robot
+from .._problems.problem import Array, Problem, get_iterate
+from .._reporting import Report, Table, progress
+from .._reporting.figures import log_lines, new_figure, save
 
 TOLERANCE, MAX_ITERATIONS = 1e-7, 100
 
@@ -36,7 +40,7 @@ def _scaled(problem: Problem, scale: float) -> Problem:
 
 def _exact(problem: Problem) -> Problem:
     """With the implicit step solved to the end, all methods have the same dynamics."""
-    problem.ocp.solver_options.sim_method_newton_iter = _whole.NEWTON_STEPS + 1
+    problem.ocp.solver_sim_method_newton_iter = whole.NEWTON_STEPS + 1
     return problem
 
 
@@ -54,7 +58,7 @@ def _by_zoro(problem: Problem, corrected: bool) -> Callable[[], Result]:
 
 
 def _by_naive(problem: Problem) -> Callable[[], Result]:
-    longer, solver = _whole.naive(problem)
+    longer, solver = whole.naive(problem)
 
     def attempt() -> Result:
         longer.start(solver)
@@ -131,24 +135,52 @@ def _iteration_costs(problems: list[Problem]) -> Table:
     return table
 
 
-def run(options: argparse.Namespace) -> Report:
+def _draw_optimality(table: Table, folder: Path) -> Path:
+    figure = new_figure(9.0)
+    gaps, times = figure.subplots(1, 2)
+    log_lines(gaps, table, "method", "noise", "cost_gap", magnitude=True)
+    log_lines(times, table, "method", "noise", "ms")
+    times.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    gaps.set(xlabel="noise level", ylabel="relative cost gap to IPOPT (magnitude)")
+    times.set(xlabel="noise level", ylabel="ms per solve")
+    figure.suptitle(table.title)
+    return save(figure, folder, "optimality")
+
+
+@experiment
+@click.option(
+    "--noise",
+    type=Positive(),
+    multiple=True,
+    default=[1.0, 2.0, 4.0],
+    metavar="LEVEL",
+    help="The factors on W and P0.",
+)
+@click.option(
+    "--masses", type=AtLeast(3), default=4, help="The larger chain, solved without IPOPT."
+)
+@click.option(
+    "--repeats", type=AtLeast(1), default=2, help="Solves per method, of which the fastest counts."
+)
+def command(noise: tuple[float, ...], masses: int, repeats: int, out: Path) -> Report:
+    """Cost gap and time of plain and corrected zoRO, naive and IPOPT."""
     small, sweep = (
-        _exact(_chain.problem(3)),
+        _exact(chain.problem(3)),
         _table("noise", "The 3-mass chain's first OCP", "IPOPT"),
     )
-    ipopt = _whole.Ipopt(small)
-    for scale in progress(options.noise, "Noise levels"):
+    ipopt = whole.Ipopt(small)
+    for scale in progress(noise, "Noise levels"):
         problem = _scaled(small, scale)
         results, guess = (
-            _methods(problem, options.repeats),
-            _whole.lifted(problem, problem.x, problem.u),
+            _methods(problem, repeats),
+            whole.lifted(problem, problem.x, problem.u),
         )
         start = time.perf_counter()
         results["IPOPT"] = Result(*ipopt.solve(guess, scale), time.perf_counter() - start)
         _add(sweep, scale, results, "IPOPT")
 
-    larger = _table("larger", f"The {options.masses}-mass chain's first OCP", "the naive solver")
-    for problem in progress([_exact(_chain.problem(options.masses))], "The naive solver"):
-        _add(larger, 1.0, _methods(problem, options.repeats), "naive")
-    costs = _iteration_costs([_robot.problem(), _chain.problem(3), _chain.problem(options.masses)])
-    return Report([sweep, larger, costs], [_figures.optimality(sweep, options.out)])
+    larger = _table("larger", f"The {masses}-mass chain's first OCP", "the naive solver")
+    for problem in progress([_exact(chain.problem(masses))], "The naive solver"):
+        _add(larger, 1.0, _methods(problem, repeats), "naive")
+    costs = _iteration_costs([robot.problem(), chain.problem(3), chain.problem(masses)])
+    return Report([sweep, larger, costs], [_draw_optimality(sweep, out)])

@@ -11,7 +11,7 @@ import numpy as np
 import zoro
 import zoro.acados
 
-from ._problem import Array, Problem, run_phase
+from .._problems.problem import Array, Problem, run_phase
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ._contenders import Contender
-from ._problem import Array, Problem, compiled
+from .._baselines.contenders import Contender
+from .._compiling import compiled
+from .._problems.problem import Array, Problem
 
 
 def _initial_uncertainties(problem: Problem) -> list[Array]:

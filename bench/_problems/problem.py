@@ -1,11 +1,6 @@
 """What the benchmark's problems have in common."""
 
-import contextlib
-import os
-import shlex
-import subprocess
-import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from ctypes import c_char_p, c_int, c_void_p
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -73,21 +68,6 @@ def fix_state(solver: Any, x0: Array) -> None:
 def run_phase(solver: Any, phase: int) -> int:
     solver.options_set("rti_phase", phase)
     return solver.solve()
-
-
-@contextlib.contextmanager
-def compiled(source: str, *flags: str) -> Iterator[str]:
-    """The path of a shared library of this C, which must be loaded inside the block."""
-    with tempfile.TemporaryDirectory() as folder:
-        library, compiler = (
-            os.path.join(folder, "bench.so"),
-            shlex.split(os.environ.get("CC") or "cc"),
-        )
-        command = [*compiler, *flags, "-shared", "-fPIC", "-x", "c", "-", "-o", library, "-lm"]
-        done = subprocess.run(command, input=source, capture_output=True, text=True, check=False)
-        if done.returncode:
-            raise zoro.BuildError(f"Compiling for the benchmark failed:\n{done.stderr}")
-        yield library
 
 
 def tracking_ocp(

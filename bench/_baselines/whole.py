@@ -1,7 +1,9 @@
 """The chain's whole tube problem, with P among the unknowns: in acados ("naive") and in IPOPT."""
 
 import contextlib
+import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +12,16 @@ import numpy as np
 
 import zoro
 
-from . import _chain
-from ._problem import Array, Problem, compiled, tracking_ocp
+from .._compiling import compiled
+from .._problems import chain
+from .._problems.problem import Array, Problem, tracking_ocp
 
 NEWTON_STEPS = 3
 
 
 def _collocation(problem: Problem) -> tuple[Any, Any]:
     """Functions of y = (u, x): acados's step and its Jacobian; those and the derivative of A."""
-    model, (nx, nu), h = problem.ocp.model, (problem.x.shape[1], 3), _chain.DT / _chain.STEPS
+    model, (nx, nu), h = problem.ocp.model, (problem.x.shape[1], 3), chain.DT / chain.STEPS
     f, root = ca.Function("f", [model.x, model.u], [model.f_expl_expr]), np.sqrt(3) / 6
     k, y = ca.SX.sym("k", nx, 2), ca.vertcat(model.u, model.x)
     at = ca.repmat(model.x, 1, 2) + h * ca.mtimes(
@@ -30,7 +33,7 @@ def _collocation(problem: Problem) -> tuple[Any, Any]:
 
     y = ca.MX.sym("y", nu + nx)
     x, Y, mean = y[nu:], ca.MX.eye(nu + nx), ca.repmat(ca.DM.eye(nx), 1, 2) * (h / 2)
-    for _ in range(_chain.STEPS):
+    for _ in range(chain.STEPS):
         point, k = ca.vertcat(y[:nu], x), ca.MX.zeros(2 * nx)
         for _ in range(NEWTON_STEPS):
             r, by_k, _ = stages(k, point)
@@ -100,37 +103,47 @@ def _dynamics_source(problem: Problem) -> str:
     )
 
 
+@contextlib.contextmanager
+def _working_in(folder: str) -> Iterator[None]:
+    before = os.getcwd()
+    os.chdir(folder)
+    try:
+        yield
+    finally:
+        os.chdir(before)
+
+
 def naive(problem: Problem) -> tuple[Problem, Any]:
     """The problem on the longer state, and its acados solver."""
-    guess, chain = lifted(problem, problem.x, problem.u), problem.ocp
+    guess, plain = lifted(problem, problem.x, problem.u), problem.ocp
     state, extra = ca.SX.sym("state", guess.shape[1]), (0, guess.shape[1] - problem.x.shape[1])
-    weights, goal = np.diag(chain.cost.W), np.pad(chain.cost.yref_e, extra)
+    weights, goal = np.diag(plain.cost.W), np.pad(plain.cost.yref_e, extra)
     Q, R, N = np.pad(weights[:-3], extra), weights[-3:], len(problem.u)
-    ocp = tracking_ocp("naive", state, chain.model.u, N, _chain.DT, Q, R, guess[0], goal)
+    ocp = tracking_ocp("naive", state, plain.model.u, N, chain.DT, Q, R, guess[0], goal)
     ocp.solver_options.integrator_type = "DISCRETE"
     ocp.solver_options.ext_fun_compile_flags = "-O1"  # -O2 takes minutes on this code
     ocp.solver_options.levenberg_marquardt = 1e-8  # P has no cost, and this moves no optimum
-    model, limits, count = ocp.model, ocp.constraints, len(chain.constraints.idxbx)
+    model, limits, count = ocp.model, ocp.constraints, len(plain.constraints.idxbx)
     model.dyn_ext_fun_type, model.dyn_generic_source = "generic", "naive_dynamics.c"
     model.dyn_disc_fun, model.dyn_disc_fun_jac = "naive_fun", "naive_fun_jac"
     model.disc_dyn_expr = state  # recent releases ask for one, though they use the C
     model.con_h_expr = _wall_margins(problem, state)
     limits.idxbu, limits.lbu, limits.ubu = (
-        getattr(chain.constraints, n) for n in ("idxbu", "lbu", "ubu")
+        getattr(plain.constraints, n) for n in ("idxbu", "lbu", "ubu")
     )
     limits.lh, limits.uh, limits.idxsh = (
-        chain.constraints.lbx,
-        chain.constraints.ubx,
+        plain.constraints.lbx,
+        plain.constraints.ubx,
         np.arange(count),
     )
-    _chain.soften(ocp, count)
+    chain.soften(ocp, count)
 
     # acados takes such a file by its name in the working directory.
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as folder, _working_in(folder):
         Path(model.dyn_generic_source).write_text(_dynamics_source(problem))
         solver = zoro.build_solver(ocp)
     if not hasattr(model, "con_h_expr_0"):  # there, the path constraints hold at stage 0 too
-        solver.constraints_set(0, "lh", np.full(count, -_chain.FAR))
+        solver.constraints_set(0, "lh", np.full(count, -chain.FAR))
     return Problem(problem.name, ocp, problem.spec, guess, problem.u), solver
 
 
@@ -161,12 +174,12 @@ class Ipopt:
         X, U, S = ca.MX.sym("X", size, N + 1), ca.MX.sym("U", nu, N), ca.MX.sym("S", count, N - 1)
         error, weights = X[:nx, :] - ca.repmat(ca.DM(cost.yref_e), 1, N + 1), np.diag(cost.W)
         stage_costs = ca.mtimes(weights[None], ca.vertcat(error[:, :N], U) ** 2) / 2
-        slack_costs = ca.sum1(_chain.SLACK_L2 / 2 * S**2 + _chain.SLACK_L1 * S)
-        total = _chain.DT * (ca.sum2(stage_costs) + ca.sum2(slack_costs))
+        slack_costs = ca.sum1(chain.SLACK_L2 / 2 * S**2 + chain.SLACK_L1 * S)
+        total = chain.DT * (ca.sum2(stage_costs) + ca.sum2(slack_costs))
         total += ca.dot(ca.DM(weights[:nx]), error[:, N] ** 2) / 2
         walls = ca.Function("walls", [state], [_wall_margins(problem, state)]).map(N - 1)(X[:, 1:N])
         gaps = step.map(N)(X[:, :N], U, scale) - X[:, 1:]
-        unknowns, g = ca.veccat(X, U, S), ca.veccat(gaps, walls + S - _chain.WALL)
+        unknowns, g = ca.veccat(X, U, S), ca.veccat(gaps, walls + S - chain.WALL)
 
         factor = ca.MX.sym("factor")
         hessian = factor * ca.triu(ca.hessian(total, unknowns)[0])

@@ -7,7 +7,7 @@ import numpy as np
 
 import zoro
 
-from ._problem import Array, Problem, rk4, tracking_ocp, use_collocation
+from .problem import Array, Problem, rk4, tracking_ocp, use_collocation
 
 DT, STEPS = 0.2, 2
 MASS, STIFFNESS, LENGTH, GRAVITY = 0.033, 1.0, 0.033, 9.81

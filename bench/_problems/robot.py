@@ -9,7 +9,7 @@ import numpy as np
 
 import zoro
 
-from ._problem import Array, Problem, set_references, tracking_ocp, use_collocation
+from .problem import Array, Problem, set_references, tracking_ocp, use_collocation
 
 N, DT = 20, 0.1
 CENTRES, RADII = np.array([[0.0, 1.0], [3.0, 0.68], [7.0, 1.2]]), np.array([1.0, 0.7, 0.55])

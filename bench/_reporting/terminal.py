@@ -1,71 +1,20 @@
-"""Results as tables and as JSON, and progress while they are measured."""
+"""Tables and progress on the terminal."""
 
 import contextlib
 import ctypes
-import importlib.metadata
-import math
 import os
-import platform
-import re
 import sys
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import rich.box
 import rich.console
 import rich.progress
 import rich.table
 
-import zoro
+from .tables import Report
 
-FORMAT_VERSION = 1
 T = TypeVar("T")
-
-
-@dataclass
-class Table:
-    """`columns` maps each key of a row to its heading and its format."""
-
-    key: str
-    title: str
-    columns: dict[str, tuple[str, str]]
-    note: str = ""
-    rows: list[dict[str, Any]] = field(default_factory=list)
-
-    def add(self, *values: Any) -> None:
-        plain = (value.item() if hasattr(value, "item") else value for value in values)
-        finite = (None if isinstance(v, float) and not math.isfinite(v) else v for v in plain)
-        self.rows.append(dict(zip(self.columns, finite, strict=True)))
-
-
-@dataclass
-class Report:
-    tables: list[Table] = field(default_factory=list)
-    figures: list[Path] = field(default_factory=list)
-
-
-def environment() -> dict[str, Any]:
-    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    return {
-        **zoro.build_info(),
-        "kernel": os.environ.get("ZORO_KERNEL") or zoro.kernels()[0],
-        "processor": model[1] if model else platform.machine(),
-        "python": platform.python_version(),
-        **{name: importlib.metadata.version(name) for name in ("numpy", "casadi")},
-    }
-
-
-def as_json(command: str, options: dict[str, Any], report: Report) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "command": command,
-        "options": options,
-        "environment": environment(),
-        "results": {table.key: table.rows for table in report.tables},
-        "figures": [str(path) for path in report.figures],
-    }
 
 
 def show(report: Report) -> None:

@@ -1,18 +1,22 @@
 """`zoro-bench kernel`: one update, beside acados's and NumPy's."""
 
-import argparse
 import dataclasses
+from pathlib import Path
 
-import casadi as ca
+import click
 import numpy as np
+from matplotlib.ticker import ScalarFormatter
 
 import zoro
 
-from . import _chain, _contenders, _figures, _robot
-from ._contenders import Contender
-from ._problem import Problem, run_phase, tracking_ocp
-from ._report import Report, Table, progress
-from ._timing import exponent, peak_gflops, time_updates
+from .._baselines import contenders as updates
+from .._baselines.contenders import Contender
+from .._command import AtLeast, Span, experiment
+from .._measuring.timing import exponent, peak_gflops, time_updates
+from .._problems import chain, linear, robot
+from .._problems.problem import Problem, run_phase
+from .._reporting import Report, Table, progress
+from .._reporting.figures import log_lines, new_figure, save
 
 
 def _flops(problem: Problem) -> float:
@@ -25,7 +29,7 @@ def _workspace(contender: Contender) -> int:
     return zoro.propagate_and_tighten(contender.solver).workspace_bytes
 
 
-def _updates(problems: list[Problem], calls: int) -> Table:
+def _update_times(problems: list[Problem], calls: int) -> Table:
     peak = peak_gflops()
     table = Table(
         "updates",
@@ -45,11 +49,11 @@ def _updates(problems: list[Problem], calls: int) -> Table:
         "P0 is dense and new in each call, with every check on. The first zoro row is the default.",
     )
     for problem in progress(problems, "Building and timing updates"):
-        contenders = [_contenders.builtin(problem), _contenders.in_numpy(problem)]
-        default = zoro.Tube(_contenders.nominal(problem).solver, problem.spec).kernel
+        contenders = [updates.builtin(problem), updates.in_numpy(problem)]
+        default = zoro.Tube(updates.nominal(problem).solver, problem.spec).kernel
         kernels = dict.fromkeys([default, *zoro.kernels()])
-        contenders += [_contenders.ours(problem, kernel) for kernel in kernels]
-        _contenders.require_same_bounds(problem, contenders)
+        contenders += [updates.ours(problem, kernel) for kernel in kernels]
+        updates.require_same_bounds(problem, contenders)
         times = time_updates(problem, contenders, calls)
         for contender, micros in zip(contenders, times, strict=True):
             median = np.median(micros)
@@ -69,7 +73,7 @@ def _updates(problems: list[Problem], calls: int) -> Table:
 
 
 def _riccati(problems: list[Problem], calls: int) -> Table:
-    compared = _contenders.builtin_has_riccati()
+    compared = updates.builtin_has_riccati()
     table = Table(
         "riccati",
         "One update with Riccati gains",
@@ -85,10 +89,10 @@ def _riccati(problems: list[Problem], calls: int) -> Table:
         gains = zoro.Riccati(np.ones(problem.x.shape[1]), np.full(problem.u.shape[1], 0.1))
         problem = dataclasses.replace(problem, spec=problem.spec.replace(K=gains))
         contenders = [
-            _contenders.ours(problem),
-            *([_contenders.builtin(problem)] if compared else []),
+            updates.ours(problem),
+            *([updates.builtin(problem)] if compared else []),
         ]
-        _contenders.require_same_bounds(problem, contenders)
+        updates.require_same_bounds(problem, contenders)
         mine, *theirs = (np.median(micros) for micros in time_updates(problem, contenders, calls))
         table.add(
             problem.name, mine, *([theirs[0], theirs[0] / mine] if compared else [None, None])
@@ -114,7 +118,7 @@ def _horizons(horizons: list[int], calls: int) -> Table:
             "workspace_bytes": ("workspace B", ",d"),
         },
     )
-    problems = [_chain.problem(3, N) for N in horizons]
+    problems = [chain.problem(3, N) for N in horizons]
     contenders = [_prepared(problem) for problem in progress(problems, "Building horizons")]
     medians = [float(np.median(micros)) for micros in time_updates(problems[0], contenders, calls)]
     sizes = [_workspace(contender) for contender in contenders]
@@ -124,22 +128,6 @@ def _horizons(horizons: list[int], calls: int) -> Table:
     if len(set(horizons)) > 1:
         table.note = "Fitted exponents: time {:.2f}, memory {:.2f}.".format(*slopes)
     return table
-
-
-def _linear(nx: int) -> Problem:
-    """Dense, stable, linear dynamics with feedback and a few bounds."""
-    rng, nu, N = np.random.default_rng(nx), min(nx, 3), 20
-    x, u, zero = ca.MX.sym("x", nx), ca.MX.sym("u", nu), np.zeros(nx)
-    ocp = tracking_ocp(f"linear{nx}", x, u, N, 0.1, np.ones(nx), np.ones(nu), zero, zero)
-    A, B = 0.9 * np.linalg.qr(rng.standard_normal((nx, nx)))[0], rng.standard_normal((nx, nu)) / nx
-    ocp.solver_options.integrator_type = "DISCRETE"
-    ocp.model.disc_dyn_expr = ca.mtimes(A, x) + ca.mtimes(B, u)
-    ocp.solver_options.ext_fun_compile_flags = "-O0"  # none of the generated code is timed
-    limits = ocp.constraints
-    limits.idxbx, limits.lbx, limits.ubx = np.arange(nu), np.full(nu, -1e3), np.full(nu, 1e3)
-    small = np.full(nx, 1e-3)
-    spec = zoro.TubeSpec(small, P0=small, K=0.01 * B.T, tighten={"lbx": "all", "ubx": "all"})
-    return Problem("linear", ocp, spec, np.zeros((N + 1, nx)), np.zeros((N, nu)))
 
 
 def _sweep(sizes: list[int]) -> Table:
@@ -154,9 +142,9 @@ def _sweep(sizes: list[int]) -> Table:
         },
     )
     for nx in progress(sizes, "Sweeping nx"):
-        problem = _linear(nx)
+        problem = linear.problem(nx)
         contenders = [_prepared(problem), _prepared(problem, "blasfeo")]
-        _contenders.require_same_bounds(problem, contenders)
+        updates.require_same_bounds(problem, contenders)
         # The margin is small for large nx, so compare neighbouring bursts, which share the noise.
         times = time_updates(problem, contenders, calls=150, burst=5)
         default, blasfeo = (np.median(micros.reshape(-1, 5), axis=1) for micros in times)
@@ -166,13 +154,53 @@ def _sweep(sizes: list[int]) -> Table:
     return table
 
 
-def run(options: argparse.Namespace) -> Report:
-    if options.sweep:
-        return Report([_sweep([nx for span in options.sweep for nx in span])])
-    problems = [_robot.problem(), *(_chain.problem(masses) for masses in options.masses)]
+def _draw_speedups(table: Table, folder: Path) -> Path:
+    figure = new_figure()
+    ax = figure.subplots()
+    log_lines(ax, table, "contender", "nx", "median_us")
+    ax.yaxis.set_major_formatter(ScalarFormatter())
+    ax.set(
+        xlabel="nx", ylabel="µs per update (median)", title="One update: the robot and the chains"
+    )
+    return save(figure, folder, "kernel_times")
+
+
+@experiment
+@click.option(
+    "--masses",
+    type=AtLeast(3),
+    multiple=True,
+    default=[3, 5, 7, 11],
+    help="The chains, besides the robot.",
+)
+@click.option("--calls", type=AtLeast(1), default=2000, help="Timed calls per contender.")
+@click.option(
+    "--horizons",
+    type=AtLeast(2),
+    multiple=True,
+    default=[40, 100, 200, 400],
+    help="The horizons for the scaling in N.",
+)
+@click.option(
+    "--sweep",
+    type=Span(),
+    multiple=True,
+    help="Instead, time these nx (as in 1-128) on two kernels.",
+)
+def command(
+    masses: tuple[int, ...],
+    calls: int,
+    horizons: tuple[int, ...],
+    sweep: tuple[list[int], ...],
+    out: Path,
+) -> Report:
+    """Time one update beside acados's own and NumPy's."""
+    if sweep:
+        return Report([_sweep([nx for span in sweep for nx in span])])
+    problems = [robot.problem(), *(chain.problem(count) for count in masses)]
     tables = [
-        _updates(problems, options.calls),
-        _riccati([p for p in problems if p.name in ("robot", "chain, 5 masses")], options.calls),
-        _horizons(options.horizons, options.calls),
+        _update_times(problems, calls),
+        _riccati([p for p in problems if p.name in ("robot", "chain, 5 masses")], calls),
+        _horizons(list(horizons), calls),
     ]
-    return Report(tables, [_figures.speedups(tables[0], options.out)])
+    return Report(tables, [_draw_speedups(tables[0], out)])

@@ -1,0 +1,1 @@
+"""How contenders are timed: in turns, and by one loop for all."""

@@ -4,7 +4,6 @@ import json
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -15,49 +14,20 @@ from zoro.bench.cli import main
 COMMAND = [sys.executable, "-m", "zoro.bench"]
 
 
-def bench(folder, *arguments):
-    done = subprocess.run(
-        [*COMMAND, *map(str, arguments), "--json"], cwd=folder, capture_output=True, text=True
-    )
-    assert (done.returncode, done.stderr) == (0, "")
-    report = json.loads(done.stdout)
-    assert report["format_version"] == 1 and report["environment"]["kernel"] == zoro.kernels()[0]
-    for figure in report["figures"]:
-        assert Path(folder, figure).read_bytes().startswith(b"\x89PNG")
-    return report["results"], len(report["figures"])
-
-
 def by(key, rows):
     return {row[key]: row for row in rows}
 
 
-def test_the_nominal_robot_collides_and_zoro_does_not(tmp_path):
-    results, figures = bench(tmp_path, "robot", "--seeds", 3, "--repeats", 1, "--riccati")
-    nominal, robust, riccati = results["safety"]
-    assert (
-        nominal["samples_in_collision"]
-        > 0
-        == robust["samples_in_collision"]
-        == riccati["samples_in_collision"]
-    )
-    assert (
-        0 < riccati["backoff_m"] < robust["backoff_m"]
-        and robust["tracking_cost"] < 2 * nominal["tracking_cost"]
-    )
-    assert list(by("variant", results["times"])) == ["Python", "acados", "zoro", "ZoroSolver.step"]
-    assert figures == 3
-
-
-def test_kernel(tmp_path):
-    results, figures = bench(tmp_path, "kernel", "--masses", 3, "--calls", 50, "--horizons", 40, 80)
+def test_kernel(bench):
+    results, figures = bench("kernel", "--masses", 3, "--calls", 50, "--horizons", 40, 80)
     assert len(results["updates"]) == 2 * (2 + len(zoro.kernels())) and figures == 1
     short, long = (row["workspace_bytes"] for row in results["horizons"])
     assert short < long
-    assert [row["nx"] for row in bench(tmp_path, "kernel", "--sweep", "1-2")[0]["sweep"]] == [1, 2]
+    assert [row["nx"] for row in bench("kernel", "--sweep", "1-2")[0]["sweep"]] == [1, 2]
 
 
-def test_chain(tmp_path):
-    results, _ = bench(tmp_path, "chain", "--masses", 3, "--samples", 3)
+def test_chain(bench):
+    results, _ = bench("chain", "--masses", 3, "--samples", 3)
     rows = by("variant", results["times"])
     assert list(rows) == ["nominal", "Python", "acados", "zoro", "naive"]
     for row in rows.values():
@@ -65,8 +35,8 @@ def test_chain(tmp_path):
         assert row["wall_distance_m"] == pytest.approx(rows["zoro"]["wall_distance_m"], abs=1e-2)
 
 
-def test_optimality(tmp_path):
-    results, _ = bench(tmp_path, "optimality", "--noise", 4, "--masses", 3, "--repeats", 1)
+def test_optimality(bench):
+    results, _ = bench("optimality", "--noise", 4, "--masses", 3, "--repeats", 1)
     gaps = {name: row["control_gap"] for name, row in by("method", results["noise"]).items()}
     assert max(gaps["corrected"], gaps["naive"]) < 1e-5 < 1e-2 < gaps["plain"]
 

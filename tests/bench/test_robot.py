@@ -1,0 +1,23 @@
+"""`zoro-bench robot`, on a few seeds."""
+
+
+def test_the_nominal_robot_collides_and_zoro_does_not(bench):
+    results, figures = bench("robot", "--seeds", 3, "--repeats", 1, "--riccati")
+    nominal, robust, riccati = results["safety"]
+    assert (
+        nominal["samples_in_collision"]
+        > 0
+        == robust["samples_in_collision"]
+        == riccati["samples_in_collision"]
+    )
+    assert (
+        0 < riccati["backoff_m"] < robust["backoff_m"]
+        and robust["tracking_cost"] < 2 * nominal["tracking_cost"]
+    )
+    assert [row["variant"] for row in results["times"]] == [
+        "Python",
+        "acados",
+        "zoro",
+        "ZoroSolver.step",
+    ]
+    assert figures == 3

@@ -1,9 +1,10 @@
-"""Loads the extension, and runs the compiler with its cache."""
+"""What touches the machine: the extension, the compiler and its cache, files and the screen."""
 
 from .codes import BACKOFF, COMPLAINTS, MATRIX, NOMINAL, STAGEWISE, Input, Status
 from .compiler import compiler_command, make_cached, run_tool
 from .info import build_info, get_include, kernels
 from .library import ACADOS_LIBRARY, ROOT, SOURCES, core, is_ours, wrong_acados
+from .progress import Progress, progress
 
 __all__ = [
     "ACADOS_LIBRARY",
@@ -15,6 +16,7 @@ __all__ = [
     "SOURCES",
     "STAGEWISE",
     "Input",
+    "Progress",
     "Status",
     "build_info",
     "compiler_command",
@@ -23,6 +25,7 @@ __all__ = [
     "is_ours",
     "kernels",
     "make_cached",
+    "progress",
     "run_tool",
     "wrong_acados",
 ]

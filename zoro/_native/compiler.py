@@ -12,6 +12,7 @@ from pathlib import Path
 
 from .._errors import BuildError
 from .library import RECORD
+from .progress import progress
 
 
 def compiler_command() -> list[str]:
@@ -21,9 +22,10 @@ def compiler_command() -> list[str]:
 def run_tool(command: list[str], folder: Path, what: str) -> None:
     """Run a build tool quietly. Its output appears only in the error."""
     try:
-        done = subprocess.run(
-            command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False
-        )
+        with progress(f"Building {what}"):
+            done = subprocess.run(
+                command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False
+            )
     except OSError as error:
         raise BuildError(f"Building {what} needs {command[0]}: {error}") from error
     if done.returncode:

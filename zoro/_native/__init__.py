@@ -5,6 +5,7 @@ from .compiler import compiler_command, make_cached, run_tool
 from .info import build_info, get_include, kernels
 from .library import ACADOS_LIBRARY, ROOT, SOURCES, core, is_ours, wrong_acados
 from .progress import Progress, progress
+from .storage import Record, Storable
 
 __all__ = [
     "ACADOS_LIBRARY",
@@ -17,7 +18,9 @@ __all__ = [
     "STAGEWISE",
     "Input",
     "Progress",
+    "Record",
     "Status",
+    "Storable",
     "build_info",
     "compiler_command",
     "core",

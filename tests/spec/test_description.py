@@ -6,7 +6,7 @@ from cases import Case, case, covariance, random_inputs, random_ocp
 from equations import assert_same, check, riccati
 
 import zoro
-from zoro.bench._contenders import builtin_has_riccati, description, with_builtin
+from zoro.bench._baselines.contenders import builtin_has_riccati, description, with_builtin
 
 ROWS = {"lbx": [2, 0], "ubx": [1], "lbx_e": [1], "ubx_e": [0], "lbu": [1], "ubu": [0, 1]}
 NONLINEAR = {"lh": [0, 2], "uh": [1], "lh_e": [0], "uh_e": [1]}

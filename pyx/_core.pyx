@@ -2,17 +2,18 @@
 # distutils: name = zoro._core
 """The binding: buffers in, status codes out.
 
-The classes here hold the paths that must be fast. Python subclasses fill in the rest (converting
-unusual input, wording errors) through the underscored methods that the comments name.
+Conversion of unusual input and the wording of errors sit above it, in `zoro._control`. The one call
+back up is `general_update`, which spares `propagate_and_tighten` a Python frame.
 """
 
 cimport numpy as cnp
 from cpython.ref cimport PyObject
-from libc.math cimport isfinite
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
-cimport c_zoro as c
+cimport c_acados as acados
+cimport c_sampler
+cimport c_tube as c
 
 cnp.import_array()
 
@@ -27,10 +28,19 @@ cdef extern from "pythread.h" nogil:
 include "buffers.pxi"
 include "slot.pxi"
 include "tube.pxi"
+include "solver_view.pxi"
 include "driver.pxi"
 include "sampler.pxi"
 
 MAX_BYTES = int(c.ZORO_MAX_BYTES)
+
+cdef object general_update = None
+
+
+def set_general_update(function):
+    """`propagate_and_tighten` hands every call that is unusual, or fails, to this function."""
+    global general_update
+    general_update = function
 
 
 def propagate_and_tighten(
@@ -61,17 +71,17 @@ def propagate_and_tighten(
         The solver's `Tube`.
     """
     cdef Slot slot = slot_of(solver_ptr)
-    cdef TubeCore tube
-    slot.enter()
-    try:
-        slot.check()
-        tube = slot.tube
-        if tube is None or (spec is not None and spec is not tube._source):
-            return slot._replace(spec, (P0, W, W_add, G, K, gamma, Sigma))
-        tube.update(P0, W, W_add, G, K, gamma, Sigma)
-        return tube
-    finally:
-        slot.leave()
+    if slot is not None:
+        slot.enter()
+        try:
+            if (slot.core is not None and (spec is None or spec is slot.source)
+                    and Slot.usable(slot)
+                    and slot.core.update_quickly(P0, W, W_add, G, K, gamma, Sigma)):
+                return slot.tube
+        finally:
+            slot.leave()
+    return general_update(
+        solver_ptr, spec, P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma, Sigma=Sigma)
 
 
 def kernels():
@@ -84,7 +94,8 @@ def kernels():
 
 def libraries():
     """The files of acados and BLASFEO in use, and BLASFEO's panel size (1: column-major)."""
-    return c.zoro_acados_library(), c.zoro_blasfeo_library(), c.zoro_blasfeo_panel()
+    return (
+        acados.zoro_acados_library(), acados.zoro_blasfeo_library(), acados.zoro_blasfeo_panel())
 
 
 def check_covariance(double[:, ::1] matrix):

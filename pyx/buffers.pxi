@@ -27,6 +27,31 @@ cdef inline bint is_plain(value) noexcept:
     )
 
 
+cdef bint holds_numbers(value, int depth) noexcept:
+    """Whether NumPy reads it as real numbers without running any Python."""
+    if cnp.PyArray_CheckExact(value):
+        return cnp.PyArray_ISFLOAT(<cnp.ndarray> value) or cnp.PyArray_ISINTEGER(<cnp.ndarray> value)
+    if depth and (type(value) is list or type(value) is tuple):
+        for item in value:
+            if not holds_numbers(item, depth - 1):
+                return False
+        return True
+    return isinstance(value, (float, int, cnp.floating, cnp.integer))
+
+
+cdef inline cnp.ndarray as_plain(value):
+    """The value as a plain array, or None if that takes more than a cast."""
+    if is_plain(value):
+        return <cnp.ndarray> value
+    if not holds_numbers(value, 3):
+        return None
+    try:
+        return cnp.PyArray_FROM_OTF(
+            value, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_IN_ARRAY | cnp.NPY_ARRAY_FORCECAST)
+    except (ValueError, OverflowError):  # ragged, or a huge integer
+        return None
+
+
 cdef inline double *data(array) noexcept:
     return <double *> cnp.PyArray_DATA(<cnp.ndarray> array)
 

@@ -3,21 +3,21 @@
 cdef class Sampler:
     cdef TubeCore tube
     cdef Memory memory
-    cdef c.zoro_sampler *sampler
+    cdef c_sampler.zoro_sampler *sampler
 
     def __cinit__(self, TubeCore tube not None, size_t model):
         self.tube = tube
-        self.memory = allocate(c.zoro_sampler_size(tube.problem, <c.zoro_model *> model))
+        self.memory = allocate(c_sampler.zoro_sampler_size(tube.problem, <c.zoro_model *> model))
         if self.memory is None:
-            raise tube._error(c.ZORO_TOO_LARGE)
-        self.sampler = c.zoro_sampler_create(
+            raise MemoryError
+        self.sampler = c_sampler.zoro_sampler_create(
             tube.problem, <c.zoro_model *> model, self.memory.start)
 
     def sample(self, int stage, cnp.ndarray ux not None, cnp.ndarray p not None, bint step):
         """For plain (count, nu + nx) and (count, np): h, and with `step` x_next, G and W."""
         cdef const c.zoro_stage *s = self.tube.problem.stage + stage
         cdef int count = len(ux)
-        cdef c.zoro_samples samples = c.zoro_samples(
+        cdef c_sampler.zoro_samples samples = c_sampler.zoro_samples(
             count, cnp.PyArray_DIM(p, 1), data(ux), data(p), NULL, NULL, NULL, NULL)
         x_next = G = W = None
         h = matrix(count, s.nonlinear)
@@ -32,5 +32,5 @@ cdef class Sampler:
             W = matrix(count, s.nw * s.nw).reshape(count, -1, s.nw)
             samples.W = data(W)
         with nogil:
-            c.zoro_sample(self.sampler, stage, &samples)
+            c_sampler.zoro_sample(self.sampler, stage, &samples)
         return h, x_next, G, W

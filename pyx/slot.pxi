@@ -1,13 +1,14 @@
 # One solver: its addresses, its tube, and the lock that threads take turns on.
 
 cdef class Slot:
-    # Subclass: _refuse() raises why the solver is unusable; _replace(spec, keywords) attaches.
-    cdef c.zoro_solver solver
+    cdef acados.zoro_solver solver
     cdef PyThread_type_lock lock
     cdef unsigned long holder
     cdef int depth, waiting
     cdef bint locked
-    cdef public TubeCore tube
+    # The attached tube, the object that users know it by, and the spec that they gave for it.
+    cdef public TubeCore core
+    cdef public object tube, source
     cdef public bint ended
     # For acados's ctypes solver: a weak reference to it, and its `nlp_solver` object. acados makes
     # a new object whenever it re-creates the solver, even if the address comes out the same.
@@ -23,7 +24,7 @@ cdef class Slot:
             PyThread_free_lock(self.lock)
 
     def __init__(self, size_t config, size_t dims, size_t nlp_in, size_t out, size_t solver):
-        self.solver = c.zoro_solver(
+        self.solver = acados.zoro_solver(
             <void *> config, <void *> dims, <void *> nlp_in, <void *> out, <void *> solver)
 
     cdef inline void enter(self) noexcept:
@@ -64,49 +65,41 @@ cdef class Slot:
             owner = self.watched()
             if owner is None or owner.nlp_solver is not self.token or not owner.solver_created:
                 return False
-        if self.tube is not None and c.zoro_link_stale(self.tube.link):
+        if self.core is not None and acados.zoro_link_stale(self.core.link):
             return False
-        return c.zoro_solver_intact(&self.solver)
-
-    cdef inline int check(self) except -1:
-        if not Slot.usable(self):
-            self._refuse()
-        return 0
+        return acados.zoro_solver_intact(&self.solver)
 
     def inspect(self):
-        return c.zoro_solver_inspect(&self.solver)
+        return acados.zoro_solver_inspect(&self.solver)
 
     def dimensions(self):
         return [
-            c.zoro_solver_dims(&self.solver, k)
-            for k in range(c.zoro_solver_horizon(&self.solver) + 1)
+            acados.zoro_solver_dims(&self.solver, k)
+            for k in range(acados.zoro_solver_horizon(&self.solver) + 1)
         ]
 
     def set_bounds(self, int stage, bytes field, cnp.ndarray values not None):
-        c.zoro_solver_set_bounds(&self.solver, stage, field, data(values))
+        acados.zoro_solver_set_bounds(&self.solver, stage, field, data(values))
 
-    def carries(self, TubeCore tube not None):
-        return c.zoro_link_of(&self.solver) == tube.link
+    def carries(self, TubeCore core not None):
+        return acados.zoro_link_of(&self.solver) == core.link
 
 
 cdef class Handle:
     """Whatever stands for a solver in a call."""
-    cdef public Slot _slot
+    cdef Slot slot
+
+    def __init__(self, Slot slot not None):
+        self.slot = slot
 
 
-# Slots by the id of their solver object, and the function that makes the missing ones.
+# The slots of acados's own solver objects, by the objects' ids. The registry fills it.
 cdef dict known_slots = {}
-cdef object make_slot = None
-
-
-def register_slots(factory):
-    global make_slot
-    make_slot = factory
-    return known_slots
+slots_by_id = known_slots
 
 
 cpdef Slot slot_of(solver):
-    if isinstance(solver, Handle) and (<Handle> solver)._slot is not None:
-        return (<Handle> solver)._slot
-    slot = known_slots.get(<size_t> <PyObject *> solver)
-    return make_slot(solver) if slot is None else slot
+    """The slot of a handle or of a known solver object, or None."""
+    if isinstance(solver, Handle):
+        return (<Handle> solver).slot
+    return known_slots.get(<size_t> <PyObject *> solver)

@@ -1,37 +1,41 @@
 # A tube: its inputs, its update, and copies of its results.
+# Callers hold the slot's lock, and have checked stages and sizes.
 
 # Below this many multiplications an update is over before another thread could use the GIL.
 cdef double WORTH_RELEASING = 1e5
 
+# Returned in place of a status where a value needs Python to be understood. Nothing has changed.
+cdef enum:
+    UNUSUAL = -1
+
 
 cdef class TubeCore:
-    # Subclass: _assign(input, value) stores what is not a plain array; _error(status) words one.
-    cdef c.zoro_link *link
+    cdef acados.zoro_link *link
     cdef c.zoro_tube *core
     cdef const c.zoro_problem *problem
     cdef int shape[6][2]  # per matrix input; rows are -1 where it varies along the horizon
     cdef bint lengthy
-    cdef int open_calls
+    cdef readonly int open_calls
     cdef bint spoiled  # an inner call failed, and took the outer one's changes with it
-    cdef public object _source
-    cdef readonly double _bytes
+    cdef readonly double size
 
     def __dealloc__(self):
-        c.zoro_link_destroy(self.link)
+        acados.zoro_link_destroy(self.link)
 
-    def _create(self, Slot slot not None, const int[::1] nw, const int[::1] first,
-                const int[::1] position, const int[::1] sides, bytes kernel, size_t model,
-                int parameters, bint constant, bint meet):
-        cdef c.zoro_plan plan = c.zoro_plan(
+    def create(self, Slot slot not None, const int[::1] nw, const int[::1] first,
+               const int[::1] position, const int[::1] sides, bytes kernel, size_t model,
+               int parameters, bint constant, bint meet):
+        cdef acados.zoro_plan plan = acados.zoro_plan(
             nw.shape[0], &nw[0], &first[0], &position[0], &sides[0],
             c.zoro_options(NULL, <c.zoro_model *> model, parameters, constant, meet))
         cdef int i, k
         cdef int[2] shape
         if kernel is not None:
             plan.options.kernel = kernel
-        self.require(c.zoro_link_create(&slot.solver, &plan, &self.link, &self._bytes))
-        self.core = c.zoro_link_tube(self.link)
-        self.problem = c.zoro_link_problem(self.link)
+        if status := acados.zoro_link_create(&slot.solver, &plan, &self.link, &self.size):
+            return status
+        self.core = acados.zoro_link_tube(self.link)
+        self.problem = acados.zoro_link_problem(self.link)
         for i in range(6):
             c.zoro_shape(self.core, <c.zoro_input> i, 0, self.shape[i])
             for k in range(plan.N):
@@ -39,11 +43,22 @@ cdef class TubeCore:
                 if shape[0] != self.shape[i][0] or shape[1] != self.shape[i][1] or shape[0] == 0:
                     self.shape[i][0] = -1
         self.lengthy = model or plan.N * (<double> self.problem.stage[0].nx) ** 3 > WORTH_RELEASING
+        return c.ZORO_OK
 
-    cdef inline int require(self, c.zoro_status status) except -1:
-        if status:
-            raise self._error(status)
-        return 0
+    # ---- Changes. Those between `open` and `close` stand or fall together. ----
+
+    def open(self):
+        self.open_calls += 1
+
+    cpdef void close(self, bint succeeded) noexcept:
+        """Only the outermost call accepts."""
+        self.open_calls -= 1
+        if not succeeded:
+            acados.zoro_link_revert(self.link)
+            self.spoiled = True
+        if self.open_calls == 0:
+            self.spoiled = False
+            c.zoro_accept(self.core)
 
     cdef inline int form_of(self, c.zoro_input input, cnp.ndarray array) noexcept:
         """How the core reads an array of this shape, or -1."""
@@ -61,172 +76,122 @@ cdef class TubeCore:
                                         and size[2] == columns) else -1
         return -1
 
-    cdef int assign(self, c.zoro_input input, value) except -1:
+    cdef inline int assign(self, c.zoro_input input, value) except -2:
         cdef double number
         cdef int form
         if input == c.ZORO_GAMMA:
-            if isinstance(value, (float, int)):
-                number = value
-                return self.require(c.zoro_set(self.core, input, &number, c.ZORO_SCALAR))
-        elif is_plain(value):
-            form = self.form_of(input, <cnp.ndarray> value)
-            if form >= 0:
-                return self.require(c.zoro_set(self.core, input, data(value), form))
-        self._assign(input, value)
-        return 0
+            if not isinstance(value, (float, int)):
+                return UNUSUAL
+            number = value
+            return c.zoro_set(self.core, input, &number, c.ZORO_SCALAR)
+        cdef cnp.ndarray array = as_plain(value) if input < 6 else None
+        form = -1 if array is None else self.form_of(input, array)
+        return UNUSUAL if form < 0 else c.zoro_set(self.core, input, data(array), form)
 
-    cdef inline int assign_all(self, P0, W, W_add, G, K, gamma, Sigma) except -1:
-        if P0 is not None:
-            self.assign(c.ZORO_P0, P0)
-        if W is not None:
-            self.assign(c.ZORO_W, W)
-        if W_add is not None:
-            self.assign(c.ZORO_W_ADD, W_add)
-        if G is not None:
-            self.assign(c.ZORO_G, G)
-        if K is not None:
-            self.assign(c.ZORO_K, K)
-        if gamma is not None:
-            self.assign(c.ZORO_GAMMA, gamma)
-        if Sigma is not None:
-            self.assign(c.ZORO_SIGMA, Sigma)
-        return 0
+    def set_quickly(self, int input, value):
+        """Like `set`, for numbers in one of the usual shapes; otherwise UNUSUAL."""
+        return self.assign(<c.zoro_input> input, value)
 
-    cdef inline void close(self, bint succeeded) noexcept:
-        """Ends a call that began with `open_calls += 1`. Only the outermost one accepts."""
-        self.open_calls -= 1
-        if not succeeded:
-            c.zoro_link_revert(self.link)
-            self.spoiled = True
-        if self.open_calls == 0:
-            self.spoiled = False
-            c.zoro_accept(self.core)
+    def set(self, int input, cnp.ndarray values not None, int form):
+        return c.zoro_set(self.core, <c.zoro_input> input, data(values), form)
 
-    cdef int update(self, P0, W, W_add, G, K, gamma, Sigma) except -1:
-        cdef c.zoro_status status
+    def use_riccati(self, int barrier, double tau):
+        return c.zoro_use_riccati(self.core, barrier, tau)
+
+    def set_backoff(self, int stage, bytes field, cnp.ndarray values not None):
+        return acados.zoro_link_set_backoff(self.link, stage, field, data(values), len(values))
+
+    def tighten(self):
+        return acados.zoro_link_tighten(self.link)
+
+    cpdef c.zoro_status update(self) noexcept:
+        if not self.lengthy:
+            return acados.zoro_link_update(self.link)
+        with nogil:
+            return acados.zoro_link_update(self.link)
+
+    cdef inline bint update_quickly(self, P0, W, W_add, G, K, gamma, Sigma) except -1:
+        """A whole update. If it returns False, nothing has changed."""
         cdef bint succeeded = False
+        if self.open_calls:  # inside a custom update, where a revert would undo the step
+            return False
         self.open_calls += 1
         try:
-            self.assign_all(P0, W, W_add, G, K, gamma, Sigma)
-            if self.lengthy:
-                with nogil:
-                    status = c.zoro_link_update(self.link)
-            else:
-                status = c.zoro_link_update(self.link)
-            self.require(status)
-            succeeded = True
+            succeeded = not (
+                (P0 is not None and self.assign(c.ZORO_P0, P0))
+                or (W is not None and self.assign(c.ZORO_W, W))
+                or (W_add is not None and self.assign(c.ZORO_W_ADD, W_add))
+                or (G is not None and self.assign(c.ZORO_G, G))
+                or (K is not None and self.assign(c.ZORO_K, K))
+                or (gamma is not None and self.assign(c.ZORO_GAMMA, gamma))
+                or (Sigma is not None and self.assign(c.ZORO_SIGMA, Sigma))
+                or TubeCore.update(self)
+            )
         finally:
-            self.close(succeeded)
-        return 0
+            TubeCore.close(self, succeeded)
+        return succeeded
 
-    # ---- For the subclass, which holds the slot's lock and has checked stages and sizes ----
+    def attach(self):
+        return acados.zoro_link_attach(self.link)
 
-    def _update(self, P0, W, W_add, G, K, gamma, Sigma):
-        self.update(P0, W, W_add, G, K, gamma, Sigma)
+    def detach(self):
+        acados.zoro_link_detach(self.link)
 
-    def _assign_all(self, P0, W, W_add, G, K, gamma, Sigma):
-        self.assign_all(P0, W, W_add, G, K, gamma, Sigma)
+    # ---- Results. These stay readable after the solver is gone. ----
 
-    def _open(self):
-        self.open_calls += 1
+    def stale(self):
+        return acados.zoro_link_stale(self.link)
 
-    def _close(self, bint succeeded):
-        self.close(succeeded)
-
-    def _busy(self):
-        return self.open_calls > 0
-
-    def _set(self, int input, cnp.ndarray values not None, int form):
-        self.require(c.zoro_set(self.core, <c.zoro_input> input, data(values), form))
-
-    def _use_riccati(self, int barrier, double tau):
-        self.require(c.zoro_use_riccati(self.core, barrier, tau))
-
-    def _set_backoff(self, int stage, bytes field, cnp.ndarray values not None):
-        return not c.zoro_link_set_backoff(self.link, stage, field, data(values), len(values))
-
-    def _tighten(self):
-        self.require(c.zoro_link_tighten(self.link))
-
-    def _attach(self):
-        self.require(c.zoro_link_attach(self.link))
-
-    def _detach(self):
-        c.zoro_link_detach(self.link)
-
-    def _stale(self):
-        return c.zoro_link_stale(self.link)
-
-    def _expose_model(self):
-        self.require(c.zoro_link_expose_model(self.link))
-
-    def _obstacle(self):
-        cdef const char *option = c.zoro_driver_obstacle(self.link)
-        return None if option == NULL else option.decode()
-
-    def _fault(self):
+    def fault(self):
         return c.zoro_get_fault(self.core)[0] if self.core != NULL else None
 
-    def _kernel(self):
+    def kernel(self):
         return c.zoro_get_kernel(self.core).decode()
 
-    def _updates(self):
+    def updates(self):
         return c.zoro_update_count(self.core)
 
-    def _from_model(self, int input):
+    def from_model(self, int input):
         return bool(c.zoro_from_model(self.core, <c.zoro_input> input))
 
-    def _P(self, int stage):
+    def P(self):
+        """(N + 1, nx, nx), or a list if nx changes along the horizon."""
+        cdef int k, N = self.problem.N, nx = self.problem.stage[0].nx
+        cdef cnp.npy_intp[3] shape = [N + 1, nx, nx]
+        for k in range(N + 1):
+            if self.problem.stage[k].nx != nx:
+                return [self.stage_P(k) for k in range(N + 1)]
+        P = cnp.PyArray_EMPTY(3, shape, cnp.NPY_DOUBLE, 0)
+        for k in range(N + 1):
+            c.zoro_get_P(self.core, k, data(P) + <size_t> k * nx * nx)
+        return P
+
+    def stage_P(self, int stage):
         P = matrix(self.problem.stage[stage].nx, self.problem.stage[stage].nx)
         c.zoro_get_P(self.core, stage, data(P))
         return P
 
-    def _input(self, int input, int stage):
+    def input(self, int input, int stage):
         cdef int[2] shape
         c.zoro_shape(self.core, <c.zoro_input> input, stage, shape)
         value = matrix(shape[0], shape[1])
         c.zoro_get(self.core, <c.zoro_input> input, stage, data(value))
         return value
 
-    def _field(self, int quantity, int stage, bytes field):
-        cdef int size = c.zoro_link_size(self.link, stage, field)
+    def field(self, int quantity, int stage, bytes field):
+        cdef int size = acados.zoro_link_size(self.link, stage, field)
         values = vector(max(size, 0), NULL)
-        self.require(c.zoro_link_get(
-            self.link, <c.zoro_quantity> quantity, stage, field, data(values), size))
+        acados.zoro_link_get(
+            self.link, <acados.zoro_quantity> quantity, stage, field, data(values), size)
         return values
 
-    def _backoffs(self):
+    def backoffs(self):
         cdef const c.zoro_rows *rows = c.zoro_get_rows(self.core)
         return vector(rows.count, rows.backoff[0]), vector(rows.count, rows.backoff[1])
 
-    def _deviations(self):
+    def deviations(self):
         return vector(c.zoro_get_rows(self.core).count, c.zoro_get_deviations(self.core))
 
-    def _met(self):
+    def met(self):
         cdef const c.zoro_rows *rows = c.zoro_get_rows(self.core)
         return [row for row in range(rows.count) if rows.met[row]]
-
-    # ---- These read the solver, which must be usable ----
-
-    def _distances(self):
-        cdef const c.zoro_rows *rows = c.zoro_get_rows(self.core)
-        c.zoro_link_measure(self.link)
-        return vector(rows.count, rows.distance[0]), vector(rows.count, rows.distance[1])
-
-    def _iterate(self, int stage):
-        cdef const c.zoro_stage *s = self.problem.stage + stage
-        return vector(s.nu + s.nx, s.ux)
-
-    def _parameters(self, int stage, int size):
-        cdef const double *p = self.problem.stage[stage].p
-        return matrix(1, size)[0] if p == NULL else vector(size, p)
-
-    def _jacobian(self, int stage, bint constraints):
-        cdef const c.zoro_stage *s = self.problem.stage + stage
-        jacobian = matrix(s.linear + s.nonlinear if constraints else s[1].nx, s.nu + s.nx)
-        c.zoro_link_jacobian(self.link, stage, constraints, data(jacobian))
-        return jacobian
-
-    def _box_indices(self, int stage, int count):
-        cdef const int *indices = c.zoro_link_box_indices(self.link, stage)
-        return [indices[i] for i in range(count)]

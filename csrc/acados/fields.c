@@ -54,6 +54,12 @@ ZORO_API zoro_status zoro_link_get(const zoro_link *link, zoro_quantity quantity
     return ZORO_OK;
 }
 
+ZORO_API const double *zoro_link_nominal(const zoro_link *link, int stage, int *count)
+{
+    *count = link->site[stage].count;
+    return link->site[stage].nominal;
+}
+
 ZORO_API zoro_status zoro_link_get_P(const zoro_link *link, int stage, double *P, int count)
 {
     if (!P || stage < 0 || stage > link->problem.N ||

@@ -7,7 +7,7 @@ import whole
 from cases import KINDS, case, random_inputs
 
 import zoro
-from zoro.bench import _robot
+from zoro.bench._problems import robot as _robot
 
 EXACT = {"qp_tol": 1e-11, "qp_solver_iter_max": 100}
 PROBLEMS = {

@@ -23,7 +23,7 @@ class CUpdate:
         if isinstance(state, ctypes.Structure | ctypes.Array):
             state = ctypes.pointer(state)
         pointer = 0 if state is None else address_of("state", state)
-        self._addresses = (address_of("function", function), pointer)
+        self.addresses = (address_of("function", function), pointer)
         # The arguments stay referenced: they may own the code and the memory.
         self._owned = (function, state, cleanup)
         if cleanup is not None:

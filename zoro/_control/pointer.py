@@ -8,8 +8,6 @@ from .._native import core
 from .._spec import arrays
 from .registry import Slot, present_slot, slot_at, slot_of
 
-propagate_and_tighten = core.propagate_and_tighten
-
 
 def address_of(name: str, value: Any) -> int:
     """An integer, or the address that a ctypes pointer or function holds."""
@@ -76,7 +74,8 @@ class SolverPtr(core.Handle):
         if ocp is not None:
             check_ocp(ocp)
             slot.ocp = ocp
-        self._slot, self.owner = slot, owner
+        super().__init__(slot)
+        self.owner = owner
 
     def __repr__(self) -> str:
         return f"<SolverPtr to the nlp_solver at {slot_of(self).addresses[-1]:#x}>"

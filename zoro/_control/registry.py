@@ -7,33 +7,31 @@ import sys
 import threading
 import weakref
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._acados import check_origin, ocp_of
 from .._errors import StaleSolverError, UnsupportedError, ZoroError
 from .._native import ACADOS_LIBRARY, core, wrong_acados
 from .._spec import Dims
-
-if TYPE_CHECKING:
-    from .tube import Tube
+from .propagator import Propagator
 
 _STRUCTURES = ("nlp_config", "nlp_dims", "nlp_in", "nlp_out", "nlp_solver")
 _UNREADABLE, _INCONSISTENT, _FOREIGN = 1, 2, 3
 
 _registering = threading.RLock()
 _by_config: dict[int, "Slot"] = {}
+_by_object: dict[int | None, "Slot"] = core.slots_by_id
 
 
 class Slot(core.Slot):
     """The registry owns it, and it owns the tube. It holds its solver weakly, so that `del` still
     frees a solver at once: acados would otherwise reuse the old library for a new one."""
 
-    tube: "Tube | None"
-
     def __init__(self, addresses: tuple[int, ...]) -> None:
         super().__init__(*addresses)
         self.addresses = addresses
         self.ocp: Any = None
+        self.propagator: Propagator | None = None
         self.object_id: int | None = None
         self.kept: Any = None  # a Cython solver, which allows no weak reference
 
@@ -42,23 +40,22 @@ class Slot(core.Slot):
 
     def end(self) -> None:
         """Forget the solver, without touching it."""
-        self.ended, self.tube, self.ocp, self.kept, self.watched = True, None, None, None, None
+        self._record(None, None, None)
+        self.ended, self.ocp, self.kept, self.watched = True, None, None, None
         if _by_config.get(self.addresses[0]) is self:
             del _by_config[self.addresses[0]]
         if _by_object.get(self.object_id) is self:
             del _by_object[self.object_id]
 
     def require_usable(self) -> None:
-        if not self.usable():
-            self._refuse()
-
-    def _refuse(self) -> None:
+        if self.usable():
+            return
         solver = self.watched and self.watched()
         if solver is not None and solver.solver_created and solver.nlp_solver is not self.token:
             _retire(self, Slot(_ctypes_addresses(solver)))
         elif (
-            self.tube is not None
-            and self.tube._stale()
+            self.core is not None
+            and self.core.stale()
             and (solver is None or solver.solver_created)
         ):
             _retire(self, self)
@@ -69,42 +66,46 @@ class Slot(core.Slot):
             "it. Pass the solver and the spec again, or make a new ZoroSolver."
         )
 
-    def require_idle(self) -> None:
-        if self.tube is not None and self.tube._busy():
-            raise ZoroError("A tube cannot be replaced or detached from inside a custom update")
+    def require_tube(self) -> Propagator:
+        """The attached tube's propagator."""
+        self.require_usable()
+        if self.propagator is None:
+            raise ZoroError(
+                "This solver has no tube, or it was detached. Use zoro.attach(solver, spec)."
+            )
+        return self.propagator
+
+    def _record(self, propagator: Propagator | None, tube: object, source: object) -> None:
+        self.propagator, self.core = propagator, propagator and propagator.core
+        self.tube, self.source = tube, source
+
+    def carry(self, propagator: Propagator | None, tube: object, source: object) -> None:
+        """Attach a tube in place of the present one, or with None detach that."""
+        if self.core is not None:
+            if self.core.open_calls:
+                raise ZoroError("A tube cannot be replaced or detached from inside a custom update")
+            self.core.detach()
+        self._record(None, None, None)
+        if propagator is not None:
+            propagator.require(propagator.core.attach())
+            self._record(propagator, tube, source)
 
     @contextlib.contextmanager
-    def replacing(self, tube: "Tube") -> Iterator[None]:
-        """Attach `tube` in place of the present one, which comes back if the block fails."""
-        self.require_idle()
-        old = self.tube
-        if old is not None:
-            old._detach()
+    def provisionally(self) -> Iterator[None]:
+        """If the block fails, the present tube comes back."""
+        before = self.propagator, self.tube, self.source
         try:
-            tube._attach()
             yield
         except BaseException:
-            tube._detach()
-            if old is not None:
-                old._attach()
+            if self.propagator is not before[0] and not self.ended:
+                self.carry(*before)
             raise
-        self.tube = tube
-
-    def _replace(self, spec: object, keywords: tuple[Any, ...]) -> "Tube":
-        from .tube import Tube
-
-        if spec is None:
-            raise ValueError("spec is needed, because this solver has no tube yet")
-        tube = Tube._unattached(self, spec, None)
-        with self.replacing(tube):
-            tube._update(*keywords)
-        return tube
 
 
 def _retire(old: Slot, present: Slot) -> None:
     """acados can re-create the solver but keep the bounds, which then must be nominal again."""
-    if old.tube is not None and present.carries(old.tube):
-        old.tube._detach()
+    if old.core is not None and present.carries(old.core):
+        old.core.detach()
     old.end()
 
 
@@ -151,7 +152,7 @@ def slot_at(addresses: tuple[int, ...], ocp: Any = None) -> Slot:
         new = _inspected(addresses, ocp)
         if (old := _by_config.get(addresses[0])) is not None:
             same = old.addresses == addresses and old.usable()
-            if same and (old.tube is None or new.carries(old.tube)):
+            if same and (old.core is None or new.carries(old.core)):
                 return old
             _retire(old, new)
         _by_config[addresses[0]] = new
@@ -189,12 +190,9 @@ def _slot_of_object(solver: Any) -> Slot:
     return slot
 
 
-_by_object: dict[int | None, Slot] = core.register_slots(_slot_of_object)
-
-
 def slot_of(solver: object) -> Slot:
     """The slot of a solver object, `SolverPtr` or `ZoroSolver`. It may no longer be usable."""
-    slot = core.slot_of(solver)
+    slot = core.slot_of(solver) or _slot_of_object(solver)
     assert isinstance(slot, Slot)
     return slot
 

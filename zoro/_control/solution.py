@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._native import Record, Storable
+
 
 @dataclass(frozen=True)
-class Timings:
+class Timings(Record):
     """Seconds spent in the last `step` or `solve`, or since the last `prepare`.
 
     Attributes:
@@ -33,7 +35,7 @@ class Timings:
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Storable):
     """The result of `ZoroSolver.solve`. Arrays are lists where dimensions change.
 
     Attributes:

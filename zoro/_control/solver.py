@@ -1,7 +1,9 @@
 """Whole zoRO iterations on an acados solver."""
 
+import functools
 import math
 import os
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
@@ -10,24 +12,29 @@ from numpy.typing import ArrayLike
 
 from .._acados import build_solver, is_ocp
 from .._errors import NotLinearizedError, QPError, UnsupportedError, UpdateError, ZoroError
+from .._model import model_address
 from .._native import Status, core
 from .._spec import Array, arrays, as_spec
 from .access import check_stage, checked_value
 from .custom_updates import CUpdate
 from .pointer import SolverPtr
-from .registry import Slot, present_slot
+from .propagator import Propagator
+from .registry import present_slot
 from .solution import Solution, Timings
 from .tube import Tube
 
 _ACADOS_STATUS = ("SUCCESS", "NAN_DETECTED", "MAXITER", "MINSTEP", "QP_FAILURE")
-_KEYWORDS = ("P0", "W", "W_add", "G", "K", "gamma", "Sigma")
 
 
 def _status_name(status: int) -> str:
     return f"{status} (ACADOS_{_ACADOS_STATUS[status]})" if 0 <= status < 5 else str(status)
 
 
-class ZoroSolver(core.Driver):
+def _call_update(update: Callable[[Any], object], solver: Callable[[], Any]) -> None:
+    update(solver())
+
+
+class ZoroSolver(core.Handle):
     """An acados solver that tightens its constraints by a tube in every iteration.
 
     Args:
@@ -47,8 +54,6 @@ class ZoroSolver(core.Driver):
     """
 
     __module__ = "zoro"
-
-    _slot: Slot
 
     def __init__(
         self,
@@ -80,34 +85,76 @@ class ZoroSolver(core.Driver):
         while isinstance(solver, SolverPtr | ZoroSolver):
             solver = solver.owner if isinstance(solver, SolverPtr) else solver.acados
         self.acados: Any = solver
-        self._set_hooks([u._addresses if isinstance(u, CUpdate) else u for u in self._updates])
-        with self._slot as slot:
-            tube = Tube._unattached(slot, spec, kernel)
-            with slot.replacing(tube):
-                self._adopt(tube)
+        super().__init__(self._slot)
+        me = weakref.ref(self)  # a cycle would keep the solver alive
+        self._driver = core.Driver(
+            [
+                u.addresses if isinstance(u, CUpdate) else functools.partial(_call_update, u, me)
+                for u in self._updates
+            ]
+        )
+        with self._slot as slot, slot.provisionally():
+            Tube(self, spec, kernel=kernel)
+            self._adopt(slot.require_tube())
 
-    def _adopt(self, tube: Tube) -> None:
-        if option := tube._obstacle():
+    def _adopt(self, propagator: Propagator) -> None:
+        if option := self._driver.obstacle(propagator.core):
             raise UnsupportedError(f"ZoroSolver does not support the solver option {option}")
         model = 0
         if self._correction:
-            model = tube._model(self._correction)
+            model = model_address(self._slot.ocp, propagator.plan, self._correction)
             globalization = self._slot.ocp.solver_options.globalization
             if globalization != "FIXED_STEP":
                 raise UnsupportedError(
                     f"A correction does not support globalization {globalization}, whose merit "
                     "function would not see it"
                 )
-            tube._expose_model()
-        self._dims = tube._plan.dims
+            propagator.require(propagator.view.expose_model())
+        self._dims = propagator.plan.dims
         first = self._dims[0]
-        self._fixes_x0 = sorted(tube._box_indices(0, first.nbu + first.nbx)[first.nbu :]) == list(
-            range(first.nu, first.nu + first.nx)
-        )
-        self._bind(tube, model, self._correction == "adjoint", self._fixes_x0)
+        bounded = propagator.view.box_indices(0, first.nbu + first.nbx)[first.nbu :]
+        self._fixes_x0 = sorted(bounded) == list(range(first.nu, first.nu + first.nx))
+        propagator.require(self._driver.bind(propagator.core, model, self._correction == "adjoint"))
 
-    def _follow(self) -> None:
-        self._adopt(self.tube)
+    def _begin(self, fresh: bool) -> Propagator:
+        """With the lock held: checks that an iteration may start, or go on."""
+        propagator = self._slot.require_tube()
+        if propagator.core is not self._driver.bound:
+            self._adopt(propagator)
+        if propagator.core.open_calls:
+            raise ZoroError("A custom update cannot start an iteration")
+        if fresh:
+            self._driver.clear_timings()
+        elif not self._driver.prepared:
+            raise NotLinearizedError("Each feedback needs a prepare before it")
+        return propagator
+
+    def _iterate(self, fresh: bool, x0: ArrayLike | None, keywords: dict[str, Any]) -> Array:
+        with self._slot:
+            propagator = self._begin(fresh)
+            state = None if x0 is None else self._state(x0)
+            with propagator.changing():
+                propagator.assign("step", keywords)
+                self._require(self._driver.iterate(fresh, state))
+            return propagator.view.u(0)
+
+    def prepare(self) -> None:
+        """Run acados's preparation phase: linearise at the present iterate."""
+        with self._slot:
+            self._begin(True)
+            self._driver.prepare()
+
+    def feedback(self, x0: ArrayLike | None) -> Array:
+        """Solve the prepared QP from the state `x0`, (nx,), and return the first control, (nu,)."""
+        return self._iterate(False, x0, {})
+
+    def step(self, x0: ArrayLike | None, **keywords: Any) -> Array:
+        """One whole iteration from the state `x0`, (nx,). Returns the first control, (nu,)."""
+        return self._iterate(True, x0, keywords)
+
+    def _require(self, status: int) -> None:
+        if status:
+            raise self._error(status)
 
     def _state(self, x0: ArrayLike) -> Array:
         if not self._fixes_x0:
@@ -116,13 +163,8 @@ class ZoroSolver(core.Driver):
             )
         return arrays.vector("x0", x0, self._dims[0].nx)
 
-    def _misuse(self, nested: bool) -> Exception:
-        if nested:
-            return ZoroError("A custom update cannot start an iteration")
-        return NotLinearizedError("Each feedback needs a prepare before it")
-
     def _error(self, status: int) -> BaseException:
-        nlp_status, qp_status, violation, index, returned = self._outcome()
+        nlp_status, qp_status, violation, index, returned = self._driver.outcome()
         if status == Status.QP_FAILED:
             detail = (
                 "" if nlp_status else f", and its result breaks a constraint by {violation:.3g}"
@@ -135,8 +177,8 @@ class ZoroSolver(core.Driver):
                 qp_status=qp_status,
             )
         if status != Status.USER_UPDATE_FAILED:
-            return self.tube._error(status)
-        raised, self._raised = self._raised, None
+            return self._slot.require_tube().error(status)
+        raised, self._driver.raised = self._driver.raised, None
         if raised is not None:
             return raised
         if isinstance(self._updates[index], CUpdate):
@@ -147,16 +189,14 @@ class ZoroSolver(core.Driver):
     def tube(self) -> Tube:
         """The solver's `Tube`."""
         with self._slot as slot:
-            slot.require_usable()
-            if slot.tube is None:
-                raise ZoroError("The tube was detached; attach one with zoro.Tube(solver, spec)")
+            slot.require_tube()
             return slot.tube
 
     @property
     def timings(self) -> Timings:
         """Where the time of the last `step` or `solve` went."""
         with self._slot:
-            return Timings(**self._timings())
+            return Timings(**self._driver.timings())
 
     def solve(
         self,
@@ -183,24 +223,23 @@ class ZoroSolver(core.Driver):
             raise ValueError(
                 f"backoffs must be 'each_iteration' or 'at_convergence', not {backoffs!r}"
             )
-        if unexpected := keywords.keys() - _KEYWORDS:
-            raise TypeError(f"solve() got an unexpected keyword argument {unexpected.pop()!r}")
         with self._slot:
-            tube = self._begin()
-            self._fix_state(x0)
+            tube = self._begin(True)
+            if x0 is not None:
+                self._driver.fix_state(self._state(x0))
             try:
-                with tube._changing():
-                    tube._assign_all(*(keywords.get(name) for name in _KEYWORDS))
+                with tube.changing():
+                    tube.assign("solve", keywords)
                     return self._converge(tube, tol, max_iter, backoffs == "each_iteration")
             except BaseException:
                 if x0 is not None:
-                    self._restore_state()
+                    self._driver.restore_state()
                 raise
 
-    def _converge(self, tube: Tube, tol: float, max_iter: int, always: bool) -> Solution:
+    def _converge(self, tube: Propagator, tol: float, max_iter: int, always: bool) -> Solution:
         def progress() -> tuple[float, bool]:
             """The KKT residual, and whether the last step was feasible and negligible."""
-            *residuals, step = self._residuals()
+            *residuals, step = self._driver.residuals()
             return float(np.max(residuals)), bool(np.max([step, *residuals[1:3]]) <= tol)
 
         def solved() -> bool:
@@ -209,10 +248,10 @@ class ZoroSolver(core.Driver):
 
         last, change, rests = None, math.inf, 0
         for iteration in range(max_iter + 1):
-            self._prepare()
+            self._driver.prepare()
             if always or iteration in (0, max_iter) or solved():
-                self._robustify()
-                present = np.concatenate(tube._backoffs())
+                self._require(self._driver.robustify())
+                present = np.concatenate(tube.core.backoffs())
                 residual, resting = progress()
                 if last is not None:
                     change = float(np.abs(present - last).max(initial=0.0))
@@ -222,15 +261,15 @@ class ZoroSolver(core.Driver):
                 converged = change <= tol and (residual <= tol or rests >= 2)
                 if converged or iteration == max_iter:
                     break
-            self._feedback()
+            self._require(self._driver.feedback())
 
-        iterate = [np.split(tube._iterate(k), [d.nu]) for k, d in enumerate(self._dims)]
+        iterate = [(tube.view.u(k), tube.view.x(k)) for k in range(len(self._dims))]
         return Solution(
             x=arrays.stacked([x for _, x in iterate]),
             u=arrays.stacked([u for u, _ in iterate[:-1]]),
-            P=tube.P,
+            P=tube.core.P(),
             residual=residual,
-            cost=self._cost(),
+            cost=self._driver.cost(),
             converged=converged,
             iterations=iteration,
             backoff_change=change,
@@ -275,4 +314,4 @@ class ZoroSolver(core.Driver):
         """acados's `reset`: zero the iterate. The tube and its inputs stay."""
         with self._slot:
             self._stock().reset(*arguments, **keywords)
-            self._unprepare()
+            self._driver.unprepare()

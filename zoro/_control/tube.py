@@ -1,21 +1,18 @@
 """The uncertainty along a solver's trajectory, and the backoffs that follow from it."""
 
-import contextlib
-import os
-from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import NotLinearizedError, NumericalError, ZoroError
-from .._native import BACKOFF, COMPLAINTS, NOMINAL, Input, core
-from .._spec import FIELDS, Array, Plan, Riccati, TubeSpec, arrays, as_spec, unknown
-from .faults import error_for
-from .registry import Slot, present_slot
+from .._errors import NotLinearizedError, ZoroError
+from .._native import BACKOFF, NOMINAL, Input, core
+from .._spec import FIELDS, Array, TubeSpec, arrays, unknown
+from .propagator import Propagator
+from .registry import present_slot, slot_of
 
 
-class Tube(core.TubeCore):
+class Tube(core.Handle):
     """A solver's tube. Making one attaches it, in place of any other.
 
     Results are copied when they are read, so an array never changes afterwards. They stay
@@ -31,90 +28,16 @@ class Tube(core.TubeCore):
     __module__ = "zoro"
 
     def __init__(self, solver_ptr: Any, spec: Any, *, kernel: str | None = None) -> None:
-        if hasattr(self, "_plan"):
+        if hasattr(self, "_slot"):
             raise TypeError("A tube is attached once; make a new one")
-        with present_slot(solver_ptr) as slot:
-            self._build(slot, spec, kernel)
-            with slot.replacing(self):
-                pass
-
-    @classmethod
-    def _unattached(cls, slot: Slot, spec: object, kernel: str | None) -> Self:
-        tube = cls.__new__(cls)
-        tube._build(slot, spec, kernel)
-        return tube
-
-    def _build(self, slot: Slot, source: object, kernel: str | None) -> None:
-        kernel = kernel or os.environ.get("ZORO_KERNEL") or None
-        if kernel is not None and kernel not in core.kernels():
-            raise ValueError(f"kernel must be one of {core.kernels()} here, not {kernel!r}")
-        spec = as_spec(source, slot.ocp)
-        self._source, self._slot = source, slot
-        self._plan = plan = Plan(spec, slot.dims())
-        self._models: dict[str, int] = {}
-        if plan.parameters or any(d.nz for d in plan.dims):
-            from .._model import check_constraints
-
-            check_constraints(slot.ocp, plan)
-        nw, first, position, sides = (np.array(t, dtype=np.intc) for t in plan.tables().values())
-        self._create(
-            slot,
-            nw,
-            first,
-            position,
-            sides,
-            kernel.encode() if kernel else None,
-            self._model("tube") if plan.needs_model else 0,
-            plan.parameters,
-            bool(spec.parameters and spec.parameters.constant),
-            spec.on_crossing == "meet",
-        )
-        with self._changing():
-            for which, value in plan.initial_values():
-                self._assign(which, value)
-
-    def _model(self, purpose: Any) -> int:
-        from .._model import model_address
-
-        if purpose not in self._models:
-            self._models[purpose] = model_address(self._slot.ocp, self._plan, purpose)
-        return self._models[purpose]
-
-    @contextlib.contextmanager
-    def _changing(self) -> Iterator[None]:
-        """All changes in the block stand or fall together."""
-        succeeded = False
-        self._open()
-        try:
-            yield
-            succeeded = True
-        finally:
-            self._close(succeeded)
-
-    @contextlib.contextmanager
-    def _live(self) -> Iterator[None]:
-        """Lock the solver, which must still exist and carry this tube."""
-        with self._slot as slot:
-            slot.require_usable()
-            if slot.tube is not self:
-                raise ZoroError("This tube was detached or replaced")
-            yield
-
-    def _assign(self, which: int, value: object) -> None:
-        for setting in self._plan.settings(Input(which), value):
-            self._set(*setting)
-        if isinstance(value, Riccati):
-            self._use_riccati(value.barrier or 0, value.tau)
-
-    def _error(self, status: int) -> Exception:
-        fault = self._fault()
-        error = error_for(status, fault, self._plan.rows.rows, self._bytes)
-        if fault and status in COMPLAINTS and self._from_model(fault["input"]):
-            return NumericalError(f"At the present iterate, {error}", stage=fault["stage"])
-        return error
+        with present_slot(solver_ptr) as slot, slot.provisionally():
+            self._propagator = Propagator(slot, slot.ocp, slot.dims(), spec, kernel)
+            self._slot, self._plan, self._core = slot, self._propagator.plan, self._propagator.core
+            super().__init__(slot)
+            slot.carry(self._propagator, self, spec)
 
     def _require_updated(self) -> None:
-        if not self._updates():
+        if not self._core.updates():
             raise NotLinearizedError("The tube has not been propagated yet")
 
     def _locate(self, stage: int, field: str) -> tuple[int, bytes]:
@@ -136,13 +59,13 @@ class Tube(core.TubeCore):
         """(N + 1, nx, nx), from the last update. A list if nx changes along the horizon."""
         with self._slot:
             self._require_updated()
-            return arrays.stacked([self._P(k) for k in range(self._plan.N + 1)])
+            return self._core.P()
 
     @property
     def K(self) -> Any:
         """(N, nu, nx), for u = u_nominal - K (x - x_nominal). A list if the shape changes."""
         with self._slot:
-            return arrays.stacked([self._input(Input.K, k) for k in range(self._plan.N)])
+            return arrays.stacked([self._core.input(Input.K, k) for k in range(self._plan.N)])
 
     @property
     def met(self) -> tuple[tuple[int, str, int], ...]:
@@ -151,18 +74,18 @@ class Tube(core.TubeCore):
         Those bounds are tightened by less than gamma asks for.
         """
         with self._slot:
-            rows = [self._plan.rows.rows[i] for i in self._met()]
+            rows = [self._plan.rows.rows[i] for i in self._core.met()]
         return tuple((r.stage, field, r.position) for r in rows for _, field in r.fields())
 
     @property
     def kernel(self) -> str:
         """The name of the kernel that it runs on."""
-        return self._kernel()
+        return self._core.kernel()
 
     @property
     def workspace_bytes(self) -> int:
         """The memory reserved for it. What per-stage inputs would use is untouched until then."""
-        return int(self._bytes)
+        return int(self._core.size)
 
     @property
     def attached(self) -> bool:
@@ -173,12 +96,22 @@ class Tube(core.TubeCore):
     def backoff(self, stage: int, field: str) -> Array:
         """How far each entry of a bound vector such as "ubx" is moved inward; 0 if it is not."""
         with self._slot:
-            return self._field(BACKOFF, *self._locate(stage, field))
+            return self._core.field(BACKOFF, *self._locate(stage, field))
 
     def nominal(self, stage: int, field: str) -> Array:
         """A bound vector such as "ubx", as the user set it."""
         with self._slot:
-            return self._field(NOMINAL, *self._locate(stage, field))
+            return self._core.field(NOMINAL, *self._locate(stage, field))
+
+    def set(self, **keywords: Any) -> None:
+        """Store inputs for the next update, which is how they reach a solver under `attach`.
+
+        Args:
+            keywords: Those of `propagate_and_tighten`, such as P0 and W. Each holds until it is
+                given again. If one is refused, none is stored.
+        """
+        with self._slot, propagator_of(self).changing():
+            self._propagator.assign("set", keywords)
 
     def set_backoffs(self, backoffs: Mapping[tuple[int, str], ArrayLike]) -> None:
         """Add backoffs of your own to the ellipsoid's, at once and until they are set again.
@@ -191,27 +124,25 @@ class Tube(core.TubeCore):
             isinstance(key, tuple) and len(key) == 2 for key in backoffs
         ):
             raise TypeError("backoffs must map (stage, field) to values")
-        with self._live(), self._changing():
+        with self._slot, propagator_of(self).changing():
             for key, values in backoffs.items():
                 stage, field = self._locate(*key)
                 name = f"The backoff of {field.decode()} at stage {stage}"
-                size = len(self._field(NOMINAL, stage, field))
-                if not self._set_backoff(stage, field, arrays.vector(name, values, size)):
+                size = len(self._core.field(NOMINAL, stage, field))
+                if self._core.set_backoff(stage, field, arrays.vector(name, values, size)):
                     raise ValueError(f"{name} must be 0 or more, and 0 where tighten has no row")
-            self._tighten()
+            self._propagator.require(self._core.tighten())
 
     def detach(self) -> None:
         """Put the nominal bounds back, and leave the solver without a tube."""
         with self._slot as slot:
             if slot.tube is self:
                 slot.require_usable()
-                slot.require_idle()
-                self._detach()
-                slot.tube = None
+                slot.carry(None, None, None)
 
     def _tightest(self) -> str | None:
         """The constraint whose backoff takes the largest share of the trajectory's distance."""
-        backoffs, distances = self._backoffs(), self._distances()
+        backoffs, distances = self._core.backoffs(), self._propagator.view.distances()
         sides = [
             (backoffs[side][i], distances[side][i], field, row)
             for i, row in enumerate(self._plan.rows.rows)
@@ -233,10 +164,37 @@ class Tube(core.TubeCore):
         with self._slot:
             if not self.attached:
                 parts.append("detached")
-            elif not self._updates():
+            elif not self._core.updates():
                 parts.append("not propagated yet")
             else:
                 parts.append(self._tightest() or "no backoffs")
-            if met := self._met():
+            if met := self._core.met():
                 parts.append(f"{len(met)} bounds met instead of crossing")
         return f"<Tube {'; '.join(parts)}>"
+
+
+def propagator_of(source: Any) -> Propagator:
+    """That of a `Tube`, which must still be attached, or of a solver's tube. Hold the lock."""
+    slot = slot_of(source)
+    slot.require_usable()
+    if isinstance(source, Tube) and slot.tube is not source:
+        raise ZoroError("This tube was detached or replaced")
+    return slot.require_tube()
+
+
+def _general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
+    """`propagate_and_tighten`, for whatever its fast path in the binding leaves over."""
+    with slot_of(solver_ptr) as slot, slot.provisionally():
+        slot.require_usable()
+        if spec is not None and spec is not slot.source:
+            Tube(solver_ptr, spec)
+        if (propagator := slot.propagator) is None:
+            raise ValueError("spec is needed, because this solver has no tube yet")
+        with propagator.changing():
+            propagator.assign("propagate_and_tighten", keywords)
+            propagator.require(propagator.core.update())
+        return slot.tube
+
+
+core.set_general_update(_general_update)
+propagate_and_tighten = core.propagate_and_tighten

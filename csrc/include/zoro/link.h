@@ -59,6 +59,8 @@ typedef enum { ZORO_NOMINAL, ZORO_BACKOFF } zoro_quantity;
 ZORO_API int zoro_link_size(const zoro_link *link, int stage, const char *field);
 ZORO_API zoro_status zoro_link_get(const zoro_link *link, zoro_quantity quantity, int stage,
                                    const char *field, double *values, int count);
+/* All of a stage's nominal bounds: `count` lower ones, then the upper ones. */
+ZORO_API const double *zoro_link_nominal(const zoro_link *link, int stage, int *count);
 ZORO_API zoro_status zoro_link_get_P(const zoro_link *link, int stage, double *P, int count);
 /* Takes effect with the next update or zoro_link_tighten. */
 ZORO_API zoro_status zoro_link_set_backoff(zoro_link *link, int stage, const char *field,

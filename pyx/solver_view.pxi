@@ -1,0 +1,52 @@
+# Copies of a solver's data. The caller holds the slot's lock, and the solver is usable.
+
+cdef class SolverView:
+    cdef TubeCore tube
+    cdef const c.zoro_stage *stage
+
+    def __cinit__(self, TubeCore tube not None):
+        self.tube = tube
+        self.stage = tube.problem.stage
+
+    def expose_model(self):
+        return acados.zoro_link_expose_model(self.tube.link)
+
+    def distances(self):
+        cdef const c.zoro_rows *rows = c.zoro_get_rows(self.tube.core)
+        acados.zoro_link_measure(self.tube.link)
+        return vector(rows.count, rows.distance[0]), vector(rows.count, rows.distance[1])
+
+    def x(self, int k):
+        return vector(self.stage[k].nx, self.stage[k].ux + self.stage[k].nu)
+
+    def u(self, int k):
+        return vector(self.stage[k].nu, self.stage[k].ux)
+
+    def z(self, int k):
+        return vector(self.stage[k].nz, self.stage[k].z)
+
+    def nominal(self, int k):
+        cdef int count
+        cdef const double *bounds = acados.zoro_link_nominal(self.tube.link, k, &count)
+        return vector(2 * count, bounds).reshape(2, count)
+
+    def jacobian(self, int k, bint constraints):
+        cdef const c.zoro_stage *s = self.stage + k
+        jacobian = matrix(s.linear + s.nonlinear if constraints else s[1].nx, s.nu + s.nx)
+        acados.zoro_link_jacobian(self.tube.link, k, constraints, data(jacobian))
+        return jacobian
+
+    def box_indices(self, int k, int count):
+        cdef const int *indices = acados.zoro_link_box_indices(self.tube.link, k)
+        return [indices[i] for i in range(count)]
+
+    # ---- After `expose_model` ----
+
+    def parameters(self, int k, int size):
+        return matrix(1, size)[0] if self.stage[k].p == NULL else vector(size, self.stage[k].p)
+
+    def scheme(self, int k):
+        """The kind, the steps, dt, and the Butcher tableau's a, b and c."""
+        cdef const c.zoro_scheme *s = &self.stage[k].scheme
+        a = vector(s.stages * s.stages, s.a).reshape(s.stages, s.stages).T.copy()
+        return s.kind, s.steps, self.stage[k].dt[0], a, vector(s.stages, s.b), vector(s.stages, s.c)

@@ -1,0 +1,96 @@
+"""A tube's C core, with the conversion of its inputs and the wording of its errors."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import NumericalError
+from .._model import check_constraints, model_address
+from .._native import COMPLAINTS, Input, core
+from .._spec import Dims, Plan, Riccati, as_spec
+from .faults import error_for
+
+# The inputs that a user can change at run time.
+KEYWORDS = ("P0", "W", "W_add", "G", "K", "gamma", "Sigma")
+
+
+class Propagator:
+    """What the rest of this package knows of a tube. Use it with the solver's slot locked.
+
+    Attributes:
+        plan: The spec, fitted to the solver.
+        core: The binding's tube.
+        view: Reads the solver, which must be usable.
+    """
+
+    def __init__(
+        self, slot: core.Slot, ocp: Any, dims: list[Dims], spec: object, kernel: str | None
+    ) -> None:
+        kernel = kernel or os.environ.get("ZORO_KERNEL") or None
+        if kernel is not None and kernel not in core.kernels():
+            raise ValueError(f"kernel must be one of {core.kernels()} here, not {kernel!r}")
+        self.plan = plan = Plan(as_spec(spec, ocp), dims)
+        if plan.parameters or any(d.nz for d in dims):
+            check_constraints(ocp, plan)
+        nw, first, position, sides = (np.array(t, dtype=np.intc) for t in plan.tables().values())
+        self.core = core.TubeCore()
+        self.require(
+            self.core.create(
+                slot,
+                nw,
+                first,
+                position,
+                sides,
+                kernel.encode() if kernel else None,
+                model_address(ocp, plan, "tube") if plan.needs_model else 0,
+                plan.parameters,
+                bool(plan.spec.parameters and plan.spec.parameters.constant),
+                plan.spec.on_crossing == "meet",
+            )
+        )
+        self.view = core.SolverView(self.core)
+        with self.changing():
+            for which, value in plan.initial_values():
+                self._assign(which, value)
+
+    def error(self, status: int) -> Exception:
+        """The exception for a status that the core has just returned."""
+        fault = self.core.fault()
+        error = error_for(status, fault, self.plan.rows.rows, self.core.size)
+        if fault and status in COMPLAINTS and self.core.from_model(fault["input"]):
+            return NumericalError(f"At the present iterate, {error}", stage=fault["stage"])
+        return error
+
+    def require(self, status: int) -> None:
+        if status:
+            raise self.error(status)
+
+    @contextlib.contextmanager
+    def changing(self) -> Iterator[None]:
+        """All changes in the block stand or fall together."""
+        succeeded = False
+        self.core.open()
+        try:
+            yield
+            succeeded = True
+        finally:
+            self.core.close(succeeded)
+
+    def _assign(self, which: Input, value: object) -> None:
+        if (status := self.core.set_quickly(which, value)) >= 0:
+            return self.require(status)
+        for setting in self.plan.settings(which, value):
+            self.require(self.core.set(*setting))
+        if isinstance(value, Riccati):
+            self.require(self.core.use_riccati(value.barrier or 0, value.tau))
+
+    def assign(self, caller: str, keywords: Mapping[str, object]) -> None:
+        """Store a call's run-time keywords, inside `changing`. None leaves an input as it is."""
+        for name, value in keywords.items():
+            if name not in KEYWORDS:
+                raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
+            if value is not None:
+                self._assign(Input[name], value)

@@ -83,7 +83,7 @@ setup(
         Extension(
             "zoro._core",
             sources=[],
-            libraries=["acados", "blasfeo", "m", "dl"],
+            libraries=["acados", "hpipm", "blasfeo", "m", "dl"],
             define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
             extra_compile_args=[
                 OPTIMIZE,

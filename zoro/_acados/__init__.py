@@ -1,6 +1,7 @@
-"""All that knows `acados_template`: its releases, building, and every patch to it."""
+"""All that knows `acados_template`: its releases and dialects, building, and every patch to it."""
 
-from .building import build_solver, quietly
+from .building import build_solver
+from .description import has_builtin_update, take_description
 from .ocp import (
     EMBEDDED_FOLDER,
     EMBEDDED_HEADER,
@@ -11,11 +12,13 @@ from .ocp import (
     export_directory,
     is_multiphase,
     is_ocp,
-    made_consistent,
     models,
-    ocp_of,
     solver_name,
+    stage_constraints,
 )
+from .problems import consistent_copy, first_stage_is_path, made_consistent, ocp_of
+from .quiet import quietly, working_directory
+from .solver_object import last_calls, listen, parameter_setter, record_status
 from .template import acados_template
 
 __all__ = [
@@ -26,13 +29,23 @@ __all__ = [
     "build_solver",
     "check_ocp",
     "check_origin",
+    "consistent_copy",
     "dimensions",
     "export_directory",
+    "first_stage_is_path",
+    "has_builtin_update",
     "is_multiphase",
     "is_ocp",
+    "last_calls",
+    "listen",
     "made_consistent",
     "models",
     "ocp_of",
+    "parameter_setter",
     "quietly",
+    "record_status",
     "solver_name",
+    "stage_constraints",
+    "take_description",
+    "working_directory",
 ]

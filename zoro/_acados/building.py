@@ -3,14 +3,12 @@
 import contextlib
 import copy
 import inspect
-import io
 import os
 import shutil
 import tempfile
-import threading
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,23 +24,9 @@ from .ocp import (
     solver_name,
 )
 from .patches import rendering
-from .template import acados_template
-
-# acados changes the working directory while it generates, and that is shared by all threads.
-_generating = threading.Lock()
-
-
-@contextlib.contextmanager
-def quietly(folder: Path = Path()) -> Iterator[None]:
-    with (
-        _generating,
-        contextlib.chdir(folder),
-        contextlib.redirect_stdout(io.StringIO()),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", message=".*CasADi version")
-        warnings.simplefilter("ignore", DeprecationWarning)  # acados's, about its own calls
-        yield
+from .quiet import quietly
+from .template import acados_template, installed_release
+from .translation import translated
 
 
 def _call(function: Callable[..., Any], ocp: Any, **keywords: object) -> Any:
@@ -111,11 +95,14 @@ def build_solver(ocp: Any, build_dir: str | os.PathLike[str] | None = None) -> A
     """Build a stock `AcadosOcpSolver`, quietly and outside the working directory.
 
     Args:
-        ocp: An `AcadosOcp` or `AcadosMultiphaseOcp`. It is copied, and stays as it is.
+        ocp: An `AcadosOcp` or `AcadosMultiphaseOcp`. It is copied, and stays as it is. If it
+            sets `solver_options.N_horizon`, it has the meaning and the defaults of acados 0.6.0,
+            on any acados.
         build_dir: Keep the generated code in a new folder in here. By default it goes to a
             temporary folder that lasts as long as the solver.
 
     Raises:
+        UnsupportedError: If the problem uses a field or a QP solver that this acados lacks.
         BuildError: With acados's or the compiler's output.
     """
     check_ocp(ocp)
@@ -134,6 +121,8 @@ def build_solver(ocp: Any, build_dir: str | os.PathLike[str] | None = None) -> A
     with contextlib.ExitStack() as cleanup:
         if build_dir is None:
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        solver = _build_in(folder, copy.deepcopy(ocp))
+        private = copy.deepcopy(ocp)
+        with translated(private, installed_release()):
+            solver = _build_in(folder, private)
         weakref.finalize(solver, cleanup.pop_all().close)
     return solver

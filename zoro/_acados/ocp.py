@@ -1,9 +1,11 @@
 """Reads and sets what acados's releases keep in different places on an `AcadosOcp`."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
+
+import casadi as ca
+import numpy as np
 
 from .._native import ROOT, is_ours, wrong_acados
 from .._spec import Dims
@@ -11,16 +13,30 @@ from .._spec import Dims
 EMBEDDED_SOURCE, EMBEDDED_HEADER, EMBEDDED_FOLDER = "zoro_update.c", "zoro_update.h", "zoro_src"
 
 
-def _is_a(value: object, *names: str) -> bool:
+def is_a(value: object, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
 def is_ocp(value: object) -> bool:
-    return _is_a(value, "AcadosOcp", "AcadosMultiphaseOcp")
+    return is_a(value, "AcadosOcp", "AcadosMultiphaseOcp")
 
 
 def is_multiphase(ocp: Any) -> bool:
-    return _is_a(ocp, "AcadosMultiphaseOcp")
+    return is_a(ocp, "AcadosMultiphaseOcp")
+
+
+def is_modern(ocp: Any) -> bool:
+    """Whether the OCP is in today's dialect."""
+    return getattr(ocp.solver_options, "N_horizon", None) is not None
+
+
+def is_empty(value: Any) -> bool:
+    """Whether a field is unset, in any of the ways that acados's releases write that."""
+    if isinstance(value, ca.SX | ca.MX | ca.DM):
+        return not value.numel()
+    if isinstance(value, np.ndarray):
+        return not value.size
+    return value is None or (isinstance(value, list | tuple | set) and not value)
 
 
 def models(ocp: Any) -> list[Any]:
@@ -28,7 +44,8 @@ def models(ocp: Any) -> list[Any]:
 
 
 def _code_options(ocp: Any) -> Any:
-    return getattr(ocp, "code_gen_options", None) or getattr(ocp, "code_gen_opts", ocp)
+    # Earlier releases have `code_gen_options` only as a view, which is no field of the object.
+    return vars(ocp).get("code_gen_options") or vars(ocp).get("code_gen_opts", ocp)
 
 
 def check_origin(ocp: Any, what: str) -> None:
@@ -82,23 +99,20 @@ def embedded_files(ocp: Any) -> list[Path] | None:
     return [Path(EMBEDDED_SOURCE), Path(EMBEDDED_HEADER), *sources]
 
 
-def ocp_of(solver: Any) -> Any:
-    """The problem that a solver object was made from, or None if it does not keep it."""
-    for name in ("ocp", "acados_ocp"):
-        if is_ocp(ocp := getattr(solver, name, None)):
-            return ocp
-    return None
+def stage_constraints(model: Any, suffix: str) -> Any:
+    """The constraints h or phi(r) at stage 0 ("_0"), on the path ("") or at the end ("_e").
 
-
-def made_consistent(ocp: Any, template: Any) -> Any:
-    """Let acados fill in the problem's dimensions and defaults."""
-    with warnings.catch_warnings():  # generating it will give them again
-        warnings.simplefilter("ignore")
-        if hasattr(ocp, "make_consistent"):
-            ocp.make_consistent()
-        else:
-            template.acados_ocp_solver.make_ocp_dims_consistent(ocp)
-    return ocp
+    `model` is that of a problem as built. The result is a column, with no rows if there are none.
+    """
+    if suffix == "_0" and not hasattr(model, "con_h_expr_0"):
+        suffix = ""
+    h, outer, r, inner = (
+        getattr(model, name + suffix)
+        for name in ("con_h_expr", "con_phi_expr", "con_r_in_phi", "con_r_expr")
+    )
+    if not is_empty(outer):
+        return ca.vec(ca.substitute(outer, r, inner))
+    return type(model.x)(0, 1) if is_empty(h) else ca.vec(h)
 
 
 def dimensions(ocp: Any) -> list[Dims]:

@@ -10,6 +10,7 @@ from typing import Any
 
 from .._native import ROOT, wrong_acados
 from .patches import adapt
+from .release import Release
 
 FOLDER = ROOT / "interfaces" / "acados_template" / "acados_template"
 
@@ -42,9 +43,11 @@ def _check_imported(module: Any) -> Any:
 
 
 @functools.cache
-def acados_template() -> Any:
-    """The module, imported on first use and patched."""
+def installed_release() -> Release:
+    """The acados of this build. Its module is imported on first use, and patched."""
     imported = sys.modules.get("acados_template")
-    module = _check_imported(imported) if imported else _import()
-    adapt(module.utils, FOLDER)
-    return module
+    return adapt(_check_imported(imported) if imported else _import(), FOLDER)
+
+
+def acados_template() -> Any:
+    return installed_release().module

@@ -1,0 +1,53 @@
+"""What the packages above need of an `AcadosOcpSolver` object, whichever release it is from."""
+
+import copy
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+from .ocp import solver_name
+from .record import as_built
+
+Listener = Callable[[str, Any], None]
+
+# These change the problem, or tighten it, in a way that a tube has to know of.
+ANNOUNCED = ("custom_update", "set_new_time_steps", "set_p_global_and_precompute_dependencies")
+
+
+def listen(solver: Any, listener: Listener | None) -> None:
+    """Call `listener(name, first_argument)` before each announced method. It may raise.
+
+    A solver holds one listener, and None removes it.
+    """
+    vars(solver)["zoro_listener"] = listener
+
+
+def last_calls(solver: Any) -> dict[str, Any]:
+    """For each announced method that has run to its end, the first argument of its last call."""
+    return dict(getattr(solver, "zoro_last_calls", {}))
+
+
+def announce(name: str, method: Any, solver: Any, *arguments: Any, **keywords: Any) -> Any:
+    """Run one of the announced methods."""
+    first = next(iter((*arguments, *keywords.values())), None)
+    if listener := vars(solver).get("zoro_listener"):
+        listener(name, first)
+    result = method(solver, *arguments, **keywords)
+    vars(solver).setdefault("zoro_last_calls", {})[name] = copy.copy(first)
+    return result
+
+
+def record_status(solver: Any, status: int) -> None:
+    """Make the solver report this as the status of its last solve. A Cython solver cannot."""
+    fields = getattr(solver, "__dict__", {})
+    fields["_status" if "_status" in fields else "status"] = status
+
+
+def parameter_setter(solver: Any) -> tuple[int, int] | None:
+    """The addresses of the generated `<name>_acados_update_params` and of the solver's capsule."""
+    if not hasattr(solver, "shared_lib") or not getattr(solver, "solver_created", False):
+        return None
+    ocp = as_built.get(solver)
+    name = solver_name(ocp) if ocp is not None else getattr(solver, "name", None)
+    function = getattr(solver.shared_lib, f"{name or solver.model_name}_acados_update_params")
+    return ctypes.cast(function, ctypes.c_void_p).value or 0, solver.capsule

@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "integrator.h"
+#include "second_order.h"
 #include "stage_equations.h"
 
 #define NEWTON_LIMIT 50
@@ -43,8 +44,14 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
     in->X = ZORO_TAKE(arena, double, nv *nd);
     in->k = ZORO_TAKE(arena, double, n);
     in->residual = ZORO_TAKE(arena, double, n);
-    if (keeps_records) {
+    if (directions) {
         in->dx = ZORO_TAKE(arena, double, nv *nd);
+        in->bend = ZORO_TAKE(arena, double, nv);
+        in->bend_k = ZORO_TAKE(arena, double, n);
+        in->bend_r = ZORO_TAKE(arena, double, nk);
+        in->direction = ZORO_TAKE(arena, double, point + parameters);
+    }
+    if (keeps_records) {
         in->bar_k = ZORO_TAKE(arena, double, n *nd);
         in->bar_X = ZORO_TAKE(arena, double, nv *nd);
         in->bar_x = ZORO_TAKE(arena, double, nv);
@@ -171,6 +178,8 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
 
     in->f = in->model->stage[k];
     in->scheme = s->scheme;
+    if (instant) /* all stages would be at the same point */
+        in->scheme.stages = 1;
     in->nx = s->nx;
     in->nu = s->nu;
     in->nx_next = s[1].nx;
@@ -190,18 +199,46 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
             differentiate_stages(in, record);
             advance(in, directions, record->dk, in->X);
         }
+        if (in->bends) {
+            if (!zoro_bend_stages(in, record))
+                return 0;
+            advance(in, 1, in->bend_k, in->bend);
+        }
         advance(in, 1, in->k, in->x);
     }
     return zoro_all_finite(in->nx_next, in->x) &&
            zoro_all_finite((size_t)in->nx_next * directions, in->X);
 }
 
-ZORO_API const double *zoro_sensitivity_to_parameters(zoro_integrator *in, int k)
+/* Seeds `count` entries of (u, x, theta), from `first` on, with a unit direction each. */
+static void seed_units(zoro_integrator *in, int k, int first, int count)
 {
     const zoro_stage *s = in->problem->stage + k;
-    const int np = in->parameters, nv = s->nu + s->nx;
-    memset(in->seed, 0, sizeof(double) * (nv + np) * np);
-    for (int i = 0; i < np; i++)
-        in->seed[(nv + i) * np + i] = 1.0;
-    return zoro_integrate(in, k, s->ux, s->p, np, 0) ? in->X : NULL;
+    memset(in->seed, 0, sizeof(double) * (s->nu + s->nx + in->parameters) * count);
+    for (int i = 0; i < count; i++)
+        in->seed[(first + i) * count + i] = 1.0;
+}
+
+ZORO_API const double *zoro_sensitivity_to_parameters(zoro_integrator *in, int k, const double *ux)
+{
+    const zoro_stage *s = in->problem->stage + k;
+    seed_units(in, k, s->nu + s->nx, in->parameters);
+    return zoro_integrate(in, k, ux, s->p, in->parameters, 0) ? in->X : NULL;
+}
+
+ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const double *ux)
+{
+    const zoro_stage *s = in->problem->stage + k;
+    seed_units(in, k, s->nu, s->nx);
+    return zoro_integrate(in, k, ux, s->p, s->nx, 1) ? in->record->dk : NULL;
+}
+
+ZORO_API const double *zoro_bend_of_step(zoro_integrator *in, int k, int directions)
+{
+    const zoro_stage *s = in->problem->stage + k;
+    memset(in->bend, 0, sizeof(double) * s->nx);
+    in->bends = 1;
+    const int integrated = zoro_integrate(in, k, s->ux, s->p, directions, 0);
+    in->bends = 0;
+    return integrated && zoro_all_finite(s[1].nx, in->bend) ? in->bend : NULL;
 }

@@ -15,8 +15,12 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
 ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const double *p,
                             int directions, int instant);
 
-/* d(step)/d(theta) at the iterate, (nx, parameters); NULL on failure. */
-ZORO_API const double *zoro_sensitivity_to_parameters(zoro_integrator *in, int k);
+/* These give NULL on failure. d(step)/d(theta) from ux, (nx, parameters): */
+ZORO_API const double *zoro_sensitivity_to_parameters(zoro_integrator *in, int k, const double *ux);
+/* d(dx/dt)/dx at ux, (nx, nx): */
+ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const double *ux);
+/* With `seed` filled: the sum of the step's second derivatives along them, at the iterate. */
+ZORO_API const double *zoro_bend_of_step(zoro_integrator *in, int k, int directions);
 
 /* After zoro_integrate, with `bar_X` filled: gradient += d<bar_X, X>/d(ux). 0 on failure. */
 int zoro_integrate_back(zoro_integrator *in, double *gradient);

@@ -37,11 +37,7 @@ static int reverse_derivatives(zoro_integrator *in, const zoro_record *record, i
     const zoro_functions *f = in->f;
     const int nk = f->unknowns, nd = in->directions, x_at = nk + in->nu;
 
-    memcpy(in->dx, record->X, sizeof(double) * in->nx * nd);
-    for (int j = 0; j < in->scheme.stages; j++)
-        if (zoro_coupling(in, i, j) != 0.0)
-            zoro_axpy(in->nx * nd, zoro_coupling(in, i, j), record->dk + j * nk * nd, in->dx);
-
+    zoro_stage_directions(in, record, i);
     for (int e = 0; e < f->entries; e++) {
         const int c = f->entry_column[e], of_x = c >= x_at && c < x_at + in->nx;
         const double *multiplier = in->bar_k + (i * nk + f->entry_row[e]) * nd;

@@ -30,6 +30,10 @@ typedef struct {
     double *seed;
     double *x, *X; /* the result, and its derivative in each direction */
 
+    /* With `bends`, also the sum over the directions of the result's second derivative. */
+    int bends;
+    double *bend, *bend_k, *bend_r, *direction;
+
     double *k, *residual, *dx, *bar_k, *bar_X, *bar_x, *bar_entries, *curvature, *column;
     struct blasfeo_dmat matrix, sides;
     void *matrix_memory, *sides_memory;
@@ -45,6 +49,16 @@ static inline int zoro_point_size(const zoro_integrator *in)
 static inline double zoro_coupling(const zoro_integrator *in, int i, int j)
 {
     return in->h * in->scheme.a[i + in->scheme.stages * j];
+}
+
+/* The derivative of stage i's state in each direction, into `dx`. */
+static inline void zoro_stage_directions(zoro_integrator *in, const zoro_record *record, int i)
+{
+    const int size = in->nx * in->directions, block = in->f->unknowns * in->directions;
+    memcpy(in->dx, record->X, sizeof(double) * size);
+    for (int j = 0; j < in->scheme.stages; j++)
+        if (zoro_coupling(in, i, j) != 0.0)
+            zoro_axpy(size, zoro_coupling(in, i, j), record->dk + j * block, in->dx);
 }
 
 #endif

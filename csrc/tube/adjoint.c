@@ -4,11 +4,14 @@
  *     L[k] = F' L[k+1] F + sum(w j' j),   d/dF = 2 L[k+1] F P[k],   d/dj = 2 w j P[k]
  *
  * The model's second derivatives then carry d/dF and d/dj over to (u, x).
+ *
+ * These count as constants: Riccati gains, the noise that a density adds, and the mean's shift.
+ * With a sensor, so do the effects of a disturbance and of constant parameters.
  */
 #include <string.h>
 
 #include "../include/zoro/adjoint.h"
-#include "state.h"
+#include "reverse.h"
 
 struct zoro_adjoint {
     zoro_tube *tube;
@@ -21,6 +24,9 @@ struct zoro_adjoint {
     double *seed;     /* for the nonlinear constraints' Jacobian */
     /* Padded, and whole where symmetric. The last two are transposed, like Pit. */
     double *P, *L, *F, *bar_F, *bar_St, *bar_Pit;
+    double *pull; /* per row: the multiplier of its worst case */
+    zoro_worst_gradient worst;
+    zoro_filter_gradient filter;
 };
 
 static void lay_out_adjoint(zoro_adjoint *a, const zoro_tube *tube, const zoro_model *model,
@@ -28,7 +34,7 @@ static void lay_out_adjoint(zoro_adjoint *a, const zoro_tube *tube, const zoro_m
 {
     const zoro_extent e = tube->largest;
     const int np = tube->options.parameters;
-    const double square = (e.any + 4.0) * (e.any + 2.0 * ZORO_MAX_LANES);
+    const int directions = (tube->options.outputs ? 2 * e.nx : e.nx) + np;
     double **matrices[] = {&a->P, &a->L, &a->F, &a->bar_F, &a->bar_St, &a->bar_Pit};
 
     a->model = model;
@@ -36,13 +42,17 @@ static void lay_out_adjoint(zoro_adjoint *a, const zoro_tube *tube, const zoro_m
     a->width = e.nu + e.nx;
     zoro_caller_lay_out(&a->caller, model, arena);
     if (whole)
-        zoro_integrator_lay_out(&a->integrator, tube->problem, model, np, e.nx + np, 1, arena);
+        zoro_integrator_lay_out(&a->integrator, tube->problem, model, np, directions, 1, arena);
     for (int side = 0; side < 2; side++)
         a->multiplier[side] = ZORO_TAKE(arena, double, tube->rows.count);
     a->gradient = ZORO_TAKE(arena, double, (tube->problem->N + 1.0) * a->width);
     a->seed = ZORO_TAKE(arena, double, (double)e.nonlinear * a->width);
     for (size_t i = 0; i < sizeof matrices / sizeof *matrices; i++)
-        *matrices[i] = ZORO_TAKE(arena, double, square);
+        *matrices[i] = ZORO_TAKE(arena, double, zoro_square(e.any));
+    a->pull = ZORO_TAKE(arena, double, tube->rows.count);
+    zoro_lay_out_worst_gradient(&a->worst, tube, model, arena);
+    if (tube->options.outputs)
+        zoro_lay_out_filter_gradient(&a->filter, tube, arena);
 }
 
 ZORO_API double zoro_adjoint_size(const zoro_tube *tube, const zoro_model *model, int whole)
@@ -74,11 +84,14 @@ ZORO_API const double *zoro_adjoint_gradient(const zoro_adjoint *adjoint, int st
     return adjoint->gradient + (size_t)stage * adjoint->width;
 }
 
-static void mirror(int n, const double *lower, double *whole, int ld)
+static int follows_disturbance(const zoro_tube *tube)
 {
-    for (int i = 0; i < n; i++)
-        for (int j = 0; j <= i; j++)
-            whole[i * ld + j] = whole[j * ld + i] = lower[i * ld + j];
+    return tube->now.worst && !tube->options.outputs;
+}
+
+static int follows_parameters(const zoro_tube *tube)
+{
+    return tube->options.parameters && !zoro_filters_constants(tube);
 }
 
 /* gradient += the function's output. */
@@ -93,8 +106,16 @@ static int add_curvature(zoro_adjoint *a, int k, zoro_function function, const d
     return 1;
 }
 
+/* Bounds that met do not move with the tube. */
+static double side_pull(const zoro_adjoint *a, int row, int side)
+{
+    const zoro_tube *tube = a->tube;
+    return tube->met[row] ? 0.0 : a->multiplier[side][row] * tube->sides.active[side][row];
+}
+
 /* The square root has no derivative at zero, where 0 is a subgradient. A variance that is only
- * what cancellation left over counts as zero. Bounds that met do not move with P. */
+ * what cancellation left over counts as zero. A backoff that the mean's shift
+ * has brought to zero does not move with P. */
 static double row_weight(const zoro_adjoint *a, int row, int nx, const double *j)
 {
     const zoro_tube *tube = a->tube;
@@ -102,12 +123,32 @@ static double row_weight(const zoro_adjoint *a, int row, int nx, const double *j
     double uncancelled = 0.0, pull = 0.0;
     for (int i = 0; i < nx; i++)
         uncancelled += j[i] * j[i] * a->P[i * (zoro_ld(tube, nx) + 1)];
-    if (tube->met[row] || !(deviation * deviation > 1e-14 * fabs(uncancelled)))
+    if (!(deviation * deviation > 1e-14 * fabs(uncancelled)))
         return 0.0;
     for (int side = 0; side < 2; side++)
-        pull +=
-            a->multiplier[side][row] * tube->sides.active[side][row] * tube->sides.gamma[side][row];
+        if (zoro_random_backoff(tube, row, side) > 0.0)
+            pull += side_pull(a, row, side) * tube->sides.gamma[side][row];
     return pull / (2.0 * deviation);
+}
+
+/* The derivative with respect to a row's gradient, from j and from h, its part for x. */
+static void reverse_gradient(zoro_adjoint *a, int k, int row, double w, const double *j,
+                             const double *h, double *bar_g)
+{
+    const zoro_tube *tube = a->tube;
+    const int nx = tube->problem->stage[k].nx, nu = tube->problem->stage[k].nu;
+    const int ld = zoro_ld(tube, nx);
+    const double *K = zoro_gain(tube, k);
+
+    for (int i = 0; i < nx; i++)
+        zoro_axpy(nx, 2.0 * w * j[i], a->P + i * ld, bar_g + nu);
+    if (follows_disturbance(tube))
+        zoro_axpy(nx, 1.0, a->worst.bar_j + (size_t)row * tube->largest.nx, bar_g + nu);
+    for (int u = 0; K && u < nu; u++)
+        bar_g[u] -= zoro_dot(nx, K + u * nx, bar_g + nu);
+    for (int i = 0; tube->options.outputs && i < nx; i++)
+        zoro_axpy(nx, 2.0 * w * h[i], zoro_stage_square(tube, tube->filter.error, k) + i * ld,
+                  bar_g + nu);
 }
 
 /* Stage k's own backoffs: into L, and through the constraints' curvature into the gradient. */
@@ -115,29 +156,31 @@ static int reverse_backoffs(zoro_adjoint *a, int k, double *gradient)
 {
     const zoro_tube *tube = a->tube;
     const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s->nx, nu = s->nu, nv = nu + nx, ld = zoro_ld(tube, nx);
-    const double *K = zoro_gain(tube, k);
+    const int nx = s->nx, nv = s->nu + nx, ld = zoro_ld(tube, nx);
     const zoro_function curvature = a->model->stage[k]->constraint_curvature;
-    double *g = tube->scratch.Z, *j = g + nu;
+    double *g = tube->scratch.Z, *j = g + s->nu, *h = g + nv;
 
     memset(a->seed, 0, sizeof(double) * s->nonlinear * nv);
     for (int r = 0; r < s->rows; r++) {
-        const int nonlinear = s->row[r].gradient - nv - s->linear;
+        const int row = tube->rows.first[k] + r, nonlinear = s->row[r].gradient - nv - s->linear;
         zoro_read_gradient(tube, k, s->row[r].gradient, g);
+        memcpy(h, j, sizeof(double) * nx);
         zoro_close_gradient(tube, k, g);
-        const double w = row_weight(a, tube->rows.first[k] + r, nx, j);
+        const double w = row_weight(a, row, nx, j);
         if (a->whole)
             zoro_add_outer(nx, w, j, a->L, ld);
-        if (nonlinear < 0 || !curvature)
-            continue;
-        double *bar_g = a->seed + nonlinear * nv;
-        for (int i = 0; i < nx; i++)
-            zoro_axpy(nx, 2.0 * w * j[i], a->P + i * ld, bar_g + nu);
-        for (int u = 0; K && u < nu; u++)
-            for (int i = 0; i < nx; i++)
-                bar_g[u] -= K[u * nx + i] * bar_g[nu + i];
+        if (a->whole && tube->options.outputs)
+            zoro_add_outer(nx, w, h, a->filter.bar_E, ld);
+        if (nonlinear >= 0 && curvature)
+            reverse_gradient(a, k, row, w, j, h, a->seed + nonlinear * nv);
     }
     return !curvature || add_curvature(a, k, curvature, a->seed, NULL, gradient);
+}
+
+/* The derivative with respect to what a step adds to P, whole. */
+static const double *bar_Q(const zoro_adjoint *a)
+{
+    return a->tube->options.outputs ? a->filter.bar_M : a->L;
 }
 
 /* d/dG = 2 L G W and d/dW = G' L G, through the noise model into the gradient. */
@@ -150,18 +193,17 @@ static int reverse_noise(zoro_adjoint *a, int k, double *gradient)
     double *G = tube->temporary[0], *bar_W = tube->temporary[1], *bar_G = tube->temporary[2];
     double *LG = tube->scratch.U;
 
-    if (!of_G && !of_W)
+    if ((!of_G && !of_W) || tube->now.continuous)
         return 1;
     zoro_get(tube, ZORO_G, k, bar_G);
-    for (int i = 0; i < nx; i++)
-        memcpy(G + i * ld, bar_G + i * nw, sizeof(double) * nw);
-    tube->kernel->congruence(nx, nw, a->L, zoro_ld(tube, nx), G, NULL, tube->temporary[3], LG,
+    zoro_copy(nx, nw, bar_G, nw, G, ld);
+    tube->kernel->congruence(nx, nw, bar_Q(a), zoro_ld(tube, nx), G, NULL, tube->temporary[3], LG,
                              &tube->scratch);
     for (int i = 0; i < nw; i++)
         for (int j = 0; j <= i; j++)
             bar_W[i * nw + j] = bar_W[j * nw + i] = of_W * tube->temporary[3][i * ld + j];
 
-    const double *W = zoro_total_W(tube, k, G);
+    const double *W = zoro_total_W(tube, k, zoro_matrix(tube, ZORO_W, k), G);
     memset(bar_G, 0, sizeof(double) * nx * nw);
     for (int i = 0; of_G && i < nx; i++)
         for (int j = 0; j < nw; j++)
@@ -176,7 +218,7 @@ static void weigh_parameters(zoro_adjoint *a, int nx, const double *Xt, const do
     zoro_tube *tube = a->tube;
     const int np = tube->options.parameters, ld = zoro_ld(tube, nx);
     double *XtL = tube->temporary[0];
-    zoro_multiply(tube, (zoro_product){np, nx, nx, Xt, ld, 1, a->L, ld, NULL, 0, XtL, ld});
+    zoro_multiply(tube, (zoro_product){np, nx, nx, Xt, ld, 1, bar_Q(a), ld, NULL, 0, XtL, ld});
     zoro_multiply(tube, (zoro_product){np, nx, np, zoro_matrix(tube, ZORO_SIGMA, 0), np, 1, XtL, ld,
                                        C, ld, out, ld});
 }
@@ -206,28 +248,69 @@ static void reverse_parameters(zoro_adjoint *a, int k)
         tube, (zoro_product){np, nx, next, bar_Yt, next_ld, 1, a->F, ld, NULL, 0, a->bar_Pit, ld});
 }
 
-/* F and S are the step's derivatives along d(u, x, theta) = (-K, I, 0) and (0, 0, I). */
+/* F, S and the filter's A are the step's derivatives along d(u, x, theta) = (-K, I, 0), (0, 0, I)
+ * and (0, I, 0). */
 static int reverse_dynamics(zoro_adjoint *a, int k, double *gradient)
 {
     const zoro_tube *tube = a->tube;
     const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s->nx, nu = s->nu, np = tube->options.parameters, nd = nx + np;
+    const int nx = s->nx, nu = s->nu, np = tube->options.parameters;
+    const int open = tube->options.outputs ? nx : 0, nd = nx + np + open;
     const int ld = zoro_ld(tube, nx), next_ld = zoro_ld(tube, s[1].nx);
     const double *K = zoro_gain(tube, k);
     zoro_integrator *in = &a->integrator;
 
     if (!a->model->stage[k]->dynamics_curvature) /* linear */
         return 1;
-    memset(in->seed, 0, sizeof(double) * (nu + nd) * nd);
+    memset(in->seed, 0, sizeof(double) * (nu + nx + np) * nd);
     for (int u = 0; K && u < nu; u++)
         zoro_axpy(nx, -1.0, K + u * nx, in->seed + u * nd);
-    for (int i = 0; i < nd; i++)
+    for (int i = 0; i < nx + np; i++)
         in->seed[(nu + i) * nd + i] = 1.0;
-    for (int i = 0; i < s[1].nx; i++)
-        for (int j = 0; j < nd; j++)
-            in->bar_X[i * nd + j] =
-                2.0 * (j < nx ? a->bar_F[i * ld + j] : a->bar_St[(j - nx) * next_ld + i]);
+    for (int i = 0; i < open; i++)
+        in->seed[(nu + i) * nd + nx + np + i] = 1.0;
+    for (int i = 0; i < s[1].nx; i++) {
+        double *bar = in->bar_X + i * nd;
+        for (int j = 0; j < nx; j++)
+            *bar++ = 2.0 * a->bar_F[i * ld + j];
+        for (int p = 0; p < np; p++)
+            *bar++ = 2.0 * a->bar_St[p * next_ld + i];
+        for (int j = 0; j < open; j++)
+            *bar++ = 2.0 * a->filter.bar_A[i * ld + j];
+    }
     return zoro_integrate(in, k, s->ux, s->p, nd, 0) && zoro_integrate_back(in, gradient);
+}
+
+/* The measurement after step k is of the next stage's state, so it adds to that one's gradient. */
+static int reverse_sensor(zoro_adjoint *a, int k)
+{
+    zoro_tube *tube = a->tube;
+    const zoro_stage *s = tube->problem->stage + k + 1;
+    const zoro_function curvature = a->model->stage[k + 1]->sensor_curvature;
+    const zoro_call call = {{s->ux + s->nu, zoro_sensor_parameters(s), a->filter.bar_C},
+                            {tube->scratch.Z}};
+
+    zoro_reverse_filter(&a->filter, tube, k, a->L);
+    if (!curvature || !zoro_from_model(tube, ZORO_SENSOR))
+        return 1;
+    if (zoro_evaluate(&a->caller, curvature, &call) || !zoro_all_finite(s->nx, call.out[0]))
+        return 0;
+    zoro_axpy(s->nx, 1.0, call.out[0], a->gradient + (size_t)(k + 1) * a->width + s->nu);
+    return 1;
+}
+
+static int reverse_worst_cases(zoro_adjoint *a, int k, double *gradient)
+{
+    const zoro_tube *tube = a->tube;
+    const zoro_stage *s = tube->problem->stage + k;
+    const zoro_function curvature = a->model->stage[k]->disturbance_curvature;
+    const int ld = zoro_ld(tube, s->nx);
+
+    for (int i = 0; i < s[1].nx; i++)
+        zoro_axpy(s->nx, 1.0, zoro_stage_square(tube, a->worst.bar_F, k) + i * ld,
+                  a->bar_F + i * ld);
+    return !curvature || !zoro_from_model(tube, ZORO_DISTURBANCE_G) ||
+           add_curvature(a, k, curvature, a->worst.bar_G + k * a->worst.G_size, NULL, gradient);
 }
 
 /* From L[k+1] to F' L[k+1] F, with all that the step from stage k adds to the gradient. */
@@ -235,21 +318,39 @@ static int reverse_step(zoro_adjoint *a, int k, double *gradient)
 {
     zoro_tube *tube = a->tube;
     const int nx = tube->problem->stage[k].nx, next = tube->problem->stage[k + 1].nx;
-    const int ld = zoro_ld(tube, nx), np = tube->options.parameters;
+    const int ld = zoro_ld(tube, nx), parameters = follows_parameters(tube);
     double *LF = tube->scratch.U;
 
-    mirror(next, a->L, a->L, zoro_ld(tube, next));
+    zoro_mirror(next, a->L, zoro_ld(tube, next));
     zoro_read_F(tube, k, a->F, tube->temporary[0]);
-    if (!reverse_noise(a, k, gradient))
+    if ((tube->options.outputs && !reverse_sensor(a, k)) || !reverse_noise(a, k, gradient))
         return 0;
-    if (np)
+    if (parameters)
         reverse_parameters(a, k);
     tube->kernel->congruence(next, nx, a->L, zoro_ld(tube, next), a->F, NULL, tube->temporary[0],
                              LF, &tube->scratch);
     memcpy(a->L, tube->temporary[0], sizeof(double) * nx * ld);
-    zoro_multiply(tube, (zoro_product){next, nx, nx, LF, ld, 1, a->P, ld, np ? a->bar_F : NULL, ld,
-                                       a->bar_F, ld});
+    zoro_multiply(tube, (zoro_product){next, nx, nx, LF, ld, 1, a->P, ld,
+                                       parameters ? a->bar_F : NULL, ld, a->bar_F, ld});
+    if (follows_disturbance(tube) && !reverse_worst_cases(a, k, gradient))
+        return 0;
     return reverse_dynamics(a, k, gradient);
+}
+
+static void start_sweep(zoro_adjoint *a)
+{
+    zoro_tube *tube = a->tube;
+    const int nx = tube->problem->stage[tube->problem->N].nx;
+    const size_t bytes = sizeof(double) * nx * zoro_ld(tube, nx);
+
+    memset(a->L, 0, bytes);
+    if (tube->options.outputs)
+        memset(a->filter.bar_E, 0, bytes);
+    if (!follows_disturbance(tube))
+        return;
+    for (int row = 0; row < tube->rows.count; row++)
+        a->pull[row] = side_pull(a, row, 0) + side_pull(a, row, 1);
+    zoro_reverse_disturbance(&a->worst, tube, a->pull);
 }
 
 ZORO_API zoro_status zoro_adjoint_sweep(zoro_adjoint *a)
@@ -257,6 +358,7 @@ ZORO_API zoro_status zoro_adjoint_sweep(zoro_adjoint *a)
     zoro_tube *tube = a->tube;
     const int N = tube->problem->N;
 
+    start_sweep(a);
     for (int k = N; k >= 0; k--) {
         const zoro_stage *s = tube->problem->stage + k;
         const int ld = zoro_ld(tube, s->nx);
@@ -264,8 +366,6 @@ ZORO_API zoro_status zoro_adjoint_sweep(zoro_adjoint *a)
 
         memset(gradient, 0, sizeof(double) * a->width);
         zoro_read_P(&tube->propagation, tube->now.P, k, a->P, ld);
-        if (k == N)
-            memset(a->L, 0, sizeof(double) * s->nx * ld);
         const int stepped = k == N || !a->whole || reverse_step(a, k, gradient);
         if (!stepped || !reverse_backoffs(a, k, gradient) || !zoro_all_finite(a->width, gradient))
             return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);

@@ -11,13 +11,42 @@ ZORO_API void zoro_point_sides(zoro_tube *tube)
     }
 }
 
+/* What the random noise asks of one side. */
+ZORO_API double zoro_random_backoff(const zoro_tube *tube, int row, int side)
+{
+    const double shift = tube->now.shift ? tube->now.shift[row] : 0.0;
+    const double wanted =
+        tube->sides.gamma[side][row] * tube->now.deviation[row] + (side ? shift : -shift);
+    return wanted < 0.0 ? 0.0 * wanted : wanted; /* minus infinity must not pass for zero */
+}
+
+/* The kernel's `tighten` knows of deviations alone. */
+static int has_deviations_alone(const zoro_tube *tube)
+{
+    return !tube->now.shift && !tube->now.worst;
+}
+
+static int tighten_whole_row(const zoro_tube *tube, int row)
+{
+    const zoro_sides *s = &tube->sides;
+    const double worst = tube->now.worst ? tube->now.worst[row] : 0.0;
+    if (has_deviations_alone(tube))
+        return zoro_tighten_row(row, tube->now.deviation[row], s);
+    for (int side = 0; side < 2; side++)
+        s->backoff[side][row] = s->active[side][row] * (zoro_random_backoff(tube, row, side) +
+                                                        worst + s->extra[side][row]);
+    s->bound[0][row] = s->nominal[0][row] + s->backoff[0][row];
+    s->bound[1][row] = s->nominal[1][row] - s->backoff[1][row];
+    return s->bound[0][row] - s->bound[1][row] <= s->overlap[row];
+}
+
 /* Returns whether the row is in order. Bounds that meet share the room as their backoffs do: in
  * the middle if those are equal, and never outside the nominal bounds. */
 ZORO_API int zoro_retighten_row(zoro_tube *tube, int row)
 {
     const zoro_sides *s = &tube->sides;
     tube->met[row] = 0;
-    if (zoro_tighten_row(row, tube->now.deviation[row], s))
+    if (tighten_whole_row(tube, row))
         return 1;
 
     const double lower = s->nominal[0][row], upper = s->nominal[1][row];
@@ -66,8 +95,8 @@ static zoro_status explain_row(zoro_tube *tube, int k, int row)
 ZORO_API zoro_status zoro_tighten(zoro_tube *tube)
 {
     const int *first = tube->rows.first;
-    if (!tube->kernel->tighten(tube->rows.count, tube->now.deviation, &tube->sides) &&
-        !tube->any_met)
+    if (has_deviations_alone(tube) && !tube->any_met &&
+        !tube->kernel->tighten(tube->rows.count, tube->now.deviation, &tube->sides))
         return ZORO_OK;
 
     tube->any_met = 0;

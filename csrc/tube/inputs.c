@@ -3,70 +3,31 @@
 
 #include "state.h"
 
-ZORO_API int zoro_input_stages(const zoro_problem *problem, zoro_input input)
-{
-    return input == ZORO_P0 || input == ZORO_SIGMA || input == ZORO_WEIGHT_E ? 1 : problem->N;
-}
-
-ZORO_API void zoro_input_shape(const zoro_problem *problem, int parameters, zoro_input input, int k,
-                               int shape[2])
-{
-    const zoro_stage *s = problem->stage + k;
-    switch (input) {
-    case ZORO_G:
-        shape[0] = s[1].nx;
-        shape[1] = s->nw;
-        return;
-    case ZORO_K:
-        shape[0] = s->nu;
-        shape[1] = s->nx;
-        return;
-    case ZORO_P0:
-        shape[0] = problem->stage[0].nx;
-        break;
-    case ZORO_SIGMA:
-        shape[0] = parameters;
-        break;
-    case ZORO_WEIGHT:
-        shape[0] = s->nu + s->nx;
-        break;
-    case ZORO_WEIGHT_E:
-        shape[0] = problem->stage[problem->N].nx;
-        break;
-    default:
-        shape[0] = s->nw;
-    }
-    shape[1] = shape[0];
-}
-
-ZORO_API void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int shape[2])
-{
-    zoro_input_shape(tube->problem, tube->options.parameters, input, stage, shape);
-}
-
-/* Points the input at the buffer that the accepted state does not use. */
-ZORO_API zoro_value *zoro_rewrite(zoro_tube *tube, zoro_input input, int stagewise)
-{
-    zoro_value *value = &tube->now.input[input];
-    double *const *pair = tube->buffer[input];
-    *value = (zoro_value){pair[pair[0] == tube->kept.input[input].data], (char)stagewise, 0, 0};
-    return value;
-}
-
 static zoro_status check_amount(double amount)
 {
     return !isfinite(amount) ? ZORO_NOT_FINITE : amount < 0.0 ? ZORO_NEGATIVE : ZORO_OK;
 }
 
-static zoro_status set_gamma(zoro_tube *tube, const double *data, int form)
+static zoro_status check_amounts(size_t count, const double *amounts)
+{
+    zoro_status status = ZORO_OK;
+    for (size_t i = 0; i < count && !status; i++)
+        status = check_amount(amounts[i]);
+    return status;
+}
+
+/* gamma or tau. */
+static zoro_status set_factors(zoro_tube *tube, zoro_input input, const double *data, int form)
 {
     const int count = 2 * tube->rows.count, step = form != ZORO_SCALAR;
-    double *gamma = zoro_rewrite(tube, ZORO_GAMMA, 0)->data;
-    for (int i = 0; i < (step ? count : 1); i++)
-        if (check_amount(data[i]))
-            return zoro_fail(tube, check_amount(data[i]), -1, -1, ZORO_GAMMA);
+    zoro_status status = check_amounts(step ? count : 1, data);
+    if (status)
+        return zoro_fail(tube, status, -1, -1, input);
+    if ((status = zoro_make_room(tube, input, 0)))
+        return status;
+    double *factors = zoro_rewrite(tube, input, 0)->data;
     for (int i = 0; i < count; i++)
-        gamma[i] = data[i * step];
+        factors[i] = data[i * step];
     zoro_point_sides(tube);
     return ZORO_OK;
 }
@@ -93,23 +54,43 @@ static int is_trivial(zoro_input input, const int shape[2], const double *matrix
     return 1;
 }
 
-ZORO_API zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *data, int form)
+static int is_covariance(const zoro_tube *tube, zoro_input input)
 {
-    const int covariance = input != ZORO_G && input != ZORO_K;
+    if (input == ZORO_DISTURBANCE)
+        return tube->now.disturbance == ZORO_ELLIPSOID;
+    return input != ZORO_G && input != ZORO_K && input != ZORO_SENSOR &&
+           input != ZORO_DISTURBANCE_G;
+}
+
+static zoro_status check_matrix(zoro_tube *tube, zoro_input input, const int shape[2],
+                                double *matrix)
+{
+    const size_t size = (size_t)shape[0] * shape[1];
+    /* A disturbance may be wider than anything that the tube was made for. */
+    void *work = input == ZORO_DISTURBANCE ? tube->worst_case.loop : tube->covariance_work;
+    if (is_covariance(tube, input))
+        return zoro_check_covariance(shape[0], matrix, work);
+    if (input == ZORO_DISTURBANCE)
+        return check_amounts(size, matrix);
+    return zoro_all_finite(size, matrix) ? ZORO_OK : ZORO_NOT_FINITE;
+}
+
+static zoro_status set_matrices(zoro_tube *tube, zoro_input input, const double *data, int form)
+{
     const int stagewise = (form & ZORO_STAGEWISE) != 0;
-
-    if (data && input == ZORO_GAMMA)
-        return set_gamma(tube, data, form);
-    if (!data || input >= ZORO_GAMMA || form & ZORO_SCALAR ||
-        (form & ZORO_DIAGONAL && !covariance) || (!stagewise && !tube->uniform[input]))
-        return zoro_fail(tube, ZORO_BAD_ARGUMENT, -1, -1, input);
-
     const int stages = stagewise ? zoro_input_stages(tube->problem, input) : 1;
+    zoro_status status;
+
+    if (!data || form & ZORO_SCALAR || (form & ZORO_DIAGONAL && !is_covariance(tube, input)) ||
+        (!stagewise && !tube->uniform[input]))
+        return zoro_fail(tube, ZORO_BAD_ARGUMENT, -1, -1, input);
+    if ((status = zoro_make_room(tube, input, stages > 1)))
+        return status;
+
     zoro_value *value = zoro_rewrite(tube, input, stages > 1);
-    double *matrix = value->data;
     value->trivial = 1;
-    for (int k = 0; k < stages; k++) {
-        int shape[2];
+    for (int k = 0, shape[2]; k < stages; k++) {
+        double *matrix = zoro_matrix(tube, input, k);
         zoro_shape(tube, input, k, shape);
         const size_t size = (size_t)shape[0] * shape[1];
         if (form & ZORO_DIAGONAL) {
@@ -120,29 +101,65 @@ ZORO_API zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *d
             memcpy(matrix, data, sizeof(double) * size);
             data += size;
         }
-        const zoro_status status =
-            covariance ? zoro_check_covariance(shape[0], matrix, tube->covariance_work)
-            : zoro_all_finite(size, matrix) ? ZORO_OK
-                                            : ZORO_NOT_FINITE;
-        if (status)
+        if ((status = check_matrix(tube, input, shape, matrix)))
             return zoro_fail(tube, status, stagewise ? k : -1, -1, input);
         value->trivial = value->trivial && is_trivial(input, shape, matrix);
-        matrix += size;
     }
+    return ZORO_OK;
+}
+
+/* It reads as trivial until an update has filled it. */
+static zoro_status leave_to_model(zoro_tube *tube, zoro_input input)
+{
+    zoro_status status;
+    if (input != ZORO_WEIGHT && input != ZORO_WEIGHT_E && !zoro_model_gives(tube, input))
+        return zoro_fail(tube, ZORO_BAD_ARGUMENT, -1, -1, input);
+    if (tube->now.input[input].from_model)
+        return ZORO_OK;
+    if ((status = zoro_make_room(tube, input, 1)))
+        return status;
+    zoro_refill(tube, input);
+    tube->now.input[input].trivial = 1;
+    return ZORO_OK;
+}
+
+static int takes(const zoro_tube *tube, zoro_input input, int form)
+{
+    if (form & ZORO_CONTINUOUS)
+        return input == ZORO_W && tube->options.continuous;
+    if (input == ZORO_DISTURBANCE || input == ZORO_DISTURBANCE_G)
+        return tube->now.disturbance != ZORO_NO_DISTURBANCE;
+    return input != ZORO_EXTRA && (unsigned)input < ZORO_INPUTS;
+}
+
+ZORO_API zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *data, int form)
+{
+    const int factors = input == ZORO_GAMMA || input == ZORO_TAU;
+
+    if (!takes(tube, input, form) || (factors && !data))
+        return zoro_fail(tube, ZORO_BAD_ARGUMENT, -1, -1, input);
+    if (factors)
+        return set_factors(tube, input, data, form);
     if (input == ZORO_K)
         tube->now.riccati = 0;
+    if (input == ZORO_W)
+        tube->now.continuous = (form & ZORO_CONTINUOUS) != 0;
     tube->Q_stale |= input == ZORO_W || input == ZORO_W_ADD || input == ZORO_G;
-    return ZORO_OK;
+    return form & ZORO_FROM_MODEL ? leave_to_model(tube, input)
+                                  : set_matrices(tube, input, data, form);
 }
 
 ZORO_API zoro_status zoro_use_riccati(zoro_tube *tube, int barrier, double tau)
 {
-    if (barrier < 0 || barrier > 2 || check_amount(tau))
+    zoro_value *input = tube->now.input;
+    if (barrier < 0 || barrier > 2 || check_amount(tau) || !input[ZORO_WEIGHT].data ||
+        !input[ZORO_WEIGHT_E].data)
         return zoro_fail(tube, ZORO_BAD_ARGUMENT, -1, -1, ZORO_K);
     tube->now.riccati = 1;
     tube->now.barrier = barrier;
     tube->now.tau = tau;
-    return ZORO_OK;
+    input[ZORO_TAU].trivial = 1;
+    return zoro_make_room(tube, ZORO_K, 1);
 }
 
 ZORO_API void zoro_accept(zoro_tube *tube)

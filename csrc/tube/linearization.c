@@ -55,15 +55,6 @@ ZORO_API void zoro_close_gradient(const zoro_tube *tube, int k, double *g)
             g[s->nu + i] -= g[u] * K[u * s->nx + i];
 }
 
-/* lower += weight g g' */
-ZORO_API void zoro_add_outer(int n, double weight, const double *g, double *lower, int ld)
-{
-    for (int i = 0; i < n; i++)
-        if (g[i] != 0.0)
-            for (int j = 0; j <= i; j++)
-                lower[i * ld + j] += weight * g[i] * g[j];
-}
-
 static int column_is_finite(const struct blasfeo_dmat *matrix, int rows, int column)
 {
     for (int i = 0; i < rows; i++)

@@ -3,90 +3,105 @@
 
 #include "state.h"
 
-ZORO_API void zoro_transpose(int m, int n, const double *from, int from_ld, double *to, int to_ld)
-{
-    for (int i = 0; i < m; i++)
-        for (int j = 0; j < n; j++)
-            to[j * to_ld + i] = from[i * from_ld + j];
-}
-
 /* W + W_add, in `room` if it has to be formed. */
-ZORO_API const double *zoro_total_W(const zoro_tube *tube, int k, double *room)
+ZORO_API const double *zoro_total_W(const zoro_tube *tube, int k, const double *W, double *room)
 {
-    const double *W = zoro_matrix(tube, ZORO_W, k), *added = zoro_matrix(tube, ZORO_W_ADD, k);
     const int nw = tube->problem->stage[k].nw;
     if (tube->now.input[ZORO_W_ADD].trivial)
         return W;
+    const double *added = zoro_matrix(tube, ZORO_W_ADD, k);
     for (int i = 0; i < nw * nw; i++)
         room[i] = W[i] + added[i];
     return room;
 }
 
-/* State-dependent G and W at the current iterate. They are stored and checked like inputs. */
-static zoro_status evaluate_noise(zoro_tube *tube)
+/* Whichever of G and W the model gives, at ux. They are checked like inputs. */
+static zoro_status evaluate_noise(zoro_tube *tube, int k, const double *ux, double *G, double *W)
 {
+    const zoro_stage *s = tube->problem->stage + k;
     const int gives_G = zoro_from_model(tube, ZORO_G), gives_W = zoro_from_model(tube, ZORO_W);
-    if (gives_G)
-        zoro_rewrite(tube, ZORO_G, 1)->from_model = 1;
-    if (gives_W)
-        zoro_rewrite(tube, ZORO_W, 1)->from_model = 1;
-    tube->Q_stale = 1;
+    const zoro_call call = {{ux, s->p}, {gives_G ? G : NULL, gives_W ? W : NULL}};
+    zoro_status status;
 
-    for (int k = 0; k < tube->problem->N; k++) {
-        const zoro_stage *s = tube->problem->stage + k;
-        double *G = gives_G ? zoro_matrix(tube, ZORO_G, k) : NULL;
-        double *W = gives_W ? zoro_matrix(tube, ZORO_W, k) : NULL;
-        const zoro_call call = {{s->ux, s->p}, {G, W}};
-        zoro_status status;
-        if (zoro_evaluate(&tube->caller, tube->options.model->stage[k]->noise, &call))
-            return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
-        if (G && !zoro_all_finite((size_t)s[1].nx * s->nw, G))
-            return zoro_fail(tube, ZORO_NOT_FINITE, k, -1, ZORO_G);
-        if (W && (status = zoro_check_covariance(s->nw, W, tube->covariance_work)))
-            return zoro_fail(tube, status, k, -1, ZORO_W);
-    }
+    if (!gives_G && !gives_W)
+        return ZORO_OK;
+    if (zoro_evaluate(&tube->caller, tube->options.model->stage[k]->noise, &call))
+        return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
+    if (gives_G && !zoro_all_finite((size_t)s[1].nx * s->nw, G))
+        return zoro_fail(tube, ZORO_NOT_FINITE, k, -1, ZORO_G);
+    if (gives_W && (status = zoro_check_covariance(s->nw, W, tube->covariance_work)))
+        return zoro_fail(tube, status, k, -1, ZORO_W);
     return ZORO_OK;
 }
 
-static void form_GWG(zoro_tube *tube, int k, double *Q)
+/* Where the noise is evaluated: a density in the middle of the step, and W at its start. */
+static const double *noise_point(zoro_tube *tube, int k, const double *ux, const double *x_next)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    double *middle = tube->density.middle;
+    if (!tube->now.continuous)
+        return ux;
+    x_next = x_next ? x_next : s[1].ux + s[1].nu;
+    for (int i = 0; i < s->nu + s->nx; i++)
+        middle[i] = i < s->nu ? ux[i] : 0.5 * (ux[i] + x_next[i - s->nu]);
+    return middle;
+}
+
+/* The random noise of step k, into a padded Q. G and W are the inputs, or room for the model's. */
+static zoro_status form_noise(zoro_tube *tube, int k, const double *point, double *G, double *W,
+                              double *Q)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s[1].nx, nw = s->nw, ld = zoro_ld(tube, nx);
-    const double *W = zoro_total_W(tube, k, tube->temporary[0]);
+    const zoro_status status = evaluate_noise(tube, k, point, G, W);
     double *Gt = tube->temporary[1];
 
-    if (tube->now.input[ZORO_G].trivial) {
-        for (int i = 0; i < nx; i++)
-            memcpy(Q + i * ld, W + i * nw, sizeof(double) * nx);
-        return;
+    if (status)
+        return status;
+    const double *total = zoro_total_W(tube, k, W, tube->temporary[0]);
+    if (tube->now.input[ZORO_G].trivial && !zoro_from_model(tube, ZORO_G)) {
+        if (nw != nx) /* G was never set */
+            return zoro_fail(tube, ZORO_BAD_ARGUMENT, k, -1, ZORO_G);
+        zoro_copy(nx, nx, total, nw, Q, ld);
+    } else {
+        zoro_transpose(nx, nw, G, nw, Gt, ld);
+        tube->kernel->congruence(nw, nx, total, nw, Gt, NULL, Q, tube->scratch.U, &tube->scratch);
     }
-    if (k == 0 || tube->now.input[ZORO_G].stagewise)
-        zoro_transpose(nx, nw, zoro_matrix(tube, ZORO_G, k), nw, Gt, ld);
-    tube->kernel->congruence(nw, nx, W, nw, Gt, NULL, Q, tube->scratch.U, &tube->scratch);
+    return tube->now.continuous ? zoro_discretize(tube, k, point, Q) : ZORO_OK;
 }
 
-/* With S = d(step)/d(theta), a fresh draw adds S Sigma S'. A constant one is also correlated with
- * the state, through Pi[k+1] = Y + S, Y = F Pi[k]; F P F' holds Y Sigma Y' already, which leaves
- * [S Y] [Sigma Sigma; Sigma 0] [S Y]'. */
-static zoro_status add_parameters(zoro_tube *tube, int k, double *Q)
+/* S = d(step)/d(theta), transposed and padded. */
+static zoro_status find_sensitivity(zoro_tube *tube, int k, const double *ux, double *St)
 {
-    const zoro_stage *s = tube->problem->stage + k;
-    const int np = tube->options.parameters, nx = s[1].nx, ld = zoro_ld(tube, nx);
-    double *St = zoro_sensitivity(tube, tube->St, k), *Z = tube->temporary[0];
-    const double *S = zoro_sensitivity_to_parameters(&tube->integrator, k);
-
+    const int np = tube->options.parameters, nx = tube->problem->stage[k + 1].nx;
+    const double *S = zoro_sensitivity_to_parameters(&tube->integrator, k, ux);
     if (!S)
         return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
-    zoro_transpose(nx, np, S, np, St, ld);
-    if (!tube->options.constant_parameters) {
-        tube->kernel->congruence(np, nx, zoro_matrix(tube, ZORO_SIGMA, 0), np, St, Q, Q,
-                                 tube->scratch.U, &tube->scratch);
-        return ZORO_OK;
-    }
+    zoro_transpose(nx, np, S, np, St, zoro_ld(tube, nx));
+    return ZORO_OK;
+}
 
-    double *F = tube->temporary[1], *Ft = tube->temporary[2], *Yt = Z + np * ld;
-    double *next = zoro_sensitivity(tube, tube->Pit, k + 1);
-    const int from = zoro_ld(tube, s->nx);
+/* A fresh draw of the parameters adds S Sigma S'. */
+static void add_fresh_draw(zoro_tube *tube, int nx, const double *St, double *Q)
+{
+    const int np = tube->options.parameters;
+    tube->kernel->congruence(np, nx, zoro_matrix(tube, ZORO_SIGMA, 0), np, St, Q, Q,
+                             tube->scratch.U, &tube->scratch);
+}
+
+/* A constant draw is also correlated with the state, through Pi[k+1] = Y + S, Y = F Pi[k]. F P F'
+ * holds Y Sigma Y' already, which leaves [S Y] [Sigma Sigma; Sigma 0] [S Y]'. */
+static void add_constant_draw(zoro_tube *tube, int k, const double *St, double *Q)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const int np = tube->options.parameters, nx = s[1].nx;
+    const int from = zoro_ld(tube, s->nx), ld = zoro_ld(tube, nx);
+    double *Z = tube->temporary[0], *F = tube->temporary[1], *Ft = tube->temporary[2];
+    double *Yt = Z + np * ld, *next = zoro_sensitivity(tube, tube->Pit, k + 1);
+
+    for (int i = 0; k == 0 && i < 2 * np; i++)
+        memcpy(tube->Sigma2 + i * 2 * np, zoro_matrix(tube, ZORO_SIGMA, 0) + i % np * np,
+               sizeof(double) * np);
     zoro_read_F(tube, k, F, Ft);
     zoro_transpose(nx, s->nx, F, from, Ft, ld);
     zoro_multiply(tube, (zoro_product){np, nx, s->nx, zoro_sensitivity(tube, tube->Pit, k), from, 1,
@@ -96,34 +111,80 @@ static zoro_status add_parameters(zoro_tube *tube, int k, double *Q)
         next[i] = St[i] + Yt[i];
     tube->kernel->congruence(2 * np, nx, tube->Sigma2, 2 * np, Z, Q, Q, tube->scratch.U,
                              &tube->scratch);
+}
+
+static zoro_status collect_stage(zoro_tube *tube, int k)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    double *Q = tube->Q + zoro_Q_at(&tube->propagation, k);
+    zoro_status status = form_noise(tube, k, noise_point(tube, k, s->ux, NULL),
+                                    zoro_matrix(tube, ZORO_G, k), zoro_matrix(tube, ZORO_W, k), Q);
+    if (status || !tube->options.parameters)
+        return status;
+
+    double *St = zoro_sensitivity(tube, tube->St, k);
+    if ((status = find_sensitivity(tube, k, s->ux, St)))
+        return status;
+    if (!tube->options.constant_parameters)
+        add_fresh_draw(tube, s[1].nx, St, Q);
+    else if (!zoro_filters_constants(tube))
+        add_constant_draw(tube, k, St, Q);
     return ZORO_OK;
 }
 
 ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube)
 {
     const zoro_value *input = tube->now.input;
-    const int N = tube->problem->N, np = tube->options.parameters;
-    zoro_status status = ZORO_OK;
+    const int follows_iterate = input[ZORO_G].from_model || input[ZORO_W].from_model ||
+                                tube->options.parameters || tube->now.continuous;
+    zoro_status status;
 
-    if ((input[ZORO_G].from_model || input[ZORO_W].from_model) && (status = evaluate_noise(tube)))
-        return status;
-    if (!tube->Q_stale && !np)
+    if (!tube->Q_stale && !follows_iterate)
         return ZORO_OK;
-
-    tube->Q_stagewise =
-        np || input[ZORO_W].stagewise || input[ZORO_G].stagewise || input[ZORO_W_ADD].stagewise;
-    for (int k = 0; k < (tube->Q_stagewise ? N : 1); k++) {
-        const zoro_stage *s = tube->problem->stage + k;
-        if (input[ZORO_G].trivial && s->nw != s[1].nx) /* G was never set */
-            return zoro_fail(tube, ZORO_BAD_ARGUMENT, k, -1, ZORO_G);
-        form_GWG(tube, k, tube->Q + zoro_Q_at(&tube->propagation, k));
-    }
+    if (input[ZORO_G].from_model)
+        zoro_refill(tube, ZORO_G);
+    if (input[ZORO_W].from_model)
+        zoro_refill(tube, ZORO_W);
+    tube->Q_stagewise = follows_iterate || input[ZORO_W].stagewise || input[ZORO_G].stagewise ||
+                        input[ZORO_W_ADD].stagewise;
+    for (int k = 0; k < (tube->Q_stagewise ? tube->problem->N : 1); k++)
+        if ((status = collect_stage(tube, k)))
+            return status;
     tube->Q_stale = 0;
+    return ZORO_OK;
+}
 
-    for (int i = 0; i < 2 * np; i++)
-        memcpy(tube->Sigma2 + i * 2 * np, input[ZORO_SIGMA].data + i % np * np,
-               sizeof(double) * np);
-    for (int k = 0; np && k < N && !status; k++)
-        status = add_parameters(tube, k, tube->Q + zoro_Q_at(&tube->propagation, k));
-    return status;
+static zoro_status noise_at(zoro_tube *tube, int k, const double *ux, const double *x_next,
+                            int with_parameters, double *Q)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const int nx = s[1].nx;
+    double *G = zoro_from_model(tube, ZORO_G) ? tube->G_here : zoro_matrix(tube, ZORO_G, k);
+    double *W = zoro_from_model(tube, ZORO_W) ? tube->W_here : zoro_matrix(tube, ZORO_W, k);
+    double *St = tube->temporary[0], *padded = tube->temporary[3];
+    zoro_status status;
+
+    ux = ux ? ux : s->ux;
+    if ((status = form_noise(tube, k, noise_point(tube, k, ux, x_next), G, W, padded)))
+        return status;
+    if (with_parameters && tube->options.parameters) {
+        if ((status = find_sensitivity(tube, k, ux, St)))
+            return status;
+        add_fresh_draw(tube, nx, St, padded);
+    }
+    zoro_copy(nx, nx, padded, zoro_ld(tube, nx), Q, nx);
+    zoro_mirror(nx, Q, nx);
+    return ZORO_OK;
+}
+
+ZORO_API zoro_status zoro_random_noise(zoro_tube *tube, int stage, const double *ux,
+                                       const double *x_next, double *Q)
+{
+    return noise_at(tube, stage, ux, x_next, 0, Q);
+}
+
+ZORO_API zoro_status zoro_step_noise(zoro_tube *tube, int stage, const double *ux,
+                                     const double *x_next, double *Q)
+{
+    return noise_at(tube, stage, ux, x_next, 1, Q);
 }

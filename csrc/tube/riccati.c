@@ -21,7 +21,10 @@ static double barrier_weight(const zoro_tube *tube, int row)
             continue;
         const double d = floored(tube->rows.distance[side][row]);
         const double last = tube->now.updates ? tube->sides.backoff[side][row] : FIRST_BACKOFF;
-        weight += tube->now.tau / (d * (tube->now.barrier == 1 ? d : 2.0 * floored(last)));
+        const zoro_value *each = &tube->now.input[ZORO_TAU];
+        const double tau =
+            each->trivial ? tube->now.tau : each->data[side * tube->rows.count + row];
+        weight += tau / (d * (tube->now.barrier == 1 ? d : 2.0 * floored(last)));
     }
     return weight;
 }
@@ -89,6 +92,22 @@ static zoro_status explain_riccati(zoro_tube *tube, int k)
             return cause;
     }
     return zoro_fail(tube, ZORO_RICCATI_FAILED, k, -1, ZORO_K);
+}
+
+ZORO_API int zoro_needs_cost(const zoro_tube *tube)
+{
+    return tube->now.riccati && tube->now.input[ZORO_WEIGHT].from_model;
+}
+
+/* No result is read from the weights, so they need not be kept for a revert. */
+ZORO_API void zoro_set_cost(zoro_tube *tube, int stage, const struct blasfeo_dmat *hessian)
+{
+    const int last = stage == tube->problem->N;
+    const int nv = tube->problem->stage[stage].nu + tube->problem->stage[stage].nx;
+    double *weight = zoro_matrix(tube, last ? ZORO_WEIGHT_E : ZORO_WEIGHT, last ? 0 : stage);
+    for (int i = 0; i < nv; i++)
+        for (int j = 0; j <= i; j++)
+            weight[i * nv + j] = BLASFEO_DMATEL(hessian, i, j);
 }
 
 ZORO_API zoro_status zoro_optimize_gains(zoro_tube *tube)

@@ -1,9 +1,11 @@
 /* Sizes a tube and lays it out in the caller's memory. */
+#include <limits.h>
+
 #include "state.h"
 
-static zoro_extent largest_dimensions(const zoro_problem *problem, int parameters)
+static zoro_extent largest_dimensions(const zoro_problem *problem, const zoro_options *options)
 {
-    zoro_extent e = {0, 0, 0, 0, 0, 2 * parameters};
+    zoro_extent e = {0, 0, 0, 0, 0, zoro_max(2 * options->parameters, options->outputs)};
     for (int k = 0; k <= problem->N; k++) {
         const zoro_stage *s = problem->stage + k;
         e.nx = zoro_max(e.nx, s->nx);
@@ -12,27 +14,9 @@ static zoro_extent largest_dimensions(const zoro_problem *problem, int parameter
         e.rows = zoro_max(e.rows, s->rows);
         e.nonlinear = zoro_max(e.nonlinear, s->nonlinear);
     }
-    e.any = zoro_max(zoro_max(e.any, e.nu + e.nx), zoro_max(e.nw, e.rows));
+    e.any = zoro_max(e.any, e.nu + e.nx + options->parameters);
+    e.any = zoro_max(e.any, zoro_max(e.nw, e.rows));
     return e;
-}
-
-static void lay_out_inputs(zoro_tube *tube, zoro_arena *arena)
-{
-    for (zoro_input input = 0; input < ZORO_GAMMA; input++) {
-        double size = 0.0;
-        int first[2], shape[2];
-        zoro_input_shape(tube->problem, tube->options.parameters, input, 0, first);
-        tube->uniform[input] = 1;
-        for (int k = 0; k < zoro_input_stages(tube->problem, input); k++) {
-            zoro_input_shape(tube->problem, tube->options.parameters, input, k, shape);
-            tube->uniform[input] &= shape[0] == first[0] && shape[1] == first[1];
-            if (arena->base && input <= ZORO_WEIGHT)
-                tube->input_at[k][input] = (size_t)size;
-            size += (double)shape[0] * shape[1];
-        }
-        for (int i = 0; i < 2; i++)
-            tube->buffer[input][i] = ZORO_TAKE(arena, double, size);
-    }
 }
 
 static void lay_out_rows(zoro_tube *tube, zoro_arena *arena)
@@ -51,8 +35,6 @@ static void lay_out_rows(zoro_tube *tube, zoro_arena *arena)
     tube->sides.overlap = ZORO_TAKE(arena, double, padded);
     for (int i = 0; i < 2; i++) {
         tube->deviation[i] = ZORO_TAKE(arena, double, padded);
-        tube->buffer[ZORO_GAMMA][i] = ZORO_TAKE(arena, double, count + padded);
-        tube->buffer[ZORO_EXTRA][i] = ZORO_TAKE(arena, double, count + padded);
         tube->sides.active[i] = ZORO_TAKE(arena, double, padded);
         tube->sides.nominal[i] = ZORO_TAKE(arena, double, padded);
         tube->rows.backoff[i] = tube->sides.backoff[i] = ZORO_TAKE(arena, double, padded);
@@ -60,46 +42,54 @@ static void lay_out_rows(zoro_tube *tube, zoro_arena *arena)
         tube->rows.distance[i] = ZORO_TAKE(arena, double, count);
     }
     tube->rows.first = first;
-    tube->rows.count = first ? first[problem->N + 1] : 0;
+    tube->rows.count = (int)fmin(count, INT_MAX); /* far past the limit of bytes */
 }
 
 static void lay_out_stages(zoro_tube *tube, zoro_arena *arena)
 {
     const zoro_problem *problem = tube->problem;
-    double size = 0.0;
 
     zoro_propagation_lay_out(&tube->propagation, problem, tube->kernel, arena);
     for (int k = 0; k <= problem->N; k++) {
         const zoro_stage *s = problem->stage + k;
         for (int r = 0; arena->base && r < s->rows; r++)
             tube->row[tube->rows.first[k] + r] = s->row + r;
-        size += k ? (double)s->nx * zoro_ld(tube, s->nx) : 0.0;
     }
-    tube->Q = ZORO_TAKE(arena, double, size);
 }
 
 static void lay_out_work(zoro_tube *tube, zoro_arena *arena)
 {
-    const int n = tube->largest.any, np = tube->options.parameters;
-    const double square = (n + 4.0) * (n + 2.0 * ZORO_MAX_LANES);
-    const double history = (tube->problem->N + 1.0) * np * zoro_ld(tube, tube->largest.nx);
+    const int n = tube->largest.any;
 
-    tube->scratch.Z = ZORO_TAKE(arena, double, square);
-    tube->scratch.U = ZORO_TAKE(arena, double, square);
+    tube->scratch.Z = ZORO_TAKE(arena, double, zoro_square(n));
+    tube->scratch.U = ZORO_TAKE(arena, double, zoro_square(n));
     tube->scratch.tail = ZORO_TAKE(arena, double, 2 * (n + 4.0));
     for (int i = 0; i < ZORO_TEMPORARIES; i++)
-        tube->temporary[i] = ZORO_TAKE(arena, double, square);
+        tube->temporary[i] = ZORO_TAKE(arena, double, zoro_square(n));
     for (int i = 0; i < 7 && tube->kernel->uses_blasfeo; i++)
         zoro_take_dmat(arena, n, n, tube->scratch.matrix + i);
     tube->covariance_work = zoro_take(arena, zoro_covariance_work_size(n));
+}
 
-    tube->St = ZORO_TAKE(arena, double, history);
-    tube->Pit = ZORO_TAKE(arena, double, history);
+static void lay_out_model(zoro_tube *tube, zoro_arena *arena)
+{
+    const zoro_options *options = &tube->options;
+    const zoro_extent e = tube->largest;
+    const int np = options->parameters;
+    int directions = np;
+
+    if (options->continuous)
+        directions = zoro_max(np, e.nx);
+    if (options->order == 2)
+        directions = e.nu + e.nx + np;
+    tube->St = zoro_take_slices(tube, arena, np);
+    tube->Pit = zoro_take_slices(tube, arena, np);
     tube->Sigma2 = ZORO_TAKE(arena, double, 4.0 * np * np);
-    if (tube->options.model)
-        zoro_caller_lay_out(&tube->caller, tube->options.model, arena);
-    if (np)
-        zoro_integrator_lay_out(&tube->integrator, tube->problem, tube->options.model, np, np, 0,
+    tube->G_here = ZORO_TAKE(arena, double, options->model->gives_G ? (double)e.nx * e.nw : 0.0);
+    tube->W_here = ZORO_TAKE(arena, double, options->model->gives_W ? (double)e.nw * e.nw : 0.0);
+    zoro_caller_lay_out(&tube->caller, options->model, arena);
+    if (directions)
+        zoro_integrator_lay_out(&tube->integrator, tube->problem, options->model, np, directions, 0,
                                 arena);
 }
 
@@ -109,16 +99,23 @@ static int lay_out_tube(zoro_tube *tube, const zoro_problem *problem, const zoro
 {
     tube->problem = problem;
     tube->options = *options;
-    tube->largest = largest_dimensions(problem, options->parameters);
+    tube->largest = largest_dimensions(problem, options);
     tube->kernel = zoro_find_kernel(options->kernel, tube->largest.nx);
     if (!tube->kernel)
         return 0;
     tube->options.kernel = tube->kernel->name;
-    tube->input_at = zoro_take(arena, sizeof *tube->input_at * (problem->N + 1.0));
     lay_out_rows(tube, arena);
     lay_out_stages(tube, arena);
     lay_out_work(tube, arena);
-    lay_out_inputs(tube, arena);
+    zoro_lay_out_inputs(tube, arena);
+    if (options->model)
+        lay_out_model(tube, arena);
+    if (options->continuous)
+        zoro_lay_out_density(tube, arena);
+    if (options->outputs)
+        zoro_lay_out_filter(tube, arena);
+    if (options->order == 2)
+        zoro_lay_out_mean(tube, arena);
     return 1;
 }
 
@@ -126,7 +123,7 @@ ZORO_API double zoro_size(const zoro_problem *problem, const zoro_options *optio
 {
     zoro_arena arena = zoro_arena_at(NULL);
     zoro_tube counted = {0};
-    double longest = options->parameters;
+    double longest = fmax(options->parameters, options->outputs);
 
     /* One matrix of such a size is too large already, and sums of sizes could overflow an int. */
     for (int k = 0; k <= problem->N; k++) {
@@ -148,13 +145,7 @@ ZORO_API zoro_tube *zoro_create(const zoro_problem *problem, const zoro_options 
     if (!lay_out_tube(tube, problem, options, &arena))
         return NULL;
 
-    for (zoro_input input = 0; input < ZORO_INPUTS; input++)
-        tube->now.input[input] =
-            (zoro_value){tube->buffer[input][0], input < ZORO_GAMMA && !tube->uniform[input], 1, 0};
-    if (options->model) {
-        tube->now.input[ZORO_G].from_model = (char)options->model->gives_G;
-        tube->now.input[ZORO_W].from_model = (char)options->model->gives_W;
-    }
+    tube->bytes = zoro_arena_size(&arena);
     tube->now.P = tube->propagation.P[0];
     tube->now.deviation = tube->deviation[0];
     tube->Q_stale = 1;

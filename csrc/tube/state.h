@@ -10,8 +10,9 @@
 
 typedef struct {
     double *data; /* one of the input's two buffers */
+    int stride;   /* from one stage's matrix to the next */
     char stagewise;
-    char trivial; /* zero, or for G the identity */
+    char trivial; /* zero, or for G the identity; `data` need not exist then */
     char from_model;
 } zoro_value;
 
@@ -20,16 +21,56 @@ typedef struct {
 typedef struct {
     zoro_value input[ZORO_INPUTS];
     double *P, *deviation;
+    /* NULL until an update has found them. */
+    double *worst;         /* per row */
+    double *shift, *drift; /* per row, and per stage */
+    double *unseen, *Lt;   /* per stage; see zoro_filter */
     unsigned long long updates;
     int riccati, barrier;
     double tau;
+    int continuous; /* W is a density */
+    zoro_disturbance_kind disturbance;
+    int width; /* of the disturbance */
 } zoro_state;
 
 /* The largest of each dimension over the stages. */
 typedef struct {
     int nx, nu, nw, rows, nonlinear;
-    int any; /* of every matrix that a kernel meets */
+    int any; /* of every matrix that fits into a temporary */
 } zoro_extent;
+
+/* density.c: all are (nx, nx), and padded unless they are `last_`. */
+typedef struct {
+    double *Jt, *Phit, *Q, *term;
+    double *last_J, *last_D, last_dt; /* what Q belongs to */
+    int last_nx;
+    double *middle; /* (u, x) */
+} zoro_density;
+
+/* filter.c. With a sensor, the propagation's P is the covariance of the estimate. */
+typedef struct {
+    double *error;     /* per stage, padded and whole: the filter's own covariance */
+    double *unseen[2]; /* likewise: the true state's covariance less the propagation's */
+    double *Lt[2];     /* per step, padded: the gain, transposed */
+    double *keep;      /* per step, padded: I - L C */
+    double *Q;         /* per step: the covariance of the estimate's correction */
+    double *Pit;       /* the error's sensitivity to constant parameters */
+    double *zero;      /* the first estimate's covariance */
+} zoro_filter;
+
+/* disturbance.c */
+typedef struct {
+    double *worst[2];
+    double *loop;     /* one step's [F G] */
+    double *sweep[2]; /* a column per row of the tube */
+    int width;        /* the most that these can serve */
+} zoro_worst_case;
+
+/* mean.c */
+typedef struct {
+    double *shift[2], *drift[2];
+    double *bends; /* of a stage's nonlinear constraints */
+} zoro_mean;
 
 #define ZORO_TEMPORARIES 4
 
@@ -43,13 +84,15 @@ struct zoro_tube {
     zoro_fault fault;
 
     double *buffer[ZORO_INPUTS][2], *deviation[2];
-    size_t (*input_at)[ZORO_GAMMA]; /* per stage: where each matrix input lies, if stagewise */
-    char uniform[ZORO_INPUTS];      /* the same shape at every stage */
+    double capacity[ZORO_INPUTS]; /* of each buffer, in doubles */
+    size_t *gain_at;              /* per stage: the hot loop wants K without gaps */
+    char uniform[ZORO_INPUTS];    /* the same shape at every stage */
 
     double *Q; /* what each step adds to P */
-    int Q_stagewise, Q_stale;
+    int Q_stagewise, Q_stale, Q_has_stages;
     double *St, *Pit; /* per stage, padded: sensitivities of the step and of the state to theta */
     double *Sigma2;   /* [Sigma Sigma; Sigma 0] */
+    double *G_here, *W_here; /* from the model, at a point that is not the iterate */
 
     zoro_rows rows;
     zoro_sides sides;
@@ -62,6 +105,14 @@ struct zoro_tube {
     void *covariance_work;
     zoro_caller caller;
     zoro_integrator integrator;
+
+    zoro_density density;
+    zoro_filter filter;
+    zoro_worst_case worst_case;
+    zoro_mean mean;
+
+    void *blocks;           /* reserved since creation; each points to the one before */
+    double bytes, reserved; /* at creation, and since */
 };
 
 static inline int zoro_ld(const zoro_tube *tube, int n)
@@ -69,10 +120,24 @@ static inline int zoro_ld(const zoro_tube *tube, int n)
     return zoro_pad(n, tube->kernel->lanes);
 }
 
+/* Doubles for a padded matrix of at most n rows and columns, with what a kernel may spill. */
+static inline double zoro_square(double n)
+{
+    return (n + 4.0) * (n + 2.0 * ZORO_MAX_LANES);
+}
+
+/* The one of a pair that the accepted state does not use. */
+static inline double *zoro_spare(double *const pair[2], const double *kept)
+{
+    return pair[pair[0] == kept];
+}
+
 static inline double *zoro_matrix(const zoro_tube *tube, zoro_input input, int k)
 {
     const zoro_value *value = &tube->now.input[input];
-    return value->data + (value->stagewise ? tube->input_at[k][input] : 0);
+    if (!value->stagewise)
+        return value->data;
+    return value->data + (input == ZORO_K ? tube->gain_at[k] : (size_t)k * value->stride);
 }
 
 /* NULL where there is no feedback. */
@@ -82,10 +147,26 @@ static inline const double *zoro_gain(const zoro_tube *tube, int k)
     return none ? NULL : zoro_matrix(tube, ZORO_K, k);
 }
 
-/* Stage k's slice of St or Pit. */
+/* Stage k's slice of an array that has room for `rows` padded rows of states at each stage. */
+static inline double *zoro_slice(const zoro_tube *tube, double *all, int rows, int k)
+{
+    return all + (size_t)k * rows * zoro_ld(tube, tube->largest.nx);
+}
+
 static inline double *zoro_sensitivity(const zoro_tube *tube, double *all, int k)
 {
-    return all + (size_t)k * tube->options.parameters * zoro_ld(tube, tube->largest.nx);
+    return zoro_slice(tube, all, tube->options.parameters, k);
+}
+
+static inline double *zoro_stage_square(const zoro_tube *tube, double *all, int k)
+{
+    return zoro_slice(tube, all, tube->largest.nx, k);
+}
+
+static inline double *zoro_take_slices(const zoro_tube *tube, zoro_arena *arena, int rows)
+{
+    return ZORO_TAKE(arena, double,
+                     (tube->problem->N + 1.0) * rows * zoro_ld(tube, tube->largest.nx));
 }
 
 static inline zoro_status zoro_fail(zoro_tube *tube, zoro_status status, int stage, int row,
@@ -95,29 +176,62 @@ static inline zoro_status zoro_fail(zoro_tube *tube, zoro_status status, int sta
     return status;
 }
 
-static inline void zoro_multiply(zoro_tube *tube, zoro_product product)
+/* Whether constant parameters reach P by way of the filter, and not through Q. */
+static inline int zoro_filters_constants(const zoro_tube *tube)
 {
-    tube->kernel->multiply(&product, 0, &tube->scratch);
+    return tube->options.outputs && tube->options.parameters && tube->options.constant_parameters;
 }
 
-/* inputs.c */
-ZORO_API void zoro_input_shape(const zoro_problem *problem, int parameters, zoro_input input, int k,
-                               int shape[2]);
+/* A solver may keep no parameters for a last stage that has no use for them itself. */
+static inline const double *zoro_sensor_parameters(const zoro_stage *s)
+{
+    return s->p ? s->p : s[-1].p;
+}
+
+/* storage.c */
 ZORO_API int zoro_input_stages(const zoro_problem *problem, zoro_input input);
+ZORO_API void zoro_lay_out_inputs(zoro_tube *tube, zoro_arena *arena);
+ZORO_API int zoro_model_gives(const zoro_tube *tube, zoro_input input);
+ZORO_API zoro_status zoro_reserve(zoro_tube *tube, double count, int arrays, double **array);
+ZORO_API zoro_status zoro_make_room(zoro_tube *tube, zoro_input input, int stagewise);
 ZORO_API zoro_value *zoro_rewrite(zoro_tube *tube, zoro_input input, int stagewise);
+ZORO_API void zoro_refill(zoro_tube *tube, zoro_input input);
+
+/* matrices.c */
+ZORO_API void zoro_multiply(zoro_tube *tube, zoro_product product);
+ZORO_API void zoro_copy(int m, int n, const double *from, int from_ld, double *to, int to_ld);
+ZORO_API void zoro_transpose(int m, int n, const double *from, int from_ld, double *to, int to_ld);
+ZORO_API void zoro_mirror(int n, double *lower, int ld);
+ZORO_API void zoro_add_outer(int n, double weight, const double *g, double *lower, int ld);
+ZORO_API double zoro_dot(int n, const double *a, const double *b);
 
 /* linearization.c: copies of the solver's matrices, for the passes besides the hot loop */
 ZORO_API void zoro_read_BA(const zoro_tube *tube, int k, double *BA);
 ZORO_API void zoro_read_F(zoro_tube *tube, int k, double *F, double *BA);
 ZORO_API void zoro_read_gradient(const zoro_tube *tube, int k, int gradient, double *g);
 ZORO_API void zoro_close_gradient(const zoro_tube *tube, int k, double *g);
-ZORO_API void zoro_add_outer(int n, double weight, const double *g, double *lower, int ld);
 ZORO_API zoro_status zoro_check_linearization(zoro_tube *tube, int k);
 
 /* noise.c */
 ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube);
-ZORO_API const double *zoro_total_W(const zoro_tube *tube, int k, double *room);
-ZORO_API void zoro_transpose(int m, int n, const double *from, int from_ld, double *to, int to_ld);
+ZORO_API const double *zoro_total_W(const zoro_tube *tube, int k, const double *W, double *room);
+
+/* density.c */
+ZORO_API void zoro_lay_out_density(zoro_tube *tube, zoro_arena *arena);
+ZORO_API zoro_status zoro_discretize(zoro_tube *tube, int k, const double *ux, double *Q);
+
+/* filter.c */
+ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena);
+ZORO_API zoro_status zoro_run_filter(zoro_tube *tube);
+ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance);
+ZORO_API void zoro_response_to_constants(zoro_tube *tube, int k, double *Yt);
+
+/* disturbance.c */
+ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube);
+
+/* mean.c */
+ZORO_API void zoro_lay_out_mean(zoro_tube *tube, zoro_arena *arena);
+ZORO_API zoro_status zoro_follow_mean(zoro_tube *tube);
 
 /* riccati.c */
 ZORO_API zoro_status zoro_optimize_gains(zoro_tube *tube);
@@ -125,5 +239,6 @@ ZORO_API zoro_status zoro_optimize_gains(zoro_tube *tube);
 /* bounds.c */
 ZORO_API int zoro_retighten_row(zoro_tube *tube, int row);
 ZORO_API void zoro_point_sides(zoro_tube *tube);
+ZORO_API double zoro_random_backoff(const zoro_tube *tube, int row, int side);
 
 #endif

@@ -20,12 +20,25 @@ typedef struct {
 
     zoro_function constraints;          /* (ux, p, z) -> h */
     zoro_function constraint_curvature; /* (ux, p, seed for dh/d(ux)) -> d/d(ux) */
+
+    /* Second derivatives along one direction, for order 2. */
+    zoro_function dynamics_bend;   /* ([k, u, x, t], p, d[k, u, x, theta]) -> r'' */
+    zoro_function constraint_bend; /* (ux, p, d(ux)) -> h'' */
+
+    zoro_function disturbance;           /* (ux, p) -> the disturbance's G */
+    zoro_function disturbance_curvature; /* (ux, p, seed for G) -> d/d(ux) */
+
+    /* Of the measurement on arriving at this stage. */
+    zoro_function sensor;           /* (x, p) -> (y, dy/dx) */
+    zoro_function sensor_curvature; /* (x, p, seed for dy/dx) -> d/dx */
 } zoro_functions;
 
 typedef struct {
     const zoro_functions *const *stage; /* N + 1 */
     int gives_G, gives_W;               /* which outputs of `noise` count */
     int pointers, integers, reals;      /* the most work space that any function needs */
+    int gives_sensor;
+    int disturbance_width; /* the columns that `disturbance` gives, or 0 */
 } zoro_model;
 
 #endif

@@ -2,6 +2,12 @@
  *
  *     P[k+1]     = (A - B K) P[k] (A - B K)' + G W G'
  *     backoff[i] = gamma sqrt(j P[k] j'),   j = dh_i/dx - dh_i/du K
+ *
+ * With all that a tube can have, a side's backoff is
+ *
+ *     max(0, gamma deviation + shift towards that side) + worst case + the caller's own
+ *
+ * where the shift is the mean's, at order 2, and the worst case is the bounded disturbance's.
  */
 #ifndef ZORO_TUBE_H
 #define ZORO_TUBE_H
@@ -21,24 +27,42 @@ typedef enum {
     ZORO_WEIGHT_E, /* Riccati weight of the last stage */
     ZORO_GAMMA,    /* all lower sides, then all upper sides */
     ZORO_EXTRA,    /* the caller's own backoffs */
+    ZORO_TAU,      /* the barrier's weight, like gamma; set it after zoro_use_riccati */
+    ZORO_SENSOR,   /* dy/dx of the measurement after each step */
+    ZORO_V,        /* the covariance of its noise */
+    ZORO_DISTURBANCE_G,
+    ZORO_DISTURBANCE, /* a box's half-widths, as a row; or an ellipsoid's shape */
     ZORO_INPUTS
 } zoro_input;
 
 /* How `zoro_set` reads its data. DIAGONAL and STAGEWISE combine. */
-enum { ZORO_MATRIX = 0, ZORO_DIAGONAL = 1, ZORO_STAGEWISE = 2, ZORO_SCALAR = 4 };
+enum {
+    ZORO_MATRIX = 0,
+    ZORO_DIAGONAL = 1,
+    ZORO_STAGEWISE = 2,
+    ZORO_SCALAR = 4,
+    ZORO_CONTINUOUS = 8, /* with any form of W: it is the density of white noise on dx/dt */
+    ZORO_FROM_MODEL = 16 /* no data: the model gives it at each update, or the cost the weights */
+};
+
+typedef enum { ZORO_NO_DISTURBANCE, ZORO_BOX, ZORO_ELLIPSOID } zoro_disturbance_kind;
 
 typedef struct {
     const char *kernel;      /* NULL picks one that suits the processor and nx */
-    const zoro_model *model; /* for state-dependent noise and uncertain parameters */
+    const zoro_model *model; /* for expressions, parameters, a density and order 2 */
     int parameters;          /* how many are uncertain */
     int constant_parameters; /* one draw for the horizon, not one per step */
     int meet;                /* hard bounds that would cross meet instead */
+    int outputs;             /* of the sensor; with none, feedback sees the true state */
+    int order;               /* 2 follows the mean through the model's curvature */
+    int continuous;          /* W may be set as a density */
 } zoro_options;
 
 /* Where and why the last call failed. Fields that do not apply are -1. */
 typedef struct {
     int stage, row, input;
-    double backoff, room;
+    double backoff,
+        room; /* of crossed bounds; with ZORO_TOO_LARGE, `room` is the bytes to reserve */
 } zoro_fault;
 
 typedef struct zoro_tube zoro_tube;
@@ -53,11 +77,19 @@ ZORO_API double zoro_size(const zoro_problem *problem, const zoro_options *optio
 ZORO_API zoro_tube *zoro_create(const zoro_problem *problem, const zoro_options *options,
                                 void *memory);
 
+/* An input takes the memory for per-stage values when it first gets them, and so do Riccati gains
+ * and a disturbance. That can fail with ZORO_TOO_LARGE or ZORO_NO_MEMORY. An update takes none.
+ * Call `zoro_release` before the tube's own memory is freed; it accepts NULL. */
+ZORO_API double zoro_reserved_bytes(const zoro_tube *tube);
+ZORO_API void zoro_release(zoro_tube *tube);
+
 /* These change the tube provisionally, until `zoro_accept` or `zoro_revert`. After a failure,
  * revert. Setting K turns the Riccati pass off. */
 ZORO_API zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *data, int form);
 ZORO_API void zoro_set_extra(zoro_tube *tube, int row, int side, double backoff); /* unchecked */
 ZORO_API zoro_status zoro_use_riccati(zoro_tube *tube, int barrier, double tau);
+/* A disturbance of `width` entries. Set ZORO_DISTURBANCE_G and ZORO_DISTURBANCE after it. */
+ZORO_API zoro_status zoro_use_disturbance(zoro_tube *tube, zoro_disturbance_kind kind, int width);
 ZORO_API zoro_status zoro_update(zoro_tube *tube);
 ZORO_API void zoro_accept(zoro_tube *tube);
 ZORO_API void zoro_revert(zoro_tube *tube);
@@ -74,6 +106,11 @@ typedef struct {
 ZORO_API const zoro_rows *zoro_get_rows(const zoro_tube *tube);
 ZORO_API int zoro_needs_distances(const zoro_tube *tube);
 
+/* If the Riccati weights are the cost's, give each stage's Hessian over (u, x) before an update.
+ * Its lower triangle counts. */
+ZORO_API int zoro_needs_cost(const zoro_tube *tube);
+ZORO_API void zoro_set_cost(zoro_tube *tube, int stage, const struct blasfeo_dmat *hessian);
+
 /* New nominal bounds for a row; it is tightened at once by its present backoffs. */
 ZORO_API void zoro_set_nominal(zoro_tube *tube, int row, double lower, double upper, int soft);
 
@@ -85,6 +122,26 @@ ZORO_API void zoro_get_P(const zoro_tube *tube, int stage, double *P);
 ZORO_API void zoro_get(const zoro_tube *tube, zoro_input input, int stage, double *matrix);
 ZORO_API void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int shape[2]);
 
+/* The mean state less the planned one, which is zero at order 1; and the two together. */
+ZORO_API void zoro_get_drift(const zoro_tube *tube, int stage, double *drift);
+ZORO_API void zoro_get_mean(const zoro_tube *tube, int stage, double *mean);
+/* The Kalman gain of the measurement after this step: (nx of the next stage, outputs). */
+ZORO_API void zoro_get_L(const zoro_tube *tube, int stage, double *L);
+
+/* The covariance that one step adds to P on the way from `ux` to `x_next`, or with NULL for both
+ * along the iterate. The first leaves out the uncertain parameters, and the second draws them
+ * anew. Neither needs an update before it, or changes a result. */
+ZORO_API zoro_status zoro_random_noise(zoro_tube *tube, int stage, const double *ux,
+                                       const double *x_next, double *Q);
+ZORO_API zoro_status zoro_step_noise(zoro_tube *tube, int stage, const double *ux,
+                                     const double *x_next, double *Q);
+
+/* Per row, from the last update; NULL without a disturbance, and at order 1. */
+ZORO_API const double *zoro_get_worst_cases(const zoro_tube *tube);
+ZORO_API const double *zoro_get_shifts(const zoro_tube *tube);
+
+ZORO_API zoro_disturbance_kind zoro_get_disturbance_kind(const zoro_tube *tube);
+ZORO_API int zoro_is_continuous(const zoro_tube *tube); /* whether W is a density now */
 ZORO_API int zoro_from_model(const zoro_tube *tube, zoro_input input);
 ZORO_API const double *zoro_get_deviations(const zoro_tube *tube); /* sqrt(j P j') per row */
 ZORO_API unsigned long long zoro_update_count(const zoro_tube *tube);

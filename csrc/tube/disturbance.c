@@ -1,0 +1,177 @@
+/* The worst case of a disturbance that lies in a set at every step.
+ *
+ * The disturbance of step k moves a row of a later stage m by v' d, with v = G' lambda[k+1], where
+ * lambda[m] = j' and lambda[k] = F' lambda[k+1]. The steps choose independently, so the worst case
+ * is the sum of the sets' support functions at v: h' |v| for a box, sqrt(v' S v) for an ellipsoid.
+ * One sweep backward carries a column for each row that it has passed.
+ *
+ * With a sensor the loop's state is (x, e), where e is the error of the estimate:
+ *
+ *     x+ = F x + B K e + G d,   e+ = (I - L C) (A e + G d),   j = [dh/dx - dh/du K, dh/du K]
+ */
+#include "state.h"
+
+static int loop_size(const zoro_tube *tube, int nx)
+{
+    return tube->options.outputs ? 2 * nx : nx;
+}
+
+static zoro_status reserve_sweep(zoro_tube *tube, int width)
+{
+    zoro_worst_case *w = &tube->worst_case;
+    const double size = loop_size(tube, tube->largest.nx);
+    const double columns = tube->rows.count + 2.0 * ZORO_MAX_LANES;
+    /* The check of an ellipsoid's shape borrows this one. */
+    const double loop = fmax((size + 4.0) * (size + width + 2.0 * ZORO_MAX_LANES),
+                             zoro_covariance_work_size(width) / sizeof(double) + 1.0);
+    zoro_status status;
+
+    if (width <= w->width)
+        return ZORO_OK;
+    if ((!w->worst[0] && (status = zoro_reserve(tube, columns, 2, w->worst))) ||
+        (status = zoro_reserve(tube, loop, 1, &w->loop)) ||
+        (status = zoro_reserve(tube, (size + width) * columns, 2, w->sweep)))
+        return status;
+    w->width = width;
+    return ZORO_OK;
+}
+
+ZORO_API zoro_status zoro_use_disturbance(zoro_tube *tube, zoro_disturbance_kind kind, int width)
+{
+    if ((kind != ZORO_BOX && kind != ZORO_ELLIPSOID) || width < 1)
+        return zoro_fail(tube, ZORO_BAD_ARGUMENT, -1, -1, ZORO_DISTURBANCE);
+    if (width != tube->now.width)
+        tube->now.input[ZORO_DISTURBANCE_G] = (zoro_value){.trivial = 1};
+    tube->now.input[ZORO_DISTURBANCE] = (zoro_value){.trivial = 1};
+    tube->now.disturbance = kind;
+    tube->now.width = width;
+    return reserve_sweep(tube, width);
+}
+
+static zoro_status evaluate_entry(zoro_tube *tube)
+{
+    zoro_refill(tube, ZORO_DISTURBANCE_G);
+    for (int k = 0; k < tube->problem->N; k++) {
+        const zoro_stage *s = tube->problem->stage + k;
+        double *G = zoro_matrix(tube, ZORO_DISTURBANCE_G, k);
+        const zoro_call call = {{s->ux, s->p}, {G}};
+        if (zoro_evaluate(&tube->caller, tube->options.model->stage[k]->disturbance, &call))
+            return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
+        if (!zoro_all_finite((size_t)s[1].nx * tube->now.width, G))
+            return zoro_fail(tube, ZORO_NOT_FINITE, k, -1, ZORO_DISTURBANCE_G);
+    }
+    return ZORO_OK;
+}
+
+/* [F G] of the loop's step k, with its rows `ld` apart. */
+static void read_loop(zoro_tube *tube, int k, double *loop, int ld)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const int nx = s->nx, next = s[1].nx, nd = tube->now.width, wide = zoro_ld(tube, s->nu + nx);
+    double *F = tube->temporary[0], *BA = tube->temporary[1];
+
+    zoro_read_F(tube, k, F, BA);
+    zoro_copy(next, nx, F, zoro_ld(tube, nx), loop, ld);
+    zoro_copy(next, nd, zoro_matrix(tube, ZORO_DISTURBANCE_G, k), nd, loop + loop_size(tube, nx),
+              ld);
+    if (!tube->options.outputs)
+        return;
+
+    double *of_error = loop + next * ld;
+    zoro_copy(next, nx, BA + s->nu, wide, loop + nx, ld);
+    zoro_multiply(
+        tube, (zoro_product){next, nx + nd, next, zoro_stage_square(tube, tube->filter.keep, k),
+                             zoro_ld(tube, next), 1, loop + nx, ld, NULL, 0, of_error + nx, ld});
+    for (int i = 0; i < next; i++) {
+        zoro_axpy(nx, -1.0, loop + i * ld, loop + i * ld + nx); /* A - F = B K */
+        memset(of_error + i * ld, 0, sizeof(double) * nx);
+    }
+}
+
+/* Stage k's rows join the sweep. The last row of the tube has the first column. */
+static void add_columns(zoro_tube *tube, int k, double *lambda, int ld)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    double *g = tube->temporary[0], *j = g + s->nu;
+
+    for (int r = 0; r < s->rows; r++) {
+        double *column = lambda + tube->rows.count - 1 - tube->rows.first[k] - r;
+        zoro_read_gradient(tube, k, s->row[r].gradient, g);
+        for (int i = 0; tube->options.outputs && i < s->nx; i++)
+            column[(s->nx + i) * ld] = j[i];
+        zoro_close_gradient(tube, k, g);
+        for (int i = 0; i < s->nx; i++)
+            column[i * ld] = j[i];
+        for (int i = 0; tube->options.outputs && i < s->nx; i++)
+            column[(s->nx + i) * ld] -= j[i];
+    }
+}
+
+static void add_box(int nd, int columns, const double *half_widths, const double *restrict V,
+                    int ld, double *restrict sum)
+{
+    for (int i = 0; i < nd; i++, V += ld) {
+        const double half_width = half_widths[i];
+        for (int c = 0; c < columns; c++)
+            sum[c] += half_width * fabs(V[c]);
+    }
+}
+
+/* `SV` is work space of the size of V. */
+static void add_ellipsoid(zoro_tube *tube, int columns, const double *S, const double *restrict V,
+                          double *restrict SV, int ld, double *sum)
+{
+    const int nd = tube->now.width;
+    zoro_multiply(tube, (zoro_product){nd, columns, nd, S, 1, nd, V, ld, NULL, 0, SV, ld});
+    for (int c = 0; c < columns; c++)
+        SV[c] *= V[c];
+    for (int i = 1; i < nd; i++)
+        for (int c = 0; c < columns; c++)
+            SV[c] += SV[i * ld + c] * V[i * ld + c];
+    tube->kernel->roots(columns, SV);
+    zoro_axpy(columns, 1.0, SV, sum);
+}
+
+static void sweep_backward(zoro_tube *tube, double *worst)
+{
+    const zoro_worst_case *w = &tube->worst_case;
+    const int nd = tube->now.width, count = tube->rows.count, ld = zoro_ld(tube, count);
+
+    for (int k = tube->problem->N - 1; k >= 0; k--) {
+        const zoro_stage *s = tube->problem->stage + k;
+        const int size = loop_size(tube, s->nx), loop_ld = size + nd + ZORO_MAX_LANES;
+        const int columns = count - tube->rows.first[k + 1];
+        const double *set = zoro_matrix(tube, ZORO_DISTURBANCE, k);
+        double *later = w->sweep[k & 1], *lambda = w->sweep[~k & 1], *V = lambda + size * ld;
+
+        if (!columns)
+            continue;
+        add_columns(tube, k + 1, later, ld);
+        read_loop(tube, k, w->loop, loop_ld);
+        zoro_multiply(tube, (zoro_product){size + nd, columns, loop_size(tube, s[1].nx), w->loop, 1,
+                                           loop_ld, later, ld, NULL, 0, lambda, ld});
+        if (tube->now.disturbance == ZORO_BOX)
+            add_box(nd, columns, set, V, ld, worst);
+        else
+            add_ellipsoid(tube, columns, set, V, later, ld, worst);
+    }
+    for (int low = 0, high = count - 1; low < high; low++, high--) {
+        const double swapped = worst[low];
+        worst[low] = worst[high];
+        worst[high] = swapped;
+    }
+}
+
+ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube)
+{
+    const zoro_value *input = tube->now.input;
+    zoro_status status;
+
+    if (input[ZORO_DISTURBANCE_G].from_model && (status = evaluate_entry(tube)))
+        return status;
+    tube->now.worst = zoro_spare(tube->worst_case.worst, tube->kept.worst);
+    memset(tube->now.worst, 0, sizeof(double) * tube->rows.count);
+    if (!input[ZORO_DISTURBANCE].trivial && !input[ZORO_DISTURBANCE_G].trivial)
+        sweep_backward(tube, tube->now.worst);
+    return ZORO_OK;
+}

@@ -1,0 +1,237 @@
+/* Feedback on a Kalman filter's estimate. With E the filter's covariance, each step does
+ *
+ *     M = A E A' + Q,   L = M C' (C M C' + V)^-1,   E[k+1] = M - L C M
+ *
+ * With that gain the estimate and its error are uncorrelated. So the estimate's covariance follows
+ * the plain recursion, from zero and with L C M for Q, and the true state's is that plus E.
+ *
+ * The filter does not know of constant parameters. Their effect on the state and on the error is
+ * followed apart, and joins E as the part of P that the recursion does not see.
+ */
+#include "state.h"
+
+/* A measurement is left out if the others tell all but this share of its variance. That happens
+ * only where V is singular. */
+#define REDUNDANT 1e-13
+
+ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena)
+{
+    zoro_filter *f = &tube->filter;
+    const int nx = tube->largest.nx;
+
+    for (int i = 0; i < 2; i++) {
+        f->unseen[i] = zoro_take_slices(tube, arena, nx);
+        f->Lt[i] = zoro_take_slices(tube, arena, tube->options.outputs);
+    }
+    f->error = zoro_take_slices(tube, arena, nx);
+    f->keep = zoro_take_slices(tube, arena, nx);
+    f->Q = zoro_take_slices(tube, arena, nx);
+    f->Pit = zoro_take_slices(tube, arena, tube->options.parameters);
+    f->zero = ZORO_TAKE(arena, double, zoro_square(nx));
+}
+
+/* C at the state that step k arrives at. */
+static zoro_status evaluate_sensor(zoro_tube *tube, int k)
+{
+    const zoro_stage *s = tube->problem->stage + k + 1;
+    double *C = zoro_matrix(tube, ZORO_SENSOR, k);
+    const zoro_call call = {{s->ux + s->nu, zoro_sensor_parameters(s)}, {NULL, C}};
+
+    if (zoro_evaluate(&tube->caller, tube->options.model->stage[k + 1]->sensor, &call))
+        return zoro_fail(tube, ZORO_MODEL_FAILED, k + 1, -1, -1);
+    if (!zoro_all_finite((size_t)tube->options.outputs * s->nx, C))
+        return zoro_fail(tube, ZORO_NOT_FINITE, k + 1, -1, ZORO_SENSOR);
+    return ZORO_OK;
+}
+
+/* M, whole, in the place of the next E. */
+static double *predict_error(zoro_tube *tube, int k)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const int next = s[1].nx, ld = zoro_ld(tube, next);
+    const double *Q = tube->Q + zoro_Q_at(&tube->propagation, tube->Q_stagewise ? k : 0);
+    double *BA = tube->temporary[0], *At = tube->temporary[1];
+    double *M = zoro_stage_square(tube, tube->filter.error, k + 1);
+
+    zoro_read_BA(tube, k, BA);
+    zoro_transpose(next, s->nx, BA + s->nu, zoro_ld(tube, s->nu + s->nx), At, ld);
+    tube->kernel->congruence(s->nx, next, zoro_stage_square(tube, tube->filter.error, k),
+                             zoro_ld(tube, s->nx), At, Q, M, tube->scratch.U, &tube->scratch);
+    zoro_mirror(next, M, ld);
+    return M;
+}
+
+/* Takes the measurements one after the other, which is an LDL' elimination of S = C M C' + V. Row
+ * i of Y starts as that of C M, and ends as the state's covariance with what is new in measurement
+ * i. Z gets those rows over their variances, and S the factors below its diagonal. */
+static void decorrelate(int ny, int nx, int ld, double *S, double *Y, double *Z, double *pivot)
+{
+    for (int i = 0; i < ny; i++) {
+        double *row = S + i * ny, variance = row[i];
+        for (int j = 0; j < i; j++) {
+            double covariance = row[j];
+            for (int before = 0; before < j; before++)
+                covariance -= row[before] * pivot[before] * S[j * ny + before];
+            row[j] = pivot[j] != 0.0 ? covariance / pivot[j] : 0.0;
+            variance -= row[j] * covariance;
+            zoro_axpy(nx, -row[j], Y + j * ld, Y + i * ld);
+        }
+        pivot[i] = variance <= REDUNDANT * fabs(row[i]) ? 0.0 : variance;
+        const double scale = pivot[i] != 0.0 ? 1.0 / pivot[i] : 0.0;
+        for (int j = 0; j < nx; j++)
+            Z[i * ld + j] = scale * Y[i * ld + j];
+    }
+}
+
+/* From M to the next E in place; and step k's gain, I - L C, and L C M. */
+static void measure(zoro_tube *tube, int k, double *M)
+{
+    const int ny = tube->options.outputs, nx = tube->problem->stage[k + 1].nx;
+    const int ld = zoro_ld(tube, nx);
+    const double *C = zoro_matrix(tube, ZORO_SENSOR, k), *V = zoro_matrix(tube, ZORO_V, k);
+    double *S = tube->temporary[0], *Y = tube->temporary[1], *pivot = tube->temporary[2];
+    double *Lt = zoro_slice(tube, tube->now.Lt, ny, k);
+    double *keep = zoro_stage_square(tube, tube->filter.keep, k);
+    double *correction = tube->filter.Q + zoro_Q_at(&tube->propagation, k);
+
+    zoro_multiply(tube, (zoro_product){ny, nx, nx, C, nx, 1, M, ld, NULL, 0, Y, ld});
+    for (int i = 0; i < ny; i++)
+        for (int j = 0; j <= i; j++)
+            S[i * ny + j] = V[i * ny + j] + zoro_dot(nx, C + i * nx, Y + j * ld);
+    decorrelate(ny, nx, ld, S, Y, Lt, pivot);
+    zoro_multiply(tube, (zoro_product){nx, nx, ny, Y, 1, ld, Lt, ld, NULL, 0, correction, ld});
+    zoro_mirror(nx, correction, ld);
+    for (int i = ny - 1; i > 0; i--)
+        for (int j = 0; j < i; j++)
+            zoro_axpy(nx, -S[i * ny + j], Lt + i * ld, Lt + j * ld);
+
+    zoro_multiply(tube, (zoro_product){nx, nx, ny, Lt, 1, ld, C, nx, NULL, 0, keep, ld});
+    for (int i = 0; i < nx; i++) {
+        zoro_axpy(nx, -1.0, correction + i * ld, M + i * ld);
+        for (int j = 0; j < nx; j++)
+            keep[i * ld + j] = (i == j) - keep[i * ld + j];
+    }
+}
+
+/* How stage k's (u, x) move with each constant parameter: a row each, unpadded. It also serves a
+ * tube without a sensor. */
+ZORO_API void zoro_response_to_constants(zoro_tube *tube, int k, double *Yt)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const int nx = s->nx, nu = s->nu, ld = zoro_ld(tube, nx);
+    const double *K = zoro_gain(tube, k);
+
+    for (int p = 0; p < tube->options.parameters; p++, Yt += nu + nx) {
+        const double *state = zoro_sensitivity(tube, tube->Pit, k) + p * ld;
+        memcpy(Yt + nu, state, sizeof(double) * nx);
+        for (int u = 0; u < nu; u++) {
+            Yt[u] = K ? -zoro_dot(nx, K + u * nx, state) : 0.0;
+            if (K && tube->options.outputs)
+                Yt[u] +=
+                    zoro_dot(nx, K + u * nx, zoro_sensitivity(tube, tube->filter.Pit, k) + p * ld);
+        }
+    }
+}
+
+/* A constant parameter moves the next state by [B A] (u, x) + S, and the next error by
+ * (I - L C) (A e + S). */
+static void follow_constants(zoro_tube *tube, int k)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const int nx = s->nx, nv = s->nu + nx, next = s[1].nx;
+    const int ld = zoro_ld(tube, next), wide = zoro_ld(tube, nv);
+    const double *keep = zoro_stage_square(tube, tube->filter.keep, k);
+    double *BA = tube->temporary[0], *Yt = tube->temporary[1], *predicted = tube->temporary[2];
+
+    zoro_read_BA(tube, k, BA);
+    zoro_response_to_constants(tube, k, Yt);
+    for (int p = 0; p < tube->options.parameters; p++) {
+        const double *S = zoro_sensitivity(tube, tube->St, k) + p * ld;
+        const double *error = zoro_sensitivity(tube, tube->filter.Pit, k) + p * zoro_ld(tube, nx);
+        double *next_state = zoro_sensitivity(tube, tube->Pit, k + 1) + p * ld;
+        double *next_error = zoro_sensitivity(tube, tube->filter.Pit, k + 1) + p * ld;
+        for (int i = 0; i < next; i++) {
+            next_state[i] = S[i] + zoro_dot(nv, BA + i * wide, Yt + p * nv);
+            predicted[i] = S[i] + zoro_dot(nx, BA + i * wide + s->nu, error);
+        }
+        for (int i = 0; i < next; i++)
+            next_error[i] = zoro_dot(next, keep + i * ld, predicted);
+    }
+}
+
+/* Returns 0 if it is not finite. */
+static int store_unseen(zoro_tube *tube, int k)
+{
+    const int nx = tube->problem->stage[k].nx, ld = zoro_ld(tube, nx),
+              np = tube->options.parameters;
+    double *unseen = zoro_stage_square(tube, tube->now.unseen, k);
+    int finite = 1;
+
+    memcpy(unseen, zoro_stage_square(tube, tube->filter.error, k), sizeof(double) * nx * ld);
+    if (zoro_filters_constants(tube)) {
+        tube->kernel->congruence(np, nx, zoro_matrix(tube, ZORO_SIGMA, 0), np,
+                                 zoro_sensitivity(tube, tube->Pit, k), unseen, unseen,
+                                 tube->scratch.U, &tube->scratch);
+        zoro_mirror(nx, unseen, ld);
+    }
+    for (int i = 0; i < nx; i++)
+        finite &= isfinite(unseen[i * (ld + 1)]) != 0;
+    return finite;
+}
+
+ZORO_API zoro_status zoro_run_filter(zoro_tube *tube)
+{
+    const int nx = tube->problem->stage->nx, from_model = zoro_from_model(tube, ZORO_SENSOR);
+    zoro_filter *f = &tube->filter;
+    zoro_status status;
+
+    tube->now.unseen = zoro_spare(f->unseen, tube->kept.unseen);
+    tube->now.Lt = zoro_spare(f->Lt, tube->kept.Lt);
+    if (from_model)
+        zoro_refill(tube, ZORO_SENSOR);
+    zoro_copy(nx, nx, zoro_matrix(tube, ZORO_P0, 0), nx, f->error, zoro_ld(tube, nx));
+    store_unseen(tube, 0);
+    for (int k = 0; k < tube->problem->N; k++) {
+        if (from_model && (status = evaluate_sensor(tube, k)))
+            return status;
+        measure(tube, k, predict_error(tube, k));
+        if (zoro_filters_constants(tube))
+            follow_constants(tube, k);
+        if (!store_unseen(tube, k + 1)) {
+            status = zoro_check_linearization(tube, k);
+            return status ? status : zoro_fail(tube, ZORO_OVERFLOW, k + 1, -1, -1);
+        }
+    }
+    return ZORO_OK;
+}
+
+static double quadratic_form(int n, const double *S, int ld, const double *v)
+{
+    double sum = 0.0;
+    for (int i = 0; i < n; i++)
+        if (v[i] != 0.0)
+            sum += v[i] * zoro_dot(n, S + i * ld, v);
+    return sum;
+}
+
+/* The controls do not see the error, so it reaches a row through dh/dx alone. */
+ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance)
+{
+    const int np = zoro_filters_constants(tube) ? tube->options.parameters : 0;
+    double *g = tube->temporary[0], *Yt = tube->temporary[1], *moves = tube->temporary[2];
+
+    for (int k = 0; k <= tube->problem->N; k++) {
+        const zoro_stage *s = tube->problem->stage + k;
+        const double *error = zoro_stage_square(tube, tube->filter.error, k);
+        const int nv = s->nu + s->nx;
+        if (np)
+            zoro_response_to_constants(tube, k, Yt);
+        for (int r = 0; r < s->rows; r++) {
+            zoro_read_gradient(tube, k, s->row[r].gradient, g);
+            for (int p = 0; p < np; p++)
+                moves[p] = zoro_dot(nv, g, Yt + p * nv);
+            *variance++ += quadratic_form(s->nx, error, zoro_ld(tube, s->nx), g + s->nu) +
+                           quadratic_form(np, zoro_matrix(tube, ZORO_SIGMA, 0), np, moves);
+        }
+    }
+}

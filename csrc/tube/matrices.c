@@ -1,0 +1,71 @@
+/* Small operations on row-major matrices, for the passes besides the hot loop. */
+#include "state.h"
+
+/* The BLASFEO kernel packs its factors into matrices of a fixed size, so it gets a larger product
+ * in halves. */
+ZORO_API void zoro_multiply(zoro_tube *tube, zoro_product p)
+{
+    const int longest = zoro_max(zoro_max(p.m, p.n), p.depth), half = longest / 2;
+    if (!tube->kernel->uses_blasfeo || longest <= tube->largest.any) {
+        tube->kernel->multiply(&p, 0, &tube->scratch);
+        return;
+    }
+    zoro_product rest = p;
+    if (longest == p.m) {
+        rest.m -= p.m = half;
+        rest.A += half * p.A_row;
+        rest.C = p.C ? p.C + half * p.ldc : NULL;
+        rest.D += half * p.ldd;
+    } else if (longest == p.n) {
+        rest.n -= p.n = half;
+        rest.B += half;
+        rest.C = p.C ? p.C + half : NULL;
+        rest.D += half;
+    } else {
+        rest.depth -= p.depth = half;
+        rest.A += half * p.A_column;
+        rest.B += half * p.ldb;
+        rest.C = p.D;
+        rest.ldc = p.ldd;
+    }
+    zoro_multiply(tube, p);
+    zoro_multiply(tube, rest);
+}
+
+ZORO_API void zoro_copy(int m, int n, const double *from, int from_ld, double *to, int to_ld)
+{
+    for (int i = 0; i < m; i++)
+        memcpy(to + i * to_ld, from + i * from_ld, sizeof(double) * n);
+}
+
+ZORO_API void zoro_transpose(int m, int n, const double *from, int from_ld, double *to, int to_ld)
+{
+    for (int i = 0; i < m; i++)
+        for (int j = 0; j < n; j++)
+            to[j * to_ld + i] = from[i * from_ld + j];
+}
+
+/* Makes a symmetric matrix whole. */
+ZORO_API void zoro_mirror(int n, double *lower, int ld)
+{
+    for (int i = 1; i < n; i++)
+        for (int j = 0; j < i; j++)
+            lower[j * ld + i] = lower[i * ld + j];
+}
+
+/* lower += weight g g' */
+ZORO_API void zoro_add_outer(int n, double weight, const double *g, double *lower, int ld)
+{
+    for (int i = 0; i < n; i++)
+        if (g[i] != 0.0)
+            for (int j = 0; j <= i; j++)
+                lower[i * ld + j] += weight * g[i] * g[j];
+}
+
+ZORO_API double zoro_dot(int n, const double *a, const double *b)
+{
+    double sum = 0.0;
+    for (int i = 0; i < n; i++)
+        sum += a[i] * b[i];
+    return sum;
+}

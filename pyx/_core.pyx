@@ -44,7 +44,8 @@ def set_general_update(function):
 
 
 def propagate_and_tighten(
-    solver_ptr, spec=None, *, P0=None, W=None, W_add=None, G=None, K=None, gamma=None, Sigma=None
+    solver_ptr, spec=None, *, P0=None, W=None, W_add=None, G=None, K=None, gamma=None, Sigma=None,
+    disturbance=None
 ):
     """Propagate the uncertainty along the solver's linearisation, and tighten its bounds.
 
@@ -58,12 +59,13 @@ def propagate_and_tighten(
         spec: A `TubeSpec` or acados's `ZoroDescription`. The first call attaches it. The same
             object, or none, reuses the tube; another one replaces it.
         P0: (nx,) diagonal or (nx, nx).
-        W: (nw,) diagonal, (nw, nw) or (N, nw, nw).
+        W: (nw,) diagonal, (nw, nw) or (N, nw, nw), per step; or a `Density`, if the spec has one.
         W_add: Added to W at each stage: (N, nw) diagonals or (N, nw, nw).
         G: (nx, nw) or (N, nx, nw).
         K: (nu, nx), (N, nu, nx) or a `Riccati`, for u = u_nominal - K (x - x_nominal).
         gamma: A number, or a mapping by the keys of `tighten` to a number or one per row.
         Sigma: The uncertain parameters' covariance: (np,) diagonal or (np, np).
+        disturbance: A `Box` or an `Ellipsoid`, in place of any that the tube has.
 
     A keyword's value holds until it is given again. A call that raises changes nothing.
 
@@ -75,13 +77,14 @@ def propagate_and_tighten(
         slot.enter()
         try:
             if (slot.core is not None and (spec is None or spec is slot.source)
-                    and Slot.usable(slot)
+                    and disturbance is None and Slot.usable(slot)
                     and slot.core.update_quickly(P0, W, W_add, G, K, gamma, Sigma)):
                 return slot.tube
         finally:
             slot.leave()
     return general_update(
-        solver_ptr, spec, P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma, Sigma=Sigma)
+        solver_ptr, spec, P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma, Sigma=Sigma,
+        disturbance=disturbance)
 
 
 def kernels():

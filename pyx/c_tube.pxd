@@ -15,6 +15,10 @@ cdef extern from "zoro/adjoint.h" nogil:
         ZORO_K
         ZORO_SIGMA
         ZORO_GAMMA
+        ZORO_SENSOR
+
+    ctypedef enum zoro_disturbance_kind:
+        ZORO_NO_DISTURBANCE
 
     enum:
         ZORO_MATRIX
@@ -47,7 +51,7 @@ cdef extern from "zoro/adjoint.h" nogil:
     ctypedef struct zoro_options:
         const char *kernel
         const zoro_model *model
-        int parameters, constant_parameters, meet
+        int parameters, constant_parameters, meet, outputs, order, continuous
 
     ctypedef struct zoro_fault:
         int stage, row, input
@@ -63,9 +67,21 @@ cdef extern from "zoro/adjoint.h" nogil:
     const char *zoro_kernel_name(int index)
     zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *data, int form)
     zoro_status zoro_use_riccati(zoro_tube *tube, int barrier, double tau)
+    zoro_status zoro_use_disturbance(zoro_tube *tube, zoro_disturbance_kind kind, int width)
+    double zoro_reserved_bytes(const zoro_tube *tube)
     void zoro_accept(zoro_tube *tube)
     const zoro_rows *zoro_get_rows(const zoro_tube *tube)
     void zoro_get_P(const zoro_tube *tube, int stage, double *P)
+    void zoro_get_drift(const zoro_tube *tube, int stage, double *drift)
+    void zoro_get_L(const zoro_tube *tube, int stage, double *L)
+    zoro_status zoro_random_noise(
+        zoro_tube *tube, int stage, const double *ux, const double *x_next, double *Q)
+    zoro_status zoro_step_noise(
+        zoro_tube *tube, int stage, const double *ux, const double *x_next, double *Q)
+    const double *zoro_get_worst_cases(const zoro_tube *tube)
+    const double *zoro_get_shifts(const zoro_tube *tube)
+    zoro_disturbance_kind zoro_get_disturbance_kind(const zoro_tube *tube)
+    int zoro_is_continuous(const zoro_tube *tube)
     void zoro_get(const zoro_tube *tube, zoro_input input, int stage, double *matrix)
     void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int *shape)
     int zoro_from_model(const zoro_tube *tube, zoro_input input)

@@ -24,10 +24,12 @@ cdef class TubeCore:
 
     def create(self, Slot slot not None, const int[::1] nw, const int[::1] first,
                const int[::1] position, const int[::1] sides, bytes kernel, size_t model,
-               int parameters, bint constant, bint meet):
+               int parameters, bint constant_parameters, bint meet, int outputs, int order,
+               bint continuous):
         cdef acados.zoro_plan plan = acados.zoro_plan(
             nw.shape[0], &nw[0], &first[0], &position[0], &sides[0],
-            c.zoro_options(NULL, <c.zoro_model *> model, parameters, constant, meet))
+            c.zoro_options(NULL, <c.zoro_model *> model, parameters, constant_parameters, meet,
+                           outputs, order, continuous))
         cdef int i, k
         cdef int[2] shape
         if kernel is not None:
@@ -98,6 +100,9 @@ cdef class TubeCore:
     def use_riccati(self, int barrier, double tau):
         return c.zoro_use_riccati(self.core, barrier, tau)
 
+    def use_disturbance(self, int kind, int width):
+        return c.zoro_use_disturbance(self.core, <c.zoro_disturbance_kind> kind, width)
+
     def set_backoff(self, int stage, bytes field, cnp.ndarray values not None):
         return acados.zoro_link_set_backoff(self.link, stage, field, data(values), len(values))
 
@@ -131,6 +136,11 @@ cdef class TubeCore:
             TubeCore.close(self, succeeded)
         return succeeded
 
+    def random_noise(self, int stage):
+        """The status, and what the step adds to P along the iterate, the parameters left out."""
+        Q = matrix(self.problem.stage[stage + 1].nx, self.problem.stage[stage + 1].nx)
+        return c.zoro_random_noise(self.core, stage, NULL, NULL, data(Q)), Q
+
     def attach(self):
         return acados.zoro_link_attach(self.link)
 
@@ -154,6 +164,15 @@ cdef class TubeCore:
     def from_model(self, int input):
         return bool(c.zoro_from_model(self.core, <c.zoro_input> input))
 
+    def reserved(self):
+        return c.zoro_reserved_bytes(self.core) if self.core != NULL else 0.0
+
+    def continuous(self):
+        return bool(c.zoro_is_continuous(self.core))
+
+    def disturbance_kind(self):
+        return c.zoro_get_disturbance_kind(self.core)
+
     def P(self):
         """(N + 1, nx, nx), or a list if nx changes along the horizon."""
         cdef int k, N = self.problem.N, nx = self.problem.stage[0].nx
@@ -170,6 +189,18 @@ cdef class TubeCore:
         P = matrix(self.problem.stage[stage].nx, self.problem.stage[stage].nx)
         c.zoro_get_P(self.core, stage, data(P))
         return P
+
+    def drift(self, int stage):
+        drift = vector(self.problem.stage[stage].nx, NULL)
+        c.zoro_get_drift(self.core, stage, data(drift))
+        return drift
+
+    def L(self, int stage):
+        cdef int[2] shape
+        c.zoro_shape(self.core, c.ZORO_SENSOR, stage, shape)
+        L = matrix(shape[1], shape[0])
+        c.zoro_get_L(self.core, stage, data(L))
+        return L
 
     def input(self, int input, int stage):
         cdef int[2] shape
@@ -191,6 +222,16 @@ cdef class TubeCore:
 
     def deviations(self):
         return vector(c.zoro_get_rows(self.core).count, c.zoro_get_deviations(self.core))
+
+    cdef over_rows(self, const double *values):
+        cdef int count = c.zoro_get_rows(self.core).count
+        return matrix(1, count)[0] if values == NULL else vector(count, values)
+
+    def worst_cases(self):
+        return self.over_rows(c.zoro_get_worst_cases(self.core))
+
+    def shifts(self):
+        return self.over_rows(c.zoro_get_shifts(self.core))
 
     def met(self):
         cdef const c.zoro_rows *rows = c.zoro_get_rows(self.core)

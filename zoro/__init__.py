@@ -41,7 +41,16 @@ _MODULES = {
         "ZoroError",
     ],
     "_native": ["build_info", "get_include", "kernels"],
-    "_spec": ["Riccati", "TubeSpec", "UncertainParameters", "gamma_for"],
+    "_spec": [
+        "Box",
+        "Density",
+        "Ellipsoid",
+        "Riccati",
+        "Sensor",
+        "TubeSpec",
+        "UncertainParameters",
+        "gamma_for",
+    ],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

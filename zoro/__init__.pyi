@@ -29,7 +29,11 @@ from ._errors import ZoroError as ZoroError
 from ._native import build_info as build_info
 from ._native import get_include as get_include
 from ._native import kernels as kernels
+from ._spec import Box as Box
+from ._spec import Density as Density
+from ._spec import Ellipsoid as Ellipsoid
 from ._spec import Riccati as Riccati
+from ._spec import Sensor as Sensor
 from ._spec import TubeSpec as TubeSpec
 from ._spec import UncertainParameters as UncertainParameters
 from ._spec import gamma_for as gamma_for

@@ -189,7 +189,14 @@ def test_a_workspace_past_the_limit_is_refused():
     with pytest.raises(zoro.UnsupportedError, match="limit"):
         zoro.TubeSpec(np.ones(20_000), tighten={})
     with pytest.raises(zoro.UnsupportedError, match="limit of 2 GiB"):
-        zoro.Tube(case().solver, zoro.TubeSpec(np.ones(3200), G=np.ones((4, 3200)), tighten={}))
+        zoro.Tube(case().solver, zoro.TubeSpec(G=np.ones((4, 6000)), tighten={}))
+    c = case().prepare()
+    inputs = random_inputs(c)
+    tube = zoro.propagate_and_tighten(c.solver, zoro.TubeSpec(**inputs))
+    wide = zoro.Box(np.ones(20_000), G=np.ones((4, 20_000)))
+    with pytest.raises(zoro.UnsupportedError, match=r"limit of 2 GiB \(the tube's takes [2-9]"):
+        zoro.propagate_and_tighten(c.solver, disturbance=wide)
+    check(c, tube, **inputs)
 
 
 def read_only(array):

@@ -32,7 +32,8 @@ _MESSAGES: dict[int, tuple[type[_errors.ZoroError], str]] = {
     Status.RICCATI_FAILED: (
         _errors.NumericalError,
         "The Riccati pass breaks down at stage {stage}: R + B'VB is not finite and positive "
-        "definite. Try a larger R or a smaller tau.",
+        "definite. Try a larger R or a smaller tau. If the weights are the cost's, it may not be "
+        "convex, or not weigh every control: give Q and R.",
     ),
     Status.MODEL_FAILED: (
         _errors.NumericalError,
@@ -48,10 +49,19 @@ _MESSAGES: dict[int, tuple[type[_errors.ZoroError], str]] = {
         _errors.UnsupportedError,
         "This solver already has a tube, from zoro.embed. Update it with custom_update.",
     ),
+    Status.GLOBALS_CHANGED: (
+        _errors.UnsupportedError,
+        "p_global was changed where zoro cannot see its values. Use the solver's own "
+        "set_p_global_and_precompute_dependencies.",
+    ),
     Status.STALE: (
         _errors.StaleSolverError,
         "The solver was re-created, or its bounds' indices were changed.",
     ),
+}
+_NAMES = {
+    Input.sensor: "the Jacobian of the sensor's y",
+    Input.disturbance_G: "the disturbance's G",
 }
 
 
@@ -79,6 +89,7 @@ def _crossed(row: Row, backoff: float, room: float) -> _errors.CrossedBoundsErro
 def error_for(status: int, fault: dict[str, Any] | None, rows: list[Row], size: float) -> Exception:
     """`fault` is the core's `zoro_fault`, or None if there is no tube yet."""
     if status == Status.TOO_LARGE:
+        size += fault["room"] if fault else 0.0  # what it has reserved since, and asks for now
         return _errors.UnsupportedError(
             f"The workspace would be past the limit of {core.MAX_BYTES / 2**30:g} GiB "
             f"(the tube's takes {size / 2**30:.3g} GiB)."
@@ -96,4 +107,5 @@ def error_for(status: int, fault: dict[str, Any] | None, rows: list[Row], size: 
         return ValueError("The solver's idxbx or idxbu points outside the state or the controls")
     where = f" at stage {stage}" if stage >= 0 else ""
     complaint = COMPLAINTS.get(status, "does not fit the tube")
-    return ValueError(f"{Input(fault['input']).name}{where} {complaint}")
+    which = Input(fault["input"])
+    return ValueError(f"{_NAMES.get(which, which.name)}{where} {complaint}")

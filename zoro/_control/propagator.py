@@ -2,19 +2,19 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._errors import NumericalError
-from .._model import check_constraints, model_address
+from .._model import check_constraints, check_cost_weights, model_address
 from .._native import COMPLAINTS, Input, core
-from .._spec import Dims, Plan, Riccati, as_spec
+from .._spec import Dims, Mode, Plan, Setting, as_spec
 from .faults import error_for
 
 # The inputs that a user can change at run time.
-KEYWORDS = ("P0", "W", "W_add", "G", "K", "gamma", "Sigma")
+KEYWORDS = ("P0", "W", "W_add", "G", "K", "gamma", "Sigma", "disturbance")
 
 
 class Propagator:
@@ -33,6 +33,10 @@ class Propagator:
         if kernel is not None and kernel not in core.kernels():
             raise ValueError(f"kernel must be one of {core.kernels()} here, not {kernel!r}")
         self.plan = plan = Plan(as_spec(spec, ocp), dims)
+        self._ocp = ocp
+        check_cost_weights(ocp, plan.spec.K)
+        # Whatever is wrong with the spec is said before its model is compiled.
+        settings = list(plan.initial_settings())
         if plan.parameters or any(d.nz for d in dims):
             check_constraints(ocp, plan)
         nw, first, position, sides = (np.array(t, dtype=np.intc) for t in plan.tables().values())
@@ -46,15 +50,12 @@ class Propagator:
                 sides,
                 kernel.encode() if kernel else None,
                 model_address(ocp, plan, "tube") if plan.needs_model else 0,
-                plan.parameters,
-                bool(plan.spec.parameters and plan.spec.parameters.constant),
-                plan.spec.on_crossing == "meet",
+                **plan.options(),
             )
         )
         self.view = core.SolverView(self.core)
         with self.changing():
-            for which, value in plan.initial_values():
-                self._assign(which, value)
+            self._apply(settings)
 
     def error(self, status: int) -> Exception:
         """The exception for a status that the core has just returned."""
@@ -79,13 +80,18 @@ class Propagator:
         finally:
             self.core.close(succeeded)
 
+    def _apply(self, settings: Iterable[Setting | Mode]) -> None:
+        for step in settings:
+            if isinstance(step, Mode):
+                self.require(getattr(self.core, step.function)(*step.arguments))
+            else:
+                self.require(self.core.set(*step))
+
     def _assign(self, which: Input, value: object) -> None:
         if (status := self.core.set_quickly(which, value)) >= 0:
             return self.require(status)
-        for setting in self.plan.settings(which, value):
-            self.require(self.core.set(*setting))
-        if isinstance(value, Riccati):
-            self.require(self.core.use_riccati(value.barrier or 0, value.tau))
+        check_cost_weights(self._ocp, value)
+        self._apply(self.plan.settings(which, value))
 
     def assign(self, caller: str, keywords: Mapping[str, object]) -> None:
         """Store a call's run-time keywords, inside `changing`. None leaves an input as it is."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from .._model import stage_models
 from .._native import Input
 from .._spec import Array, Plan
@@ -15,6 +17,13 @@ _SCHEMES: tuple[Literal["discrete", "explicit", "implicit"], ...] = (
     "explicit",
     "implicit",
 )
+_DISTURBANCES: tuple[Literal["box", "ellipsoid"] | None, ...] = (None, "box", "ellipsoid")
+_EXPRESSIONS = {
+    "G": Input.G,
+    "W": Input.W,
+    "disturbance": Input.disturbance_G,
+    "sensor": Input.sensor,
+}
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,12 @@ class StageSnapshot:
         P: The tube, or None before its first update.
         BA: (next nx, nu + nx), at the last linearisation. Like the rest, None at the last stage.
         K, G, W, W_add: The tube's inputs. A G or W that is an expression has its last value.
+        disturbance_G, disturbance_size: If there is a disturbance: how it enters, and a box's
+            half-widths (nd,) or an ellipsoid's shape (nd, nd).
+        C, V, L: If there is a sensor: dy/dx, the noise's covariance and the Kalman gain of the
+            measurement that follows this stage's step.
+        noise: What the step adds to P along the plan, the uncertain parameters left out. NaN
+            where the model fails there.
         p, scheme: The parameters and the integrator, if the model was asked for.
     """
 
@@ -56,6 +71,12 @@ class StageSnapshot:
     G: Array | None = None
     W: Array | None = None
     W_add: Array | None = None
+    disturbance_G: Array | None = None
+    disturbance_size: Array | None = None
+    C: Array | None = None
+    V: Array | None = None
+    L: Array | None = None
+    noise: Array | None = None
     p: Array | None = None
     scheme: Scheme | None = None
 
@@ -68,7 +89,15 @@ class Snapshot:
         plan: The spec, fitted to the solver.
         ocp: The problem that the solver was built from, or None if that is not known.
         backoffs: Of the rows' lower sides, and of their upper sides.
+            Each is max(0, gamma deviation + shift towards that side) + worst + the user's own.
+        gamma: Likewise.
         deviations: Each row's standard deviation.
+        shift: Each row's mean less its planned value; zero at order 1.
+        worst: The most that the disturbance moves each row; zero without one.
+        mean: Each stage's mean state, or None at order 1.
+        continuous: Whether W and W_add are densities.
+        disturbance: Its kind, if there is one.
+        from_model: Which of "G", "W", "disturbance" and "sensor" an expression still decides.
         met: The rows whose bounds met instead of crossing.
     """
 
@@ -78,19 +107,40 @@ class Snapshot:
     P0: Array
     Sigma: Array
     backoffs: tuple[Array, Array]
+    gamma: tuple[Array, Array]
     deviations: Array
+    shift: Array
+    worst: Array
+    mean: tuple[Array, ...] | None
+    continuous: bool
+    disturbance: Literal["box", "ellipsoid"] | None
+    from_model: frozenset[str]
     met: list[int]
+
+
+def _step(propagator: Propagator, k: int) -> dict[str, Any]:
+    """The inputs and results that belong to the step from stage k."""
+    core = propagator.core
+    step = {name: core.input(Input[name], k) for name in ("K", "G", "W", "W_add")}
+    if kind := _DISTURBANCES[core.disturbance_kind()]:
+        size = core.input(Input.disturbance, k)
+        step["disturbance_G"] = core.input(Input.disturbance_G, k)
+        step["disturbance_size"] = size[0] if kind == "box" else size
+    if propagator.plan.outputs:
+        step |= {"C": core.input(Input.sensor, k), "V": core.input(Input.V, k), "L": core.L(k)}
+    status, noise = core.random_noise(k)
+    return step | {"noise": noise * np.nan if status else noise}
 
 
 def _stage(propagator: Propagator, k: int, parameters: int | None) -> StageSnapshot:
     core, view, d = propagator.core, propagator.view, propagator.plan.dims[k]
     more: dict[str, Any] = {}
     if k < propagator.plan.N:
-        more = {name: core.input(Input[name], k) for name in ("K", "G", "W", "W_add")}
+        more = _step(propagator, k)
         more["BA"] = view.jacobian(k, False)
         if parameters is not None:
-            kind, *rest = view.scheme(k)
-            more["scheme"] = Scheme(_SCHEMES[kind], *rest)
+            kind, steps, dt, a, b, c = view.scheme(k)
+            more["scheme"] = Scheme(_SCHEMES[kind], steps, dt, a, b, c)
     return StageSnapshot(
         x=view.x(k),
         u=view.u(k),
@@ -119,13 +169,25 @@ def snapshot(source: Any, *, with_model: bool = False, stages: int | None = None
         if with_model:
             sizes = [stage.p.numel() for stage in stage_models(slot.ocp, plan, "Sampling")]
             propagator.require(propagator.view.expose_model())
+        copies = tuple(_stage(propagator, k, size) for k, size in enumerate(sizes[:stages]))
+        lower, upper = core.input(Input.gamma, 0)
+        mean = None
+        if plan.spec.order == 2:
+            mean = tuple(stage.x + core.drift(k) for k, stage in enumerate(copies))
         return Snapshot(
             plan=plan,
             ocp=slot.ocp,
-            stages=tuple(_stage(propagator, k, size) for k, size in enumerate(sizes[:stages])),
+            stages=copies,
             P0=core.input(Input.P0, 0),
             Sigma=core.input(Input.Sigma, 0),
             backoffs=core.backoffs(),
+            gamma=(lower, upper),
             deviations=core.deviations(),
+            shift=core.shifts(),
+            worst=core.worst_cases(),
+            mean=mean,
+            continuous=core.continuous(),
+            disturbance=_DISTURBANCES[core.disturbance_kind()],
+            from_model=frozenset(name for name, i in _EXPRESSIONS.items() if core.from_model(i)),
             met=core.met(),
         )

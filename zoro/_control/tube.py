@@ -68,6 +68,38 @@ class Tube(core.Handle):
             return arrays.stacked([self._core.input(Input.K, k) for k in range(self._plan.N)])
 
     @property
+    def drift(self) -> Any:
+        """(N + 1, nx): the mean state less the planned one, from the last update.
+
+        It is zero unless the spec has order=2. A list if nx changes along the horizon.
+        """
+        with self._slot:
+            self._require_updated()
+            return arrays.stacked([self._core.drift(k) for k in range(self._plan.N + 1)])
+
+    @property
+    def mean(self) -> Any:
+        """(N + 1, nx): the mean state, which is the solver's present plan plus `drift`.
+
+        Unlike the other results, it can be read only while the tube is attached.
+        """
+        with self._slot:
+            view = propagator_of(self).view
+            return arrays.stacked([view.x(k) + drift for k, drift in enumerate(self.drift)])
+
+    @property
+    def L(self) -> Any:
+        """(N, nx, ny): the Kalman gain of the measurement after each step; None without a sensor.
+
+        The estimate is the prediction plus L[k] times (measurement - y(prediction)).
+        """
+        if not self._plan.outputs:
+            return None
+        with self._slot:
+            self._require_updated()
+            return arrays.stacked([self._core.L(k) for k in range(self._plan.N)])
+
+    @property
     def met(self) -> tuple[tuple[int, str, int], ...]:
         """(stage, field, position) of each bound that `on_crossing="meet"` kept from crossing.
 
@@ -84,8 +116,12 @@ class Tube(core.Handle):
 
     @property
     def workspace_bytes(self) -> int:
-        """The memory reserved for it. What per-stage inputs would use is untouched until then."""
-        return int(self._core.size)
+        """The memory that it holds.
+
+        That grows once when an input is first given per stage, and with the first Riccati gains or
+        disturbance. An update itself allocates nothing.
+        """
+        return int(self._core.size + self._core.reserved())
 
     @property
     def attached(self) -> bool:

@@ -1,6 +1,7 @@
 """The user's CasADi model as C functions."""
 
 from .c_functions import c_array, model_source
+from .cost import check_cost_weights
 from .formulation import stage_models, uncertain_positions
 from .loading import model_address
 from .pitfalls import check_constraints
@@ -8,6 +9,7 @@ from .pitfalls import check_constraints
 __all__ = [
     "c_array",
     "check_constraints",
+    "check_cost_weights",
     "model_address",
     "model_source",
     "stage_models",

@@ -5,16 +5,25 @@ from typing import Any, Literal, TypeAlias
 import casadi as ca
 
 from .._errors import BuildError, UnsupportedError
+from .._native import Input
 from .._spec import Plan, arrays
 from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
 
 Purpose: TypeAlias = Literal["tube", "backoff", "adjoint", "sampling"]
 _WORDING = {
-    "tube": "A spec with uncertain parameters or state-dependent noise",
     "backoff": "correction='backoff'",
     "adjoint": "correction='adjoint'",
     "sampling": "Sampling",
 }
+
+
+def _wording(plan: Plan, purpose: Purpose) -> str:
+    """What needs the model, as the subject of a message."""
+    if purpose != "tube":
+        return _WORDING[purpose]
+    if plan.continuous or plan.spec.order == 2:
+        return "A spec with a Density" if plan.continuous else "A spec with order=2"
+    return "A spec with uncertain parameters or expressions"
 
 
 def c_array(kind: str, name: str, values: list[Any]) -> str:
@@ -34,8 +43,9 @@ def _row_major(matrix: Any) -> Any:
 class _Writer:
     """Collects functions, and the members of each stage's `zoro_functions`."""
 
-    def __init__(self, prefix: str) -> None:
-        self.prefix = prefix
+    def __init__(self, prefix: str, plan: Plan, purpose: Purpose) -> None:
+        self.prefix, self.purpose, self.wording = prefix, purpose, _wording(plan, purpose)
+        self.bends = purpose == "tube" and plan.spec.order == 2
         options = {"casadi_int": "int", "with_header": False, "with_export": False}
         self.generator = ca.CodeGenerator(prefix, options)
         self.functions: list[Any] = []
@@ -54,7 +64,24 @@ class _Writer:
         gradient = ca.gradient(ca.dot(ca.vertcat(*seeds), ca.vertcat(*values)), point)[:size]
         return "NULL" if gradient.is_zero() else self.add([point, p, *seeds], [gradient])
 
-    def dynamics(self, stage: StageModel, theta: list[int | None], curved: bool) -> dict[str, Any]:
+    def for_adjoint(self, point: Any, p: Any, values: list[Any], size: int) -> str:
+        return self.add_curvature(point, p, values, size) if self.purpose == "adjoint" else "NULL"
+
+    def add_bend(self, point: Any, p: Any, value: Any, size: int, theta: list[int | None]) -> str:
+        """The second derivative along a direction of the first `size` entries and of theta.
+
+        Two forward sweeps keep the code a few times as long as the value's, whatever the sizes.
+        """
+        kind = type(point)
+        direction = kind.sym("direction", size + len(theta))
+        by, along = point, ca.vertcat(direction[:size], kind(point.numel() - size, 1))
+        if moved := {i: direction[size + n] for n, i in enumerate(theta) if i is not None}:
+            by = ca.vertcat(point, p)
+            along = ca.vertcat(along, *(moved.get(i, kind(1, 1)) for i in range(p.numel())))
+        bend = ca.jtimes(ca.jtimes(value, by, along), by, along)
+        return "NULL" if bend.is_zero() else self.add([point, p, direction], [bend])
+
+    def dynamics(self, stage: StageModel, theta: list[int | None]) -> dict[str, Any]:
         k, t, r = stage.residual()
         function = stage.function(
             "The dynamics", [ca.vertcat(k, stage.u, stage.x, t), stage.p], [r]
@@ -75,78 +102,122 @@ class _Writer:
         size = point.numel() - 1
         return {
             "dynamics": name,
-            "dynamics_curvature": self.add_curvature(point, p, [entries], size)
-            if curved
-            else "NULL",
+            "dynamics_curvature": self.for_adjoint(point, p, [entries], size),
+            "dynamics_bend": self.add_bend(point, p, r, size, theta) if self.bends else "NULL",
             "unknowns": k.numel(),
             "entries": jacobian.nnz(),
             "entry_row": f"{name}_row",
             "entry_column": f"{name}_column",
         }
 
-    def noise(self, stage: StageModel, G: Any, W: Any, curved: bool) -> dict[str, Any]:
+    def noise(self, stage: StageModel, G: Any, W: Any) -> dict[str, Any]:
         outputs = [ca.DM(0, 1) if value is None else value for value in (G, W)]
         function = stage.function("G and W", [ca.vertcat(stage.u, stage.x), stage.p], outputs)
         ux, p = _fresh(function)
         values = [_row_major(value) for value in function(ux, p)]
         return {
             "noise": self.add([ux, p], values),
-            "noise_curvature": self.add_curvature(ux, p, values, ux.numel()) if curved else "NULL",
+            "noise_curvature": self.for_adjoint(ux, p, values, ux.numel()),
         }
 
-    def constraints(self, stage: StageModel, h: Any, purpose: Purpose) -> dict[str, Any]:
+    def disturbance(self, stage: StageModel, G: Any) -> dict[str, Any]:
+        inputs = [ca.vertcat(stage.u, stage.x), stage.p]
+        function = stage.function("The disturbance's G", inputs, [G])
+        ux, p = _fresh(function)
+        values = [_row_major(function(ux, p))]
+        return {
+            "disturbance": self.add([ux, p], values),
+            "disturbance_curvature": self.for_adjoint(ux, p, values, ux.numel()),
+        }
+
+    def sensor(self, stage: StageModel, y: Any) -> dict[str, Any]:
+        if isinstance(y, stage.kind) and stage.u.numel() and ca.depends_on(y, stage.u):
+            raise ValueError("The sensor's y must depend on the model's x and p alone, not on u")
+        function = stage.function("The sensor's y", [stage.x, stage.p], [y])
+        x, p = _fresh(function)
+        y = function(x, p)
+        C = _row_major(ca.jacobian(y, x))
+        return {
+            "sensor": self.add([x, p], [y, C]),
+            "sensor_curvature": self.for_adjoint(x, p, [C], x.numel()),
+        }
+
+    def constraints(self, stage: StageModel, h: Any) -> dict[str, Any]:
         inputs = [ca.vertcat(stage.u, stage.x), stage.p, stage.z]
         function = stage.function("The constraints", inputs, [h])
         ux, p, z = _fresh(function)
-        if purpose == "sampling":
+        if self.purpose == "sampling":
             return {"constraints": self.add([ux, p, z], [function(ux, p, z)])}
         if stage.z.numel() and ca.depends_on(h, stage.z):
+            what = "A spec with order=2" if self.bends else self.wording
             raise UnsupportedError(
-                f"{_WORDING[purpose]} does not support tightened constraints on algebraic states"
+                f"{what} does not support tightened constraints on algebraic states"
             )
-        jacobian = ca.jacobian(function(ux, p, ca.DM.zeros(z.numel())), ux)
-        return {
-            "constraint_curvature": self.add_curvature(ux, p, [_row_major(jacobian)], ux.numel())
-        }
+        h = function(ux, p, ca.DM.zeros(z.numel()))
+        if self.bends:
+            return {"constraint_bend": self.add_bend(ux, p, h, ux.numel(), [])}
+        jacobian = _row_major(ca.jacobian(h, ux))
+        return {"constraint_curvature": self.add_curvature(ux, p, [jacobian], ux.numel())}
+
+
+def _check_dynamics(stages: list[StageModel], plan: Plan, wording: str) -> None:
+    for k, stage in enumerate(stages):
+        if stage.integrator not in ("ERK", "IRK", "DISCRETE"):
+            raise UnsupportedError(f"{wording} does not support {stage.integrator}")
+        if stage.model.dyn_ext_fun_type != "casadi":
+            raise UnsupportedError(f"{wording} does not support generic (C) dynamics")
+        if plan.continuous and stage.integrator == "DISCRETE":
+            raise UnsupportedError(
+                f"A Density is noise on dx/dt, but the dynamics at stage {k} are DISCRETE. "
+                "Give W as the covariance per step.",
+                stage=k,
+            )
+
+
+def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> list[dict[str, Any]]:
+    """Each stage's functions. Stages that are alike share theirs."""
+    purpose = writer.purpose
+    thetas = uncertain_positions(stages, plan)
+    constraints = tightened_constraints(stages, plan)
+    G, W, entry, y = (
+        plan.per_stage(which.name, plan.expressions.get(which))
+        for which in (Input.G, Input.W, Input.disturbance_G, Input.sensor)
+    )
+    made: dict[object, dict[str, Any]] = {}
+
+    def once(key: object, make: Any, *arguments: Any) -> dict[str, Any]:
+        if (make.__name__, key) not in made:
+            made[make.__name__, key] = make(*arguments)
+        return made[make.__name__, key]
+
+    found = []
+    for k, stage in enumerate(stages):
+        members: dict[str, Any] = {}
+        phase = (id(stage.model), stage.integrator)
+        if k < plan.N and purpose != "backoff":
+            if purpose != "tube" or plan.needs_dynamics:
+                theta = [] if purpose == "sampling" else thetas[k]
+                members |= once(phase, writer.dynamics, stage, theta)
+            if G[k] is not None or W[k] is not None:
+                members |= once((phase, id(G[k]), id(W[k])), writer.noise, stage, G[k], W[k])
+            if entry[k] is not None:
+                members |= once((phase, id(entry[k])), writer.disturbance, stage, entry[k])
+        if k and y[k - 1] is not None and purpose != "backoff":
+            members |= once((phase, id(y[k - 1])), writer.sensor, stage, y[k - 1])
+        if constraints[k] is not None and (purpose != "tube" or writer.bends):
+            members |= once(id(constraints[k]), writer.constraints, stage, constraints[k])
+        found.append(members)
+    return found
 
 
 def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_model") -> str:
     """C that defines `zoro_model_table`, to follow `zoro/model.h`. Its symbols get the prefix."""
-    stages = stage_models(ocp, plan, _WORDING[purpose])
-    for stage in stages:
-        if stage.integrator not in ("ERK", "IRK", "DISCRETE"):
-            raise UnsupportedError(f"{_WORDING[purpose]} does not support {stage.integrator}")
-        if stage.model.dyn_ext_fun_type != "casadi":
-            raise UnsupportedError(f"{_WORDING[purpose]} does not support generic (C) dynamics")
-    thetas = uncertain_positions(stages, plan)
-    constraints = tightened_constraints(stages, plan)
-    G, W = (
-        plan.per_stage(name, value) if arrays.is_symbolic(value) else [None] * plan.N
-        for name, value in (("G", plan.spec.G), ("W", plan.spec.W))
-    )
-    writer, curved = _Writer(prefix), purpose == "adjoint"
-    made: dict[object, dict[str, Any]] = {}
-
-    def once(key: object, make: Any, *arguments: Any) -> dict[str, Any]:
-        if key not in made:
-            made[key] = make(*arguments)
-        return made[key]
-
+    writer = _Writer(prefix, plan, purpose)
+    stages = stage_models(ocp, plan, writer.wording)
+    _check_dynamics(stages, plan, writer.wording)
     structs: dict[str, str] = {}
     names = []
-    for k, stage in enumerate(stages):
-        members: dict[str, Any] = {}
-        if k < plan.N and purpose != "backoff":
-            phase = (id(stage.model), stage.integrator)
-            if purpose != "tube" or plan.parameters:
-                theta = [] if purpose == "sampling" else thetas[k]
-                members |= once(phase, writer.dynamics, stage, theta, curved)
-            if G[k] is not None or W[k] is not None:
-                members |= once(
-                    (phase, id(G[k]), id(W[k])), writer.noise, stage, G[k], W[k], curved
-                )
-        if constraints[k] is not None and purpose != "tube":
-            members |= once(id(constraints[k]), writer.constraints, stage, constraints[k], purpose)
+    for members in _stage_members(writer, stages, plan):
         text = ", ".join(f".{name} = {value}" for name, value in members.items()) or "0"
         names.append(structs.setdefault(text, f"zoro_model_stage{len(structs)}"))
 
@@ -160,7 +231,16 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
     source += writer.tables
     source += "".join(f"static const zoro_functions {n} = {{{t}}};\n" for t, n in structs.items())
     source += c_array("zoro_functions *const", "zoro_model_stages", [f"&{name}" for name in names])
-    flags = [int(value[0] is not None) for value in (G, W)]
-    sizes = [*flags, most("sz_arg", "sz_res"), most("sz_iw"), most("sz_w")]
-    table = f"zoro_model_stages, {', '.join(map(str, sizes))}"
+    given = plan.expressions
+    members = {
+        "stage": "zoro_model_stages",
+        "gives_G": int(Input.G in given),
+        "gives_W": int(Input.W in given),
+        "pointers": most("sz_arg", "sz_res"),
+        "integers": most("sz_iw"),
+        "reals": most("sz_w"),
+        "gives_sensor": int(Input.sensor in given),
+        "disturbance_width": min(arrays.sizes(given.get(Input.disturbance_G), 1), default=0),
+    }
+    table = ", ".join(f".{name} = {value}" for name, value in members.items())
     return f"{source}ZORO_API const zoro_model zoro_model_table = {{{table}}};\n"

@@ -2,16 +2,22 @@
 
 from enum import IntEnum
 
-Input = IntEnum("Input", "P0 W W_add G K Sigma weight weight_e gamma backoff", start=0)
+Input = IntEnum(
+    "Input",
+    "P0 W W_add G K Sigma weight weight_e gamma backoff tau sensor V disturbance_G disturbance",
+    start=0,
+)
 Status = IntEnum(
     "Status",
     "OK BAD_ARGUMENT NOT_FINITE NOT_SYMMETRIC NOT_SEMIDEFINITE NEGATIVE NO_LINEARIZATION "
     "BAD_DYNAMICS BAD_GRADIENT BAD_BOUND OVERFLOW CROSSED RICCATI_FAILED MODEL_FAILED TOO_LARGE "
-    "NO_MEMORY UNSUPPORTED OCCUPIED STALE QP_FAILED USER_UPDATE_FAILED",
+    "NO_MEMORY UNSUPPORTED OCCUPIED STALE QP_FAILED USER_UPDATE_FAILED INTERRUPTED "
+    "GLOBALS_CHANGED",
     start=0,
 )
 
-MATRIX, STAGEWISE = 0, 2
+MATRIX, STAGEWISE, CONTINUOUS, FROM_MODEL = 0, 2, 8, 16
+BOX, ELLIPSOID = 1, 2
 NOMINAL, BACKOFF = 0, 1
 
 # What is wrong with an input, for each status that says so.

@@ -12,6 +12,7 @@ from .._native import COMPLAINTS, core
 Array: TypeAlias = NDArray[np.float64]
 # One matrix (2-D), one per stage (3-D), or one per stage with shapes that differ (a tuple).
 Matrices: TypeAlias = Array | tuple[Array, ...]
+Shape: TypeAlias = tuple[int, ...]
 
 
 def is_symbolic(value: object) -> bool:
@@ -31,10 +32,22 @@ def _dense(value: Any) -> Any:
     return value
 
 
+def shape_of(value: Any) -> Shape | None:
+    """None for an expression, and for stages whose shapes differ."""
+    if isinstance(value, list | tuple):
+        shapes = {shape_of(item) for item in value}
+        inner = shapes.pop() if len(shapes) == 1 else None
+        return None if inner is None else (len(value), *inner)
+    if isinstance(value, numbers.Number):
+        return ()
+    shape = getattr(value, "shape", None)
+    return shape if isinstance(shape, tuple) and not is_symbolic(value) else None
+
+
 def numeric(name: str, value: object) -> Array:
     """A new, C-ordered array of doubles."""
     if is_symbolic(value):
-        raise TypeError(f"{name} must be numeric here; only a TubeSpec's G and W take expressions")
+        raise TypeError(f"{name} must be numeric here; only a spec's G, W and y take expressions")
     try:
         array = np.asarray(_dense(value))
     except ValueError as error:
@@ -83,8 +96,9 @@ def count(name: str, value: object, least: int) -> int:
 
 def covariance(name: str, value: object) -> Array:
     """A symmetric, positive semidefinite matrix, from one or from its diagonal."""
-    array = numeric(name, value)
+    array, detail = numeric(name, value), ""
     if array.ndim < 2 or (array.ndim == 2 and 1 in array.shape):
+        detail = f"; with shape {array.shape} it is read as a diagonal" if array.size > 1 else ""
         if 8 * array.size**2 > core.MAX_BYTES:
             raise UnsupportedError(f"{name} has {array.size} rows: past the workspace limit")
         array = np.diag(array.reshape(-1))
@@ -95,7 +109,7 @@ def covariance(name: str, value: object) -> Array:
     if array.size and (status := core.check_covariance(array)):
         if status not in COMPLAINTS:
             raise UnsupportedError(f"{name} has {len(array)} rows: past the workspace limit")
-        raise ValueError(f"{name} {COMPLAINTS[status]}")
+        raise ValueError(f"{name} {COMPLAINTS[status]}{detail}")
     return array
 
 
@@ -113,7 +127,7 @@ def _stages(name: str, value: Any) -> list[Any] | None:
     """The value's items, if they are one per stage."""
     if isinstance(value, list | tuple):
         shapes = {numeric(f"{name} at stage {k}", item).shape for k, item in enumerate(value)}
-        if len(shapes) > 1 and (name in ("W", "W_add") or all(len(s) == 2 for s in shapes)):
+        if len(shapes) > 1 and (name in ("W", "W_add", "Qc") or all(len(s) == 2 for s in shapes)):
             return list(value)
     array = numeric(name, value)
     return list(array) if array.ndim == 3 or (name == "W_add" and array.ndim == 2) else None
@@ -125,12 +139,61 @@ def matrices(name: str, value: object, symmetric: bool) -> Matrices:
     stages = _stages(name, value)
     if stages is None:
         if name == "W_add":
-            raise ValueError("W_add must have one entry per stage: (N, nw) or (N, nw, nw)")
+            raise ValueError(
+                "W_add must have one entry per stage, (N, nw) or (N, nw, nw), "
+                f"not shape {shape_of(value)}"
+            )
         return frozen(convert(name, value))
     items = [convert(f"{name} at stage {k}", item) for k, item in enumerate(stages)]
     if len({item.shape for item in items}) == 1:
         return frozen(np.stack(items))
     return tuple(frozen(item) for item in items)
+
+
+def matrices_or_expressions(name: str, value: Any, symmetric: bool) -> Any:
+    """As `matrices`, but each may also be a CasADi expression."""
+    if not is_symbolic(value):
+        return matrices(name, value, symmetric)
+    if isinstance(value, list | tuple):
+        if any(isinstance(item, list | tuple) and is_symbolic(item) for item in value):
+            raise TypeError(
+                f"{name} must be one CasADi matrix, or one per stage; see casadi.blockcat"
+            )
+        converted = {id(item): matrices_or_expressions(name, item, symmetric) for item in value}
+        return tuple(converted[id(item)] for item in value)  # repeats stay identical
+
+    import casadi
+
+    if symmetric and value.is_vector():
+        return casadi.diag(value)
+    if symmetric and not value.is_square():
+        raise ValueError(
+            f"{name} must be a square matrix or a diagonal, not of shape {value.shape}"
+        )
+    return type(value)(value)
+
+
+def same_expressions(value: Any, other: Any) -> bool:
+    """Whether two results of `matrices_or_expressions` are the same."""
+    if value is other:
+        return True
+    if isinstance(value, tuple) and isinstance(other, tuple):
+        return len(value) == len(other) and all(map(same_expressions, value, other))
+    if type(value) is not type(other) or value.shape != other.shape:
+        return False
+    if not is_symbolic(value):
+        return np.array_equal(value, other)
+
+    import casadi
+
+    return casadi.is_equal(value, other, 2)
+
+
+def sizes(value: Any, axis: int) -> set[int]:
+    """The lengths that one matrix, or one per stage, have along an axis. None has none."""
+    if value is None:
+        return set()
+    return {matrix.shape[axis] for matrix in (value if is_stagewise(value) else [value])}
 
 
 def is_stagewise(value: object) -> bool:

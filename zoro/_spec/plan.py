@@ -1,30 +1,22 @@
 """A spec fitted to a problem's dimensions: all that the C core needs, embedded or not."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._errors import UnsupportedError
-from .._native import MATRIX, STAGEWISE, Input
+from .._native import Input, codes
 from . import arrays
-from .arrays import Array
+from .arrays import Array, Shape, shape_of
+from .density import Density
+from .disturbances import Box, Disturbance, check_disturbance, half_widths_for
+from .frozen import given_shape
 from .riccati import Riccati, stage_weights
 from .rows import Dims, Rows
-from .tighten import check_gamma
-from .tube_spec import TubeSpec
-
-_SHAPES = {
-    Input.P0: "(nx, nx)",
-    Input.W: "(nw, nw)",
-    Input.W_add: "(nw, nw)",
-    Input.G: "(nx, nw)",
-    Input.K: "(nu, nx)",
-    Input.Sigma: "(np, np)",
-    Input.weight: "(nu + nx, nu + nx)",
-    Input.weight_e: "(nx, nx)",
-}
-_NAMES = {Input.weight: "Riccati's weight [R S; S' Q]", Input.weight_e: "Riccati's Q_e"}
+from .shapes import Expected, Shapes, per_stage
+from .tighten import check_factors
+from .tube_spec import TubeSpec, noise_of
 
 
 class Setting(NamedTuple):
@@ -35,89 +27,153 @@ class Setting(NamedTuple):
     form: int
 
 
+class Mode(NamedTuple):
+    """A call of `zoro_use_riccati` or `zoro_use_disturbance`."""
+
+    function: Literal["use_riccati", "use_disturbance"]
+    arguments: tuple[int, float]
+
+
 class Plan:
+    """A spec, fitted to a problem's dimensions.
+
+    Attributes:
+        W, G: The noise's, from the spec or from its `Density`. Each may be None.
+        expressions: The inputs that the model gives.
+        parameters, outputs: How many parameters are uncertain, and how many the sensor measures.
+    """
+
     def __init__(self, spec: TubeSpec, dims: list[Dims]) -> None:
         self.spec, self.dims, self.N = spec, dims, len(dims) - 1
         if self.N < 1 or any(d.nx < 1 for d in dims):
             raise UnsupportedError("A tube needs at least one step, and a state at every stage")
         self.rows = Rows(spec.tighten, dims)
         self.parameters = len(spec.parameters.covariance) if spec.parameters else 0
-        if spec.G is None:
+        self.outputs = spec.sensor.V.shape[-1] if spec.sensor else 0
+        self.continuous = isinstance(spec.W, Density)
+        self.W, self.G = noise_of(spec)
+        if self.G is None:
             self.nw = [d.nx for d in dims[1:]]
         else:
-            self.nw = [G.shape[1] for G in self.per_stage("G", spec.G)]
-        for which in (Input.W, Input.G):
-            if arrays.is_symbolic(value := getattr(spec, which.name)):
+            self.nw = [G.shape[1] for G in self.per_stage("G", self.G)]
+        self._shapes = Shapes(dims, self.nw, {"np": self.parameters, "ny": self.outputs})
+
+        candidates = {
+            Input.W: self.W,
+            Input.G: self.G,
+            Input.sensor: spec.sensor and spec.sensor.y,
+            Input.disturbance_G: spec.disturbance and spec.disturbance.G,
+        }
+        self.expressions = {i: v for i, v in candidates.items() if arrays.is_symbolic(v)}
+        for which, value in self.expressions.items():
+            if which != Input.sensor:
                 self.check_shapes(which, value)
 
     def per_stage(self, name: str, value: Any) -> list[Any]:
-        if not arrays.is_stagewise(value):
-            return [value] * self.N
-        if len(value) != self.N:
-            raise ValueError(
-                f"{name} must have one entry per stage, N = {self.N}, not {len(value)}"
-            )
-        return list(value)
+        return per_stage(name, value, self.N)
 
-    def _shape(self, which: Input, k: int) -> tuple[int, int]:
-        d, nw = self.dims[k], self.nw[k]
-        if which in (Input.G, Input.K):
-            return (self.dims[k + 1].nx, nw) if which == Input.G else (d.nu, d.nx)
-        size = {
-            Input.P0: self.dims[0].nx,
-            Input.Sigma: self.parameters,
-            Input.weight: d.nu + d.nx,
-            Input.weight_e: self.dims[-1].nx,
-        }.get(which, nw)
-        return size, size
+    def check_shapes(self, which: Input, value: Any, given: Shape | None = None) -> None:
+        """`value` is converted already; `given` is the shape that it came in."""
+        expected, hint = self._shapes.expected(which), ""
+        if which == Input.W and self.G is None:
+            hint = "; without G, nw is nx"
+        nd = min(arrays.sizes(value, 1), default=0)
+        self._shapes.check(expected, value, given, hint, nd)
 
-    def check_shapes(self, which: Input, value: Any) -> None:
-        name, stagewise = _NAMES.get(which, which.name), arrays.is_stagewise(value)
-        varies = self._varies(which)
-        for k, matrix in enumerate(self.per_stage(name, value) if stagewise or varies else [value]):
-            if matrix.shape != self._shape(which, k):
-                where = f" at stage {k}" if stagewise or varies else ""
-                hint = "; give one per stage" if varies and not stagewise else ""
-                if which == Input.W and self.spec.G is None and not hint:
-                    hint = "; without G, nw is nx"
-                raise ValueError(
-                    f"{name}{where} must have shape {_SHAPES[which]} = {self._shape(which, k)}, "
-                    f"not {matrix.shape}{hint}"
-                )
-
-    def _varies(self, which: Input) -> bool:
-        return len({self._shape(which, k) for k in range(self.N)}) > 1
-
-    def _setting(self, which: Input, value: arrays.Matrices) -> Setting:
-        self.check_shapes(which, value)
+    def _flat(self, which: Input, value: arrays.Matrices, form: int = 0) -> Setting:
         if arrays.is_stagewise(value):
-            return Setting(which, np.concatenate([matrix.ravel() for matrix in value]), STAGEWISE)
-        return Setting(which, np.ravel(value), MATRIX)
+            data = np.concatenate([matrix.ravel() for matrix in value])
+            return Setting(which, data, form | codes.STAGEWISE)
+        return Setting(which, np.ravel(value), form | codes.MATRIX)
 
-    def settings(self, which: Input, value: Any) -> Iterator[Setting]:
+    def _setting(self, which: Input, value: Any, given: Shape | None, form: int = 0) -> Setting:
+        """For a value that is converted already."""
+        if not arrays.is_symbolic(value):
+            self.check_shapes(which, value, given)
+            return self._flat(which, value, form)
+        if not arrays.same_expressions(value, self.expressions.get(which)):
+            name = self._shapes.expected(which).name
+            raise TypeError(f"{name} must be numeric here, or the expression that the spec has")
+        return Setting(which, np.zeros(0), form | codes.FROM_MODEL)
+
+    def _factors(self, which: Input, value: object) -> Setting:
+        factors = check_factors(which.name, value, self.spec.tighten)
+        return Setting(which, self.rows.factors(which.name, factors).ravel(), codes.MATRIX)
+
+    def _riccati(self, riccati: Riccati) -> Iterator[Setting | Mode]:
+        if riccati.Q is None or riccati.Q_e is None:
+            yield Setting(Input.weight, np.zeros(0), codes.FROM_MODEL)
+            yield Setting(Input.weight_e, np.zeros(0), codes.FROM_MODEL)
+        else:
+            path, end = range(self.N), range(self.N, self.N + 1)
+            for name, size, stages in (("Q", "nx", path), ("R", "nu", path), ("Q_e", "nx", end)):
+                expected = Expected(f"Riccati's {name}", size, size, stages)
+                self._shapes.check(expected, getattr(riccati, name), given_shape(riccati, name))
+            yield self._flat(Input.weight, stage_weights(riccati))
+            yield self._flat(Input.weight_e, riccati.Q_e)
+        tau = riccati.tau
+        yield Mode("use_riccati", (riccati.barrier or 0, 1.0 if isinstance(tau, Mapping) else tau))
+        if isinstance(tau, Mapping):
+            yield self._factors(Input.tau, tau)
+
+    def _density(self, density: Density) -> Iterator[Setting]:
+        if not self.continuous:
+            raise ValueError("W can be a Density only if the spec's W is one")
+        yield self._setting(Input.W, density.Qc, given_shape(density, "Qc"), codes.CONTINUOUS)
+        if density.G is not None:
+            yield self._setting(Input.G, density.G, given_shape(density, "G"))
+
+    def _disturbance(self, disturbance: Disturbance) -> Iterator[Setting | Mode]:
+        G = np.eye(self.dims[1].nx) if disturbance.G is None else disturbance.G
+        nd = min(arrays.sizes(G, 1))
+        if isinstance(disturbance, Box):
+            kind, name = codes.BOX, "half_widths"
+            sizes = half_widths_for(disturbance.half_widths, nd)[..., None, :]
+        else:
+            kind, name, sizes = codes.ELLIPSOID, "shape", disturbance.shape
+        if sizes.shape[-1] != nd:
+            raise ValueError(
+                f"The disturbance has no G, so it needs an entry for each of the {nd} states, "
+                f"but {name} has shape {given_shape(disturbance, name)}"
+            )
+        self.per_stage(f"The disturbance's {name}", sizes)
+        yield Mode("use_disturbance", (kind, nd))
+        yield self._setting(Input.disturbance_G, G, given_shape(disturbance, "G"))
+        yield self._flat(Input.disturbance, sizes)
+
+    def settings(
+        self, which: Input, value: Any, given: Shape | None = None
+    ) -> Iterator[Setting | Mode]:
         """Check and flatten whatever the user gave for one input."""
+        given = given or shape_of(value)
         if which == Input.gamma:
-            gamma = check_gamma(value, self.spec.tighten)
-            yield Setting(which, self.rows.gammas(gamma).ravel(), MATRIX)
+            yield self._factors(which, value)
+        elif which == Input.disturbance:
+            yield from self._disturbance(check_disturbance(value))
         elif which == Input.K and isinstance(value, Riccati):
-            yield self._setting(Input.weight, stage_weights(value))
-            yield self._setting(Input.weight_e, value.Q_e)
+            yield from self._riccati(value)
+        elif which == Input.W and isinstance(value, Density):
+            yield from self._density(value)
         elif which == Input.Sigma and not self.parameters:
             raise ValueError("Sigma needs a spec with uncertain parameters")
         elif which in (Input.P0, Input.Sigma):
-            yield self._setting(which, arrays.covariance(which.name, value))
+            yield self._setting(which, arrays.covariance(which.name, value), given)
         else:
-            symmetric = which in (Input.W, Input.W_add)
-            yield self._setting(which, arrays.matrices(which.name, value, symmetric))
+            symmetric = which in (Input.W, Input.W_add, Input.V)
+            yield self._setting(which, arrays.matrices(which.name, value, symmetric), given)
 
-    def initial_values(self) -> Iterator[tuple[Input, Any]]:
-        """The spec's numeric inputs."""
-        for which in (Input.P0, Input.W, Input.W_add, Input.G, Input.K, Input.gamma):
-            value = getattr(self.spec, which.name)
+    def initial_settings(self) -> Iterator[Setting | Mode]:
+        """All that the spec says. The core knows from the model which inputs are expressions."""
+        spec, sensor = self.spec, self.spec.sensor
+        for name in ("P0", "W", "W_add", "G", "K", "gamma", "disturbance"):
+            value = getattr(spec, name)
             if value is not None and not arrays.is_symbolic(value):
-                yield which, value
-        if self.spec.parameters:
-            yield Input.Sigma, self.spec.parameters.covariance
+                yield from self.settings(Input[name], value, given_shape(spec, name))
+        if spec.parameters:
+            yield from self.settings(Input.Sigma, spec.parameters.covariance)
+        if sensor:
+            yield self._setting(Input.sensor, sensor.y, given_shape(sensor, "y"))
+            yield self._setting(Input.V, sensor.V, given_shape(sensor, "V"))
 
     def tables(self) -> dict[str, list[int]]:
         """The arrays of `zoro_plan`. A trailing 0 keeps those over the rows from being empty."""
@@ -128,6 +184,22 @@ class Plan:
             "sides": [*(row.sides for row in self.rows.rows), 0],
         }
 
+    def options(self) -> dict[str, int]:
+        """The numbers in `zoro_options`."""
+        spec = self.spec
+        return {
+            "parameters": self.parameters,
+            "constant_parameters": int(bool(spec.parameters and spec.parameters.constant)),
+            "meet": int(spec.on_crossing == "meet"),
+            "outputs": self.outputs,
+            "order": spec.order,
+            "continuous": int(self.continuous),
+        }
+
+    @property
+    def needs_dynamics(self) -> bool:
+        return bool(self.parameters) or self.continuous or self.spec.order == 2
+
     @property
     def needs_model(self) -> bool:
-        return bool(self.parameters) or arrays.is_symbolic([self.spec.G, self.spec.W])
+        return self.needs_dynamics or bool(self.expressions)

@@ -1,18 +1,27 @@
 """Optimised feedback gains, as a value for K."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import arrays
 from .arrays import Array, Matrices
 from .frozen import Frozen
+from .tighten import Factors, factors
 
 
 class Riccati(Frozen):
     """A value for `K`: gains from a backward Riccati pass before each propagation.
 
     They minimise the sum of x'Qx + u'Ru + 2 u'Sx over the current linearisation, plus x'Q_e x at
-    the end, for u = -K x. K[0] is zero.
+    the end, for u = -K x.
+
+    With no Q and R, the weights are the Hessian of the OCP's own cost at the present iterate, as
+    acados forms it: scaled by the time step along the path, and with any weights set since.
+
+    K[0] is zero, because the first control is the one that you apply: it cannot react to the
+    error that P0 describes, which therefore passes through the first step without feedback.
 
     Args:
         Q: (nx,) diagonal or (nx, nx), positive semidefinite.
@@ -22,43 +31,50 @@ class Riccati(Frozen):
         barrier: 1 adds tau / d^2 times the outer product of each tightened constraint's gradient
             to the weights, where d is the trajectory's distance to the nominal bound. 2 adds
             tau / (2 d backoff), with the last backoff. Both count as at least 1e-4.
-        tau: The barrier's weight.
+        tau: The barrier's weight: a number, or a mapping by the keys of `tighten` to a number or
+            one per row.
 
     Q, R and S may also be one per stage.
     """
 
     __module__ = "zoro"
 
-    Q: Matrices
-    R: Matrices
+    Q: Matrices | None
+    R: Matrices | None
     S: Matrices | None
-    Q_e: Array
+    Q_e: Array | None
     barrier: int | None
-    tau: float
+    tau: Factors
 
     def __init__(
         self,
-        Q: ArrayLike,
-        R: ArrayLike,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
         S: ArrayLike | None = None,
         Q_e: ArrayLike | None = None,
         barrier: int | None = None,
-        tau: float = 1.0,
+        tau: float | Mapping[str, ArrayLike] = 1.0,
     ) -> None:
         if barrier not in (None, 1, 2):
             raise ValueError(f"barrier must be None, 1 or 2, not {barrier!r}")
-        weight = arrays.matrices("Q", Q, symmetric=True)
-        if Q_e is None:
+        if isinstance(tau, Mapping) and not barrier:
+            raise ValueError("tau is the barrier's weight: give barrier=1 or 2 with it")
+        if (Q is None or R is None) and any(part is not None for part in (Q, R, S, Q_e)):
+            raise ValueError("Riccati needs both Q and R, or no weights at all for the OCP's own")
+        self._remember_shapes(Q=Q, R=R, Q_e=Q_e)
+        weight = None if Q is None else arrays.matrices("Q", Q, symmetric=True)
+        if Q_e is None and weight is not None:
             Q_e = weight[-1] if arrays.is_stagewise(weight) else weight
         self._freeze(
             Q=weight,
-            R=arrays.matrices("R", R, symmetric=True),
+            R=None if R is None else arrays.matrices("R", R, symmetric=True),
             S=None if S is None else arrays.matrices("S", S, symmetric=False),
-            Q_e=arrays.frozen(arrays.covariance("Q_e", Q_e)),
+            Q_e=None if Q_e is None else arrays.frozen(arrays.covariance("Q_e", Q_e)),
             barrier=barrier and int(barrier),
-            tau=arrays.amount("tau", tau),
+            tau=factors("tau", tau),
         )
-        stage_weights(self)
+        if weight is not None:
+            stage_weights(self)
 
 
 def _joint_weight(Q: Array, R: Array, S: Array | None, where: str) -> Array:

@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from .arrays import Array
-from .tighten import Gamma, Positions, Tighten
+from .tighten import Factors, Positions, Tighten, by_key
 
 KINDS = ("bu", "bx", "g", "h", "phi")
 _UNLESS_EQUAL = 2  # how far a side's bit is shifted to say "not on an equality"
@@ -68,7 +68,8 @@ def _stages(key: str, tighten: Tighten, N: int) -> Iterator[tuple[int, Positions
 class Rows:
     """The rows in the core's order, and which key of `tighten` asked for each side."""
 
-    def __init__(self, tighten: Tighten, dims: list[Dims]) -> None:
+    def __init__(self, wanted: Tighten | Literal["all"], dims: list[Dims]) -> None:
+        tighten, self._everything = by_key(wanted), wanted == "all"
         found: dict[tuple[int, int], Row] = {}
         # Per key and stage: the side, and the rows in the order that gamma follows.
         self._asked: list[tuple[str, int, list[tuple[int, int]]]] = []
@@ -92,7 +93,10 @@ class Rows:
         self.rows = sorted(found.values())
         self._number = {(row.stage, row.at): i for i, row in enumerate(self.rows)}
         self.first = np.searchsorted([row.stage for row in self.rows], range(len(dims) + 1))
-        self._warn_of_idle_keys(tighten, dims)
+        if not self._everything:
+            self._warn_of_idle_keys(tighten, dims)
+        elif not self.rows:
+            warnings.warn("tighten='all' finds no inequality to tighten", stacklevel=2)
 
     def _warn_of_idle_keys(self, tighten: Tighten, dims: list[Dims]) -> None:
         """An "all" that finds nothing is fine in a shared spec, unless it looks like a mix-up."""
@@ -105,16 +109,26 @@ class Rows:
                 hint = f"; the nonlinear constraints are under {other!r}" if mistaken else ""
                 warnings.warn(f"tighten[{key!r}] matches no constraint{hint}", stacklevel=2)
 
-    def gammas(self, gamma: Gamma) -> Array:
-        """(2, rows): the factor of each lower and upper side."""
-        if not isinstance(gamma, Mapping):
-            return np.full((2, len(self.rows)), gamma)
-        factors = np.zeros((2, len(self.rows)))
-        for key, side, places in self._asked:
-            if np.size(gamma[key]) not in (1, len(places)):
-                raise ValueError(
-                    f"gamma[{key!r}] must be one number or {len(places)} at stage {places[0][0]}, "
-                    f"not {np.size(gamma[key])}"
+    def factors(self, name: str, value: Factors) -> Array:
+        """(2, rows): gamma or tau of each lower and upper side."""
+        if not isinstance(value, Mapping):
+            return np.full((2, len(self.rows)), value)
+        factors, idle = np.zeros((2, len(self.rows))), set(value)
+        for asked, side, places in self._asked:
+            # Under "all", the first and the last stage follow the path unless they have a value.
+            key = asked if asked in value else asked.split("_")[0]
+            if key not in value:
+                missing = dict.fromkeys(
+                    k for k, _, _ in self._asked if not {k, k.split("_")[0]} & value.keys()
                 )
-            factors[side, [self._number[place] for place in places]] = gamma[key]
+                raise ValueError(f"{name} has no value for {', '.join(missing)}")
+            if np.size(value[key]) not in (1, len(places)):
+                raise ValueError(
+                    f"{name}[{key!r}] must be one number or {len(places)} at stage {places[0][0]}, "
+                    f"not {np.size(value[key])}"
+                )
+            factors[side, [self._number[place] for place in places]] = value[key]
+            idle.discard(key)
+        if idle and self._everything:
+            warnings.warn(f"{name}[{min(idle)!r}] matches no constraint", stacklevel=2)
         return factors

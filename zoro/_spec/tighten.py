@@ -1,4 +1,4 @@
-"""Checks `tighten` and `gamma`, as far as that can be done without a solver."""
+"""Checks `tighten`, `gamma` and `tau`, as far as that can be done without a solver."""
 
 import difflib
 from collections.abc import Collection, Mapping
@@ -17,9 +17,12 @@ KEYS = tuple(
     if not (suffix == "_e" and field.endswith("bu"))
 )
 
+# What tighten="all" stands for. The controls' keys cover the first stage too.
+_EVERYTHING: "Tighten" = {key: "all" for key in KEYS if key[1:] not in ("bx_0", "bu_0")}
+
 Positions: TypeAlias = Literal["all"] | tuple[int, ...]
 Tighten: TypeAlias = Mapping[str, Positions | Mapping[int, Positions]]
-Gamma: TypeAlias = float | Mapping[str, float | arrays.Array]
+Factors: TypeAlias = float | Mapping[str, float | arrays.Array]  # gamma or tau
 
 
 def unknown(what: str, name: object, known: Collection[str]) -> ValueError:
@@ -49,9 +52,18 @@ def _positions(name: str, value: Any) -> Positions:
     return positions
 
 
-def check_tighten(tighten: object) -> Tighten:
+def by_key(tighten: Tighten | Literal["all"]) -> Tighten:
+    return _EVERYTHING if isinstance(tighten, str) else tighten
+
+
+def check_tighten(tighten: object) -> Tighten | Literal["all"]:
+    if isinstance(tighten, str):
+        if tighten != "all":
+            raise ValueError(f"tighten must be 'all' or map bound names to positions: {tighten!r}")
+        return "all"
     if not isinstance(tighten, Mapping):
-        raise TypeError(f"tighten must map bound names to positions, not {type(tighten).__name__}")
+        kind = type(tighten).__name__
+        raise TypeError(f"tighten must be 'all' or map bound names to positions, not {kind}")
     checked: dict[str, Positions | Mapping[int, Positions]] = {}
     for key, value in tighten.items():
         name = f"tighten[{key!r}]"
@@ -73,20 +85,32 @@ def check_tighten(tighten: object) -> Tighten:
     return MappingProxyType(checked)
 
 
-def check_gamma(gamma: object, tighten: Tighten) -> Gamma:
-    if not isinstance(gamma, Mapping):
-        return arrays.amount("gamma", gamma)
+def factors(name: str, value: object) -> Factors:
+    """One number, or by key one number or one per row. None is negative."""
+    if not isinstance(value, Mapping):
+        return arrays.amount(name, value)
     checked: dict[str, float | arrays.Array] = {}
-    for key, value in gamma.items():
-        if key not in tighten:
-            raise unknown("Among the keys of tighten, gamma's key", key, list(tighten))
-        name, rows = f"gamma[{key!r}]", tighten[key]
-        values = arrays.vector(name, value)
+    for key, item in value.items():
+        values = arrays.vector(f"{name}[{key!r}]", item)
         if np.any(values < 0):
-            raise ValueError(f"{name} must not be negative")
-        if isinstance(rows, tuple) and values.size not in (1, len(rows)):
-            raise ValueError(f"{name} must be one number or {len(rows)}, not {values.size}")
+            raise ValueError(f"{name}[{key!r}] must not be negative")
         checked[key] = values.item() if values.size == 1 else arrays.frozen(values)
-    if missing := [key for key, rows in tighten.items() if rows and key not in checked]:
-        raise ValueError(f"gamma has no value for {', '.join(missing)}")
     return MappingProxyType(checked)
+
+
+def check_factors(name: str, value: object, tighten: Tighten | Literal["all"]) -> Factors:
+    """As `factors`, for the keys of `tighten`. Only a problem can tell which keys "all" needs."""
+    checked, keys = factors(name, value), by_key(tighten)
+    if not isinstance(checked, Mapping):
+        return checked
+    for key, values in checked.items():
+        if key not in keys:
+            raise unknown(f"Among the keys of tighten, {name}'s key", key, list(keys))
+        if isinstance(rows := keys[key], tuple) and np.size(values) not in (1, len(rows)):
+            raise ValueError(
+                f"{name}[{key!r}] must be one number or {len(rows)}, not {np.size(values)}"
+            )
+    missing = [key for key, rows in keys.items() if rows and key not in checked]
+    if missing and tighten != "all":
+        raise ValueError(f"{name} has no value for {', '.join(missing)}")
+    return checked

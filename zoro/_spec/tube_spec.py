@@ -1,15 +1,18 @@
 """What is uncertain, and which constraints make room for it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
 from . import arrays
-from .frozen import Frozen
+from .density import Density
+from .disturbances import Disturbance, check_disturbance
+from .frozen import Frozen, given_shape
 from .parameters import UncertainParameters
 from .riccati import Riccati
-from .tighten import Gamma, Tighten, check_gamma, check_tighten
+from .sensor import Sensor
+from .tighten import Factors, Tighten, check_factors, check_tighten
 
 
 class TubeSpec(Frozen):
@@ -21,20 +24,31 @@ class TubeSpec(Frozen):
         backoff[i] = gamma * sqrt(j P[k] j'),   j = dh_i/dx - dh_i/du K[k]
 
     Args:
-        W: The noise per step: (nw,) diagonal, (nw, nw), (N, nw, nw), or a CasADi expression of
-            the model's x, u and p.
+        W: The covariance of the random noise per step: (nw,) diagonal, (nw, nw), (N, nw, nw), or a
+            CasADi expression of the model's x, u and p. A `Density` states it in continuous time.
+            By default there is no random noise.
         P0: The initial uncertainty: (nx,) diagonal or (nx, nx). Zero by default.
         G: How the noise enters: (nx, nw), (N, nx, nw) or an expression. The identity by default.
         K: The gain in u = u_nominal - K (x - x_nominal): (nu, nx), (N, nu, nx) or a `Riccati`.
             Zero by default.
-        gamma: A number, or a mapping by the keys of `tighten` to a number or one per row.
-        tighten: Maps acados's bound names (lbx ubx lbu ubu lg ug lh uh lphi uphi, with `_0` or
-            `_e` for the first and last stage) to positions in that bound vector, to "all", or to
-            a mapping from stages to either. `lbu` and `ubu` cover stage 0 unless their `_0` key is
-            given. "all" leaves out equalities, and the initial state is never tightened.
-        W_add: Added to W at each stage: (N, nw) diagonals or (N, nw, nw).
+        gamma: A number, or a mapping by the keys of `tighten` to a number or one per row. With
+            tighten="all", a key such as "lh" also serves "lh_0" and "lh_e" unless they are given.
+        tighten: "all" is every inequality at every stage. Otherwise it maps acados's bound names
+            (lbx ubx lbu ubu lg ug lh uh lphi uphi, with `_0` or `_e` for the first and last stage)
+            to positions in that bound vector, to "all", or to a mapping from stages to either.
+            `lbu` and `ubu` cover stage 0 unless their `_0` key is given. "all" leaves out
+            equalities, and the initial state is never tightened.
+        W_add: Added to W at each stage: (N, nw) diagonals or (N, nw, nw). Added to a `Density`,
+            it is a density too.
         parameters: `UncertainParameters` of the model.
         on_crossing: "raise", or "meet" to let hard bounds that would cross meet in the middle.
+        disturbance: A `Box` or an `Ellipsoid` that holds a disturbance at every step, beside the
+            random noise. Each backoff gains its worst case, which gamma does not scale.
+        sensor: A `Sensor`, if the feedback acts on a Kalman filter's estimate. By default it sees
+            the true state.
+        order: With 2, the curvature of the dynamics and the constraints counts. The mean then
+            leaves the plan (`Tube.mean`), and each side's backoff is the constraint's mean shift
+            towards that side plus gamma deviations, never below 0.
 
     Where dimensions change along the horizon, give a list with one matrix per stage.
     """
@@ -45,86 +59,90 @@ class TubeSpec(Frozen):
     P0: arrays.Array | None
     G: Any
     K: arrays.Matrices | Riccati | None
-    gamma: Gamma
-    tighten: Tighten
+    gamma: Factors
+    tighten: Tighten | Literal["all"]
     W_add: arrays.Matrices | None
     parameters: UncertainParameters | None
     on_crossing: str
+    disturbance: Disturbance | None
+    sensor: Sensor | None
+    order: int
 
     def __init__(
         self,
-        W: Any,
+        W: Any = None,
         *,
         P0: ArrayLike | None = None,
         G: Any = None,
         K: ArrayLike | Riccati | None = None,
         gamma: float | Mapping[str, ArrayLike] = 1.0,
-        tighten: Mapping[str, Any],
+        tighten: Mapping[str, Any] | Literal["all"] = "all",
         W_add: ArrayLike | None = None,
         parameters: UncertainParameters | None = None,
         on_crossing: str = "raise",
+        disturbance: Disturbance | None = None,
+        sensor: Sensor | None = None,
+        order: int = 1,
     ) -> None:
         if on_crossing not in ("raise", "meet"):
             raise ValueError(f"on_crossing must be 'raise' or 'meet', not {on_crossing!r}")
         if not isinstance(parameters, UncertainParameters | None):
             kind = type(parameters).__name__
             raise TypeError(f"parameters must be UncertainParameters, not {kind}")
+        if not isinstance(sensor, Sensor | None):
+            raise TypeError(f"sensor must be a zoro.Sensor, not {type(sensor).__name__}")
+        if arrays.count("order", order, 1) > 2:
+            raise ValueError(f"order must be 1 or 2, not {order}")
+        if isinstance(W, Disturbance):
+            raise TypeError(f"W is random noise; give the {type(W).__name__} as disturbance")
+        if isinstance(W, Density) and W.G is not None and G is not None:
+            raise ValueError("G is given twice: to the Density and to the TubeSpec")
         rows = check_tighten(tighten)
+        if isinstance(K, Riccati):
+            check_factors("tau", K.tau, rows)
+        self._remember_shapes(W=W, P0=P0, G=G, K=K, W_add=W_add)
+        if not isinstance(W, Density | None):
+            W = arrays.matrices_or_expressions("W", W, symmetric=True)
         self._freeze(
-            W=_noise("W", W),
+            W=W,
             P0=None if P0 is None else arrays.frozen(arrays.covariance("P0", P0)),
-            G=None if G is None else _noise("G", G),
+            G=None if G is None else arrays.matrices_or_expressions("G", G, symmetric=False),
             K=K if isinstance(K, Riccati | None) else arrays.matrices("K", K, symmetric=False),
-            gamma=check_gamma(gamma, rows),
+            gamma=check_factors("gamma", gamma, rows),
             tighten=rows,
             W_add=None if W_add is None else arrays.matrices("W_add", W_add, symmetric=True),
             parameters=parameters,
             on_crossing=on_crossing,
+            disturbance=None if disturbance is None else check_disturbance(disturbance),
+            sensor=sensor,
+            order=int(order),
         )
         self._check_agreement()
 
     def _check_agreement(self) -> None:
         """Compare the sizes that the matrices imply with each other."""
-
-        def size(value: Any, axis: int) -> set[int]:
-            if value is None or isinstance(value, Riccati):
-                return set()
-            return {m.shape[axis] for m in (value if arrays.is_stagewise(value) else [value])}
-
-        nw = {"W": size(self.W, 0), "W_add": size(self.W_add, 0), "G": size(self.G, 1)}
-        nx = {"P0": size(self.P0, 0), "K": size(self.K, 1)}
-        nx |= {"W": nw["W"]} if self.G is None else {"G": size(self.G, 0)}
-        if 0 in nw["W"]:
-            raise ValueError("W is empty; for no noise give zeros")
+        (W, G), size = noise_of(self), arrays.sizes
+        noise = "Qc" if isinstance(self.W, Density) else "W"
+        nw = {noise: size(W, 0), "W_add": size(self.W_add, 0), "G": size(G, 1)}
+        nx = {"P0": size(self.P0, 0), "K": size(None if isinstance(self.K, Riccati) else self.K, 1)}
+        nx |= {noise: nw[noise]} if G is None else {"G": size(G, 0)}
+        if 0 in nw[noise]:
+            raise ValueError("W is empty; for no noise leave it out")
         if any(len(found) > 1 for found in (*nw.values(), *nx.values())):
             return  # only the solver's dimensions can tell
+
+        def has(name: str, count: int) -> str:
+            shape = given_shape(self, name)
+            return f"{name} has {count}" + (f" by its shape {shape}" if shape else "")
+
         for what, sizes in (("nw", nw), ("nx", nx)):
-            if len(set.union(*sizes.values())) > 1 and not arrays.is_stagewise(self.W):
-                found = ", ".join(f"{name} has {min(n)}" for name, n in sizes.items() if n)
+            if len(set.union(*sizes.values())) > 1 and not arrays.is_stagewise(W):
+                found = ", ".join(has(name, min(n)) for name, n in sizes.items() if n)
                 raise ValueError(f"The shapes disagree on {what}: {found}")
 
-    def _arguments(self) -> dict[str, Any]:
-        def plain(value: Any) -> Any:
-            return {k: plain(v) for k, v in value.items()} if isinstance(value, Mapping) else value
 
-        return {name: plain(value) for name, value in vars(self).items()}
-
-
-def _noise(name: str, value: Any) -> Any:
-    if not arrays.is_symbolic(value):
-        return arrays.matrices(name, value, symmetric=name == "W")
-    if isinstance(value, list | tuple):
-        if any(isinstance(item, list | tuple) and arrays.is_symbolic(item) for item in value):
-            raise TypeError(
-                f"{name} must be one CasADi matrix, or one per stage; see casadi.blockcat"
-            )
-        converted = {id(item): _noise(name, item) for item in value}  # keeps repeats identical
-        return tuple(converted[id(item)] for item in value)
-
-    import casadi
-
-    if name == "W" and value.is_vector():
-        return casadi.diag(value)
-    if name == "W" and not value.is_square():
-        raise ValueError(f"W must be a square matrix or a diagonal, not of shape {value.shape}")
-    return type(value)(value)
+def noise_of(spec: TubeSpec) -> tuple[Any, Any]:
+    """The tube's W and G. A `Density` supplies both."""
+    if isinstance(spec.W, Density):
+        return spec.W.Qc, spec.G if spec.W.G is None else spec.W.G
+    return spec.W, spec.G

@@ -1,0 +1,102 @@
+"""Disturbances that are bounded at every step."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import arrays
+from .frozen import Frozen
+
+
+class Box(Frozen):
+    """A disturbance whose entries each stay within a limit, at every step.
+
+    ::
+
+        x[k+1] = f(x[k], u[k]) + G d[k],   |d[k][i]| <= half_widths[i]
+
+    Nothing else is assumed: d may be steady, like a wind, or change at will from step to step.
+    Each backoff gains the exact worst case of the linearised closed loop, which gamma does not
+    scale. The disturbance acts per step, so a force or a rate must be multiplied by the time step.
+
+    Args:
+        half_widths: (nd,), or (N, nd) for one box per step. None is negative.
+        G: How the disturbance enters: (nx, nd), (N, nx, nd), or a CasADi expression of the
+            model's x, u and p. The identity by default.
+    """
+
+    __module__ = "zoro"
+
+    half_widths: arrays.Array
+    G: Any
+
+    def __init__(self, half_widths: ArrayLike, G: Any = None) -> None:
+        self._remember_shapes(half_widths=half_widths, G=G)
+        G, widths = _entry(G), np.atleast_1d(arrays.finite("half_widths", half_widths))
+        if widths.ndim > 2 or not widths.size:
+            raise ValueError(f"half_widths must have shape (nd,) or (N, nd), not {widths.shape}")
+        if np.any(widths < 0):
+            stagewise = widths.ndim == 2 and 1 not in widths.shape
+            where = f" at stage {np.argwhere(widths < 0)[0, 0]}" if stagewise else ""
+            raise ValueError(f"half_widths{where} must not be negative")
+        # Without G, only the problem's nx can tell a column from one half-width per step.
+        if G is not None:
+            widths = half_widths_for(widths, min(arrays.sizes(G, 1)))
+            _check_columns(G, widths.shape[-1], f"half_widths has shape {widths.shape}")
+        self._freeze(half_widths=arrays.frozen(widths), G=G)
+
+
+class Ellipsoid(Frozen):
+    """A disturbance that stays within an ellipsoid, at every step.
+
+    ::
+
+        x[k+1] = f(x[k], u[k]) + G d[k],   d[k]' inv(shape) d[k] <= 1
+
+    A ball of radius r has the shape r^2 I. As for a `Box`, each backoff gains the exact worst case
+    of the linearised closed loop, which gamma does not scale.
+
+    Args:
+        shape: (nd,) squared semi-axes, (nd, nd) or (N, nd, nd). It is positive semidefinite; a
+            singular one is a flat ellipsoid.
+        G: How the disturbance enters: (nx, nd), (N, nx, nd), or a CasADi expression of the
+            model's x, u and p. The identity by default.
+    """
+
+    __module__ = "zoro"
+
+    shape: arrays.Array
+    G: Any
+
+    def __init__(self, shape: ArrayLike, G: Any = None) -> None:
+        self._remember_shapes(shape=shape, G=G)
+        G, matrices = _entry(G), arrays.matrices("shape", shape, symmetric=True)
+        if isinstance(matrices, tuple) or not matrices.size:
+            raise ValueError("shape must have the same size, of at least 1, at every stage")
+        _check_columns(G, matrices.shape[-1], f"shape has shape {arrays.shape_of(shape)}")
+        self._freeze(shape=matrices, G=G)
+
+
+Disturbance: TypeAlias = Box | Ellipsoid
+
+
+def _entry(G: Any) -> Any:
+    return None if G is None else arrays.matrices_or_expressions("G", G, symmetric=False)
+
+
+def _check_columns(G: Any, count: int, found: str) -> None:
+    if others := arrays.sizes(G, 1) - {count}:
+        raise ValueError(f"The shapes disagree on nd: {found}, and G has {min(others)} columns")
+
+
+def half_widths_for(widths: arrays.Array, count: int) -> arrays.Array:
+    """A row or a column of `count` half-widths as a vector; anything else as it is."""
+    return widths.reshape(-1) if widths.size == count and count in widths.shape else widths
+
+
+def check_disturbance(value: object) -> Disturbance:
+    if not isinstance(value, Box | Ellipsoid):
+        kind = type(value).__name__
+        raise TypeError(f"disturbance must be a zoro.Box or a zoro.Ellipsoid, not {kind}")
+    return value

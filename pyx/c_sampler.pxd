@@ -1,20 +1,35 @@
-from c_tube cimport zoro_model, zoro_problem
+from c_tube cimport zoro_scheme
 
 
 cdef extern from "zoro/sampler.h" nogil:
-    ctypedef struct zoro_sampler
+    ctypedef struct zoro_instruction:
+        pass
 
-    ctypedef struct zoro_samples:
-        int count, np
-        const double *ux
+    ctypedef void *zoro_function
+
+    ctypedef struct zoro_program:
+        int inputs, outputs, slots, length, pointers, integers
+        const zoro_instruction *instruction
+        const double *constant
+        zoro_function compiled
+
+    ctypedef struct zoro_interval:
+        zoro_scheme scheme
+        double dt
+        int nx, held
+        const zoro_program *f
+        const zoro_program *jacobian
+        const int *entry_row
+        const int *entry_column
         const double *p
-        double *x_next
-        double *h
-        double *G
-        double *W
+        const double *guess
 
-    double zoro_sampler_size(const zoro_problem *problem, const zoro_model *model)
-    zoro_sampler *zoro_sampler_create(
-        const zoro_problem *problem, const zoro_model *model, void *memory)
-    void zoro_sample(zoro_sampler *sampler, int stage, const zoro_samples *samples)
-
+    const char *zoro_operation_name(int operation)
+    double zoro_map_size(const zoro_program *program)
+    void zoro_map(
+        const zoro_program *program, size_t count, const double *inputs, const double *p,
+        double *out, void *work)
+    double zoro_advance_size(const zoro_interval *interval)
+    void zoro_advance(
+        const zoro_interval *interval, size_t count, const double *inputs, int unknowns,
+        double *out, void *work)

@@ -1,65 +1,32 @@
-"""Sampling: `validate`, closed-loop studies, and the plots."""
+"""`validate`: its rates against NumPy and SciPy, and its verdicts."""
 
-import functools
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import dataclasses
+import tracemalloc
 
-import casadi as ca
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.stats
-from cases import bare_ocp, case, random_inputs, set_dynamics, track
+from cases import case, random_inputs
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from plants import X0, A, B, K, W, cart, set_everywhere, solved, tank
 
 import zoro
-import zoro.plot
-
-W, X0 = np.array([1e-4, 1e-3]), np.array([0.0, 0.0])
 
 
-def cart_ocp():
-    """A linear cart that is drawn to a point behind a wall at 1."""
-    ocp = bare_ocp("cart", 2, 1, N=10)
-    set_dynamics(ocp, ca.vertcat(ocp.model.x[1], ocp.model.u), "ERK")
-    track(ocp, [100, 0.1], [1e-3], x_ref=[2, 0])
-    limits = ocp.constraints
-    limits.idxbx, limits.lbx, limits.ubx = np.arange(2), np.array([-9.0, -9]), np.array([1.0, 3])
-    limits.idxbx_e, limits.lbx_e, limits.ubx_e = limits.idxbx, limits.lbx, limits.ubx
-    limits.idxbu, limits.lbu, limits.ubu = np.array([0]), np.array([-20.0]), np.array([20.0])
-    return ocp
-
-
-def new_cart(gamma=2.0, stock=None):
-    spec = zoro.TubeSpec(
-        W, P0=W, K=[[10, 5]], gamma=gamma, tighten={"ubx": "all", "ubx_e": "all", "ubu": [0]}
-    )
-    return zoro.ZoroSolver(stock or cart_ocp(), spec)
-
-
-@pytest.fixture(scope="module")
-def stock():
-    return zoro.build_solver(cart_ocp())
-
-
-def solved(stock, **options):
-    solver = new_cart(stock=stock, **options)
-    assert solver.solve(X0).converged
-    return solver
-
-
-def test_chance_constraints_are_broken_at_their_own_rates(stock):
+def test_chance_constraints_are_broken_at_their_own_rates():
     gamma = {
         "ubx": [zoro.gamma_for(0.9), zoro.gamma_for(0.98)],
         "ubx_e": zoro.gamma_for(0.7),
         "ubu": 1,
     }
-    solver = solved(stock, gamma=gamma)
+    solver = solved(cart(gamma=gamma))
     x_plan, u_plan = (
         np.array([solver.get(k, name) for k in range(n)]) for name, n in (("x", 11), ("u", 10))
     )
 
     # Rolled out here in NumPy, and then by validate.
-    rng, A, B = np.random.default_rng(1), np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]])
+    rng = np.random.default_rng(1)
     x, rates = X0 + np.sqrt(W) * rng.normal(size=(200_000, 2)), {}
     for k in range(10):
         x = (
@@ -81,10 +48,11 @@ def test_chance_constraints_are_broken_at_their_own_rates(stock):
 
 
 @pytest.mark.parametrize("noise", ["gaussian", "bounded", "ellipsoid"])
-def test_a_right_tube_passes_and_one_with_too_small_a_W_fails(stock, noise):
-    solver = solved(stock, gamma=1.0 if noise == "ellipsoid" else 2.0)
+def test_a_right_tube_passes_and_one_with_too_small_a_W_fails(noise):
+    solver = solved(cart(gamma=1.0 if noise == "ellipsoid" else 2.0))
     plan = solver.get(3, "x")
     right, wrong = (zoro.validate(solver, noise=noise, W=factor * W) for factor in (1, 16))
+    assert (right.verdict, wrong.verdict) == ("holds", "fails")
     assert right.holds and not wrong.holds and "FAILS" in repr(wrong)
     assert wrong.worst.interval[0] > wrong.worst.promised
     assert right.constraints == zoro.validate(solver, noise=noise).constraints
@@ -94,8 +62,8 @@ def test_a_right_tube_passes_and_one_with_too_small_a_W_fails(stock, noise):
         np.testing.assert_allclose(right.covariance, right.P, rtol=0.1, atol=3e-5)
 
 
-def test_intervals_are_exact(stock):
-    report = zoro.validate(solved(stock), samples=2000, confidence=0.95)
+def test_intervals_are_exact():
+    report = zoro.validate(solved(cart()), samples=2000, confidence=0.95)
     each = 1 - 0.05 / len(report.constraints)
     for c in report.constraints:
         exact = scipy.stats.binomtest(round(c.rate * 2000), 2000).proportion_ci(each)
@@ -130,83 +98,153 @@ def test_a_nonlinear_model_with_every_kind_of_noise(options, constant):
     np.testing.assert_allclose(rates, [scipy.stats.norm.sf(1.7)] * 3, rtol=0.2)
 
 
-@functools.cache
-def serial():
-    return zoro.study(new_cart, X0, steps=25, seeds=4)
+def test_a_forgotten_terminal_bound_is_reported():
+    report = zoro.validate(solved(tank(tighten={"ubx": [0]})), samples="auto")
+    (forgotten,) = report.unprotected
+    assert (forgotten.name, forgotten.stage) == ("ubx[0]", 10)
+    assert forgotten.rate == pytest.approx(0.5, abs=0.01)
+    assert report.verdict == "holds" and len(report.constraints) == 9
+    first, second, *rest = str(report).splitlines()
+    assert "holds" in first and "UNPROTECTED" in second and "'ubx_e'" in rest[-2]
 
 
-def assert_same_study(executor):
-    found = zoro.study(new_cart, X0, steps=25, seeds=[3, 2, 1, 0], executor=executor)
-    for run, expected in zip(found.runs, serial().runs[::-1], strict=True):
-        np.testing.assert_array_equal(run.x, expected.x)
-        assert run.failures == expected.failures
+def test_a_nominal_plan_never_holds():
+    report = zoro.validate(solved(tank(tighten={})), samples="auto")
+    assert (report.verdict, report.samples_needed, report.samples) == ("inconclusive", None, 10_000)
+    assert max(check.rate for check in report.unprotected) == pytest.approx(0.5, abs=0.02)
 
 
-def test_a_study_counts_violations_and_survives_failed_qps():
-    careless = zoro.study(functools.partial(new_cart, 0.0), X0, steps=25, seeds=2)
-    assert careless.violation_rate > 0.2 > 0.1 > serial().violation_rate
-    run = careless.runs[0]
-    assert run.violations == np.sum((run.x[:-1] > [1 + 1e-6, 3 + 1e-6]).any(axis=1))
-    pushed = zoro.simulate(
-        new_cart(),
-        X0,
-        12,
-        plant=lambda x, u, rng: [50, 0] if x[0] < 1 and u[0] < 10 else [x[0] % 50 + 0.3, 1],
+@pytest.mark.filterwarnings("ignore:.*-K")
+def test_the_verdict_is_against_the_spec_where_bounds_met():
+    report = zoro.validate(solved(tank(W=[1e-2], K=[[-1.0]], on_crossing="meet")))
+    assert report.verdict == "fails" and report.holds and str(report).startswith("FAILS")
+    assert [c.asked for c in report.constraints] == pytest.approx([scipy.stats.norm.sf(3)] * 10)
+    assert report.constraints[-1].rate > 0.3 and "sign" in report.advice[0]
+
+
+def test_gamma_counts_as_it_is_now():
+    solver = tank()
+    solver.solve([0.0], gamma=1.0)
+    report = zoro.validate(solver)
+    assert report.verdict == "holds"
+    assert report.constraints[0].asked == pytest.approx(scipy.stats.norm.sf(1))
+
+
+def test_too_few_samples_are_inconclusive_and_enough_decide():
+    solver = solved(tank(K=[[1.0]], gamma=zoro.gamma_for(1 - 5e-5)))
+    verdicts = [zoro.validate(solver, W=[1.2e-4], seed=seed).verdict for seed in range(20)]
+    assert "holds" not in verdicts and verdicts.count("inconclusive") > 10
+    assert zoro.validate(solver, W=[1.2e-4], samples="auto").verdict == "fails"
+    capped = zoro.validate(solver, samples="auto", max_samples=25_000)
+    assert (capped.verdict, capped.samples) == ("inconclusive", 25_000)
+
+    solver = solved(tank())
+    first = zoro.validate(solver)
+    assert first.verdict == "inconclusive" and f"{first.samples_needed:_}" in str(first)
+    enough = zoro.validate(solver, samples=first.samples_needed)
+    assert (enough.verdict, enough.samples_needed) == ("holds", None)
+    assert zoro.validate(solver, margin=4).verdict == "holds"
+
+
+def test_the_joint_rate_is_that_of_independent_stages():
+    report = zoro.validate(solved(tank(K=[[1.0]], gamma=2.0)), samples=50_000)
+    margins = (1 - report.x[1:, 0]) / 0.01  # a deadbeat gain forgets each step's noise
+    expected = 1 - np.prod(scipy.stats.norm.cdf(margins))
+    assert report.joint_interval[0] < expected < report.joint_interval[1]
+    assert report.joint_rate == pytest.approx(expected, rel=0.03)
+
+
+def test_the_advice_names_the_cause():
+    assert "true W" in zoro.validate(solved(tank()), W=[4e-4]).advice[0]
+    solver = solved(tank())
+    solver.set(5, "ubx", solver.get(5, "x") + 0.001)
+    assert "plan itself" in zoro.validate(solver).advice[0]
+    solver = solved(set_everywhere(tank(), [-0.2]))
+    report = zoro.validate(solver, W=[1e4])
+    assert report.lost and report.constraints[-1].rate >= report.lost / report.samples
+    assert "could not follow" in report.advice[0]
+
+
+def in_units(plan, x_unit, u_unit):
+    """The cart at this plan, with every number in other units."""
+    W_here = W * x_unit**2
+    solver = cart(W=W_here, P0=W_here, K=u_unit * K / x_unit)
+    set_everywhere(solver, [x_unit[0] / x_unit[1], x_unit[1] / u_unit, 0, 50 * x_unit[0]])
+    for k in range(11):
+        solver.set(k, "x", plan.x[k] * x_unit)
+        for field, bound in [("lbx", [-9, -9]), ("ubx", [1, 3])] * (k > 0):
+            solver.constraints_set(k, field, bound * x_unit)
+        for field, value in [("u", plan.u[k % 10]), ("lbu", [-20]), ("ubu", [20])] * (k < 10):
+            solver.set(k, field, np.multiply(value, u_unit))
+        if len(solver.tube.nominal(k, "uh")):
+            solver.constraints_set(k, "uh", [1e3 * x_unit[0]])
+    solver.prepare()
+    zoro.propagate_and_tighten(solver)
+    return solver
+
+
+@settings(max_examples=12)
+@given(st.lists(st.floats(-7, 5), min_size=3, max_size=3), st.sampled_from([1, 3]))
+def test_a_change_of_units_changes_nothing(exponents, excess):
+    plan, units = cart().solve(X0), 10.0 ** np.array(exponents)
+    usual, other = (
+        zoro.validate(in_units(plan, unit[:2], unit[2]), samples=2000, W=excess * W * unit[:2] ** 2)
+        for unit in (np.ones(3), units)
     )
-    assert pushed.failures and pushed.failures[0] + 1 not in pushed.failures
+    assert (usual.verdict == "fails") == (excess == 3) and usual.unprotected
+    assert (other.verdict, other.joint_rate) == (usual.verdict, usual.joint_rate)
+    assert other.unprotected == usual.unprotected
+    assert [c.rate for c in other.constraints] == [c.rate for c in usual.constraints]
 
 
-def test_a_study_is_the_same_in_threads_and_processes():
-    with ThreadPoolExecutor(2) as pool:
-        assert_same_study(pool)
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        assert_same_study(pool)
+def test_noise_that_is_tiny_against_its_bound_is_still_counted():
+    solver = solved(tank(W=[1e-12], K=[[1.0]], gamma=1.0))
+    assert zoro.validate(solver, W=[9e-12]).worst.rate == pytest.approx(0.37, abs=0.03)
+    assert zoro.validate(solver, W=[9e-12], tolerance=1e-4).worst.rate == 0
 
 
-def test_a_study_is_the_same_on_a_dask_cluster():
-    from dask.distributed import Client, LocalCluster
-
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        assert_same_study(client.get_executor())
+def test_a_seed_gives_one_result_however_the_work_is_split():
+    solver = solved(cart())
+    one, three = (zoro.validate(solver, samples=11_111, threads=n) for n in (1, 3))
+    np.testing.assert_equal(dataclasses.asdict(one), dataclasses.asdict(three))
+    stepwise = zoro.validate(solver, samples="auto", margin=1.2)
+    at_once = zoro.validate(solver, samples=stepwise.samples)
+    assert stepwise.samples > 10_000 and stepwise.joint_rate == at_once.joint_rate
+    np.testing.assert_array_equal(stepwise.covariance, at_once.covariance)
 
 
-def test_plots_show_the_tube(stock):
-    solver = solved(stock)
-    P, (_, axes) = solver.tube.P, plt.subplots(1, 4)
-    assert zoro.plot.ellipses(solver, ax=axes[0]) is axes[0]
-    outline = (
-        axes[0]
-        .patches[7]
-        .get_patch_transform()
-        .transform([(np.cos(a), np.sin(a)) for a in range(6)])
-    )
-    offsets = outline - solver.get(7, "x")
-    np.testing.assert_allclose(np.sum(offsets @ np.linalg.inv(P[7]) * offsets, axis=1), 4)
+@pytest.mark.parametrize("noise", ["gaussian", "ellipsoid"])
+def test_no_rollout_is_kept(noise):
+    solver = solved(tank())
+    zoro.validate(solver, samples=2)
+    tracemalloc.start()
+    zoro.validate(solver, samples=300_000, noise=noise, threads=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 300_000
 
-    assert zoro.plot.band(solver, "x", 0, ax=axes[1]) is axes[1]
-    plan, _, _, nominal, tightened = (line.get_ydata() for line in axes[1].lines)
-    np.testing.assert_allclose(
-        [nominal[1:], tightened[1:]], [np.ones(10), 1 - 2 * np.sqrt(P[1:, 0, 0])]
-    )
-    assert plan[4] == solver.get(4, "x")[0]
-    assert (
-        zoro.plot.band(solver, "u", 0, ax=axes[2]).lines[4].get_ydata()[0]
-        == 20 - solver.tube.backoff(0, "ubu")[0]
-    )
 
-    assert (
-        "does not hold"
-        in zoro.plot.validation(zoro.validate(solver, W=9 * W), ax=axes[3]).get_title()
-    )
-    assert zoro.plot.ellipses(solver.solve(X0), (1, 0)).get_xlabel() == "x[1]"
-    with pytest.raises(ValueError, match="index"):
-        zoro.plot.band(solver, "u", 1)
-    plt.close("all")
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("samples", "many"),
+        ("samples", 1),
+        ("margin", 1),
+        ("max_samples", 1e6),
+        ("threads", 0),
+        ("noise", "uniform"),
+        ("confidence", 1),
+        ("tolerance", -1),
+        ("W", [1, 1]),
+        ("P0", [-1]),
+        ("Sigma", [1]),
+    ],
+)
+def test_a_bad_argument_is_named(name, value):
+    with pytest.raises((TypeError, ValueError), match=name):
+        zoro.validate(solved(tank()), **{name: value})
+
+
+def test_a_tube_must_have_been_propagated():
+    with pytest.raises(zoro.NotLinearizedError):
+        zoro.validate(tank())

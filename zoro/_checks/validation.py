@@ -1,177 +1,270 @@
 """Checks a tube against samples of the nonlinear model."""
 
-from dataclasses import dataclass
-from typing import Any
+import os
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._native import Input
-from .._spec import arrays, violation_rate
-from .binomial import interval
-from .sampling import Noise, System, scaled, tube_of, unit_noise
+from .._control import Snapshot, snapshot
+from .._native import Input, progress
+from .._spec import Array, Density, Setting, arrays, violation_rate
+from .advice import Evidence, about_lost, remedy
+from .bounds import Bound
+from .horizon import Horizon
+from .intervals import check_confidence, rate_interval
+from .noise import Noise, check_noise
+from .plant import TrueNoise
+from .rollouts import BLOCK, Pushes, Rollouts, Tally
+from .verdicts import ConstraintCheck, Validation, gravest
+
+_FIRST_LOOK = 4 * BLOCK
+_MOST_SEQUENCES = 4
+
+
+def _allowed(gamma: float, noise: Noise) -> float:
+    """The highest rate at a distance of gamma deviations."""
+    if noise == "ellipsoid":
+        return 0.0 if gamma >= 1 - 1e-9 else 0.5
+    if noise == "gaussian":
+        return violation_rate(gamma, "normal")
+    return violation_rate(max(gamma, 0.0), "any")
+
+
+def _shift(tube: Snapshot, bound: Bound) -> float:
+    """How far the tube expects the mean to move towards a tightened bound."""
+    return -bound.inward * float(tube.shift[bound.row])
+
+
+def _promised_and_asked(tube: Snapshot, bound: Bound, noise: Noise) -> tuple[float, float]:
+    if (row := bound.row) is None:
+        return 1.0, 1.0
+    deviation, asked = tube.deviations[row], _allowed(float(tube.gamma[bound.side][row]), noise)
+    if deviation == 0:
+        return 0.0, 0.0 if tube.disturbance else asked
+    worst = tube.worst[row]
+    room = tube.backoffs[bound.side][row] - worst - _shift(tube, bound)
+    return _allowed(float(room / deviation), noise), asked
+
+
+def _sequences_with_noise(horizon: Horizon, rollouts: Rollouts) -> list[Pushes]:
+    """Random noise must be allowed for on top of the worst disturbance, which random ones rarely
+    come near. These are the sequences of the bounds that have the least room for both."""
+    tube, room = horizon.tube, dict[Bound, float]()
+    if rollouts.worst_margins is None:
+        return []
+    for bound, margin in zip(horizon.bounds, rollouts.worst_margins, strict=True):
+        if bound.row is not None and (deviation := tube.deviations[bound.row]) > 0:
+            # Of those that are active to the solver's accuracy, the last has the most noise.
+            room[bound] = round(margin / deviation - tube.gamma[bound.side][bound.row], 2)
+    chosen: dict[str, Bound] = {}
+    for bound in sorted(room, key=lambda bound: (room[bound], -bound.stage)):
+        chosen.setdefault(bound.name, bound)
+    some = list(chosen.values())[:_MOST_SEQUENCES]
+    return [horizon.worst_for([bound])[1].__getitem__ for bound in some]
 
 
 @dataclass(frozen=True)
-class ConstraintCheck:
-    """How often one side of one constraint was broken.
+class _Judge:
+    """Turns counts into a report. Its intervals hold at each of `looks` at the counts."""
 
-    Attributes:
-        stage, field, position: Which, as in `Tube.backoff`.
-        rate: The share of rollouts that broke the nominal bound.
-        interval: The confidence interval of the true rate.
-        promised: The most that its backoff allows for, under this kind of noise.
-    """
+    horizon: Horizon
+    rollouts: Rollouts
+    blank: Validation
+    noise: Noise
+    looks: int
 
-    __module__ = "zoro"
+    def _checks(self, tallies: list[Tally]) -> list[ConstraintCheck]:
+        """One for each bound, with its highest rate under any of the disturbances."""
+        bounds, samples, worst = (
+            self.horizon.bounds,
+            tallies[0].samples,
+            self.rollouts.worst_margins,
+        )
+        hits = np.max([tally.hits for tally in tallies], axis=0)
+        claims = max(sum(bound.row is not None for bound in bounds), 1) * len(tallies) * self.looks
+        distinct, which = np.unique(hits, return_inverse=True)
+        low, high = rate_interval(distinct, samples, 1 - (1 - self.blank.confidence) / claims)
+        return [
+            ConstraintCheck(
+                bound.stage,
+                bound.field,
+                bound.position,
+                int(hits[i]) / samples,
+                (float(low[which[i]]), float(high[which[i]])),
+                *_promised_and_asked(self.horizon.tube, bound, self.noise),
+                None if worst is None else float(worst[i]),
+                worst is not None and not worst[i] >= -self.rollouts.tolerances[i],
+            )
+            for i, bound in enumerate(bounds)
+        ]
 
-    stage: int
-    field: str
-    position: int
-    rate: float
-    interval: tuple[float, float]
-    promised: float
+    def _advice(self, checks: list[ConstraintCheck], tally: Tally) -> tuple[str, ...]:
+        horizon, tube = self.horizon, self.horizon.tube
+        advice = [about_lost(tally.lost)] if tally.lost else []
+        for check in gravest(check for check in checks if check.fails and check.asked < 1)[:2]:
+            i = checks.index(check)
+            bound: Any = horizon.bounds[i]
+            evidence = Evidence(
+                bound.row in tube.met,
+                tube.backoffs[bound.side][bound.row],
+                horizon.margins[i],
+                self.rollouts.tolerances[i],
+                tube.deviations[bound.row],
+                horizon.margins[i] - _shift(tube, bound),
+                *tally.margins[:, i],
+            )
+            if evidence.met or not tally.lost:
+                advice.append(remedy(check, evidence, bool(tube.disturbance), tube.plan.spec.order))
+        return tuple(advice)
 
-    @property
-    def holds(self) -> bool:
-        """False if the whole interval lies above the promise."""
-        return self.interval[0] <= self.promised
-
-    def __str__(self) -> str:
-        return (
-            f"{self.field}[{self.position}] at stage {self.stage}: violated at a rate of "
-            f"{self.rate:.3g} ({self.interval[0]:.3g} to {self.interval[1]:.3g}), "
-            f"promised {self.promised:.3g}"
+    def report(self, tallies: list[Tally]) -> Validation:
+        checks, tally, n = self._checks(tallies), tallies[0], tallies[0].samples
+        tightened = [bound.row is not None for bound in self.horizon.bounds]
+        pairs, joint = list(zip(checks, tightened, strict=True)), max(t.joint for t in tallies)
+        each = 1 - (1 - self.blank.confidence) / (len(tallies) * self.looks)
+        low, high = rate_interval(joint, n, each)
+        moments = list(zip(self.blank.x, tally.first, tally.second, strict=True))
+        return replace(
+            self.blank,
+            constraints=tuple(check for check, tight in pairs if tight),
+            unprotected=tuple(
+                c for c, tight in pairs if not tight and (c.rate or c.broken_by_worst)
+            ),
+            mean=arrays.stacked([x + first / n for x, first, _ in moments]),
+            covariance=arrays.stacked([(s - np.outer(f, f) / n) / (n - 1) for _, f, s in moments]),
+            samples=n,
+            joint_rate=joint / n,
+            joint_interval=(float(low), float(high)),
+            lost=max(t.lost for t in tallies),
+            advice=self._advice(checks, tally),
         )
 
 
-@dataclass(frozen=True, repr=False)
-class Validation:
-    """The result of `validate`. Arrays are lists where nx changes along the horizon.
-
-    Attributes:
-        constraints: A `ConstraintCheck` for each finite, tightened bound.
-        x, mean: (N + 1, nx): the plan, and the mean of the rollouts.
-        P, covariance: (N + 1, nx, nx): the tube, and the covariance of the rollouts.
-        samples: The number of rollouts.
-    """
-
-    __module__ = "zoro"
-
-    constraints: tuple[ConstraintCheck, ...]
-    x: Any
-    mean: Any
-    P: Any
-    covariance: Any
-    samples: int
-
-    @property
-    def holds(self) -> bool:
-        """Whether no constraint is broken significantly more often than promised."""
-        return all(check.holds for check in self.constraints)
-
-    @property
-    def worst(self) -> ConstraintCheck | None:
-        """The constraint whose rate lies highest over its promise."""
-        return max(self.constraints, key=lambda c: (not c.holds, c.rate - c.promised), default=None)
-
-    def __repr__(self) -> str:
-        broken = sum(not check.holds for check in self.constraints)
-        verdict = f"FAILS at {broken} of" if broken else "holds at all"
-        return (
-            f"<Validation: the tube {verdict} {len(self.constraints)} bounds over {self.samples} "
-            f"rollouts; worst: {self.worst}>"
-        )
+def _looks(samples: object, max_samples: object) -> list[int]:
+    """After how many rollouts to look at the counts."""
+    most = arrays.count("max_samples", max_samples, 2)
+    if not isinstance(samples, str):
+        return [arrays.count("samples", samples, 2)]
+    if samples != "auto":
+        raise ValueError(f"samples must be a whole number or 'auto', not {samples!r}")
+    looks = [_FIRST_LOOK]
+    while looks[-1] < most:
+        looks.append(2 * looks[-1])
+    return [*looks[:-1], most]
 
 
-def _promise(backoff: float, deviation: float, noise: Noise) -> float:
-    if deviation == 0:
-        return 0.0
-    if noise == "ellipsoid":
-        return 0.0 if backoff >= deviation * (1 - 1e-12) else 0.5
-    return violation_rate(backoff / deviation, "normal" if noise == "gaussian" else "any")
+def _true(tube: Snapshot, which: Input, stored: Array, value: ArrayLike | None) -> Array:
+    if value is None:
+        return stored
+    (setting,) = tube.plan.settings(which, value)
+    assert isinstance(setting, Setting)
+    return setting.data.reshape(stored.shape)
 
 
 def validate(
     solver: Any,
     *,
-    samples: int = 10_000,
+    samples: int | Literal["auto"] = 10_000,
     noise: Noise = "gaussian",
     seed: int = 0,
     confidence: float = 0.99,
-    tolerance: float = 1e-6,
-    W: ArrayLike | None = None,
+    tolerance: float | None = None,
+    W: ArrayLike | Density | None = None,
     P0: ArrayLike | None = None,
     Sigma: ArrayLike | None = None,
+    margin: float = 1.5,
+    max_samples: int = 2_560_000,
+    threads: int | None = None,
 ) -> Validation:
     """Roll the nonlinear model out under u = u_plan - K (x - x_plan), and count violations.
 
-    The plan is the solver's present iterate, so solve first. Nothing in the solver changes.
+    The plan is the solver's present iterate, so solve first. Nothing in the solver changes. Every
+    finite bound is counted, tightened or not. Controls are not clipped, and a rollout that the
+    model cannot follow counts as breaking all later bounds.
+
+    The rollouts follow the spec. With a `sensor`, the feedback acts on the estimate of a Kalman
+    filter, which has the gains of the plan and gets noisy measurements. With a `disturbance`, each
+    bound's worst sequence is tried without noise, and the rollouts get random extreme ones, half
+    of them steady. If there is random noise as well, the rollouts are repeated under the worst
+    sequences of up to four bounds that have the least room, and each bound's highest rate counts.
 
     Args:
         solver: A solver with a tube, or the `Tube`.
-        samples: The number of rollouts.
-        noise: "gaussian"; "bounded", uniform in an ellipsoid with the same covariance, whose
-            promise is Cantelli's; or "ellipsoid", the robust setting, where all noise of a
-            rollout together lies on the ellipsoid of P0 and W, and gamma >= 1 promises none.
-        seed: The same seed gives the same result.
-        confidence: That all intervals hold at once.
-        tolerance: By how much a bound must be broken to count. A rollout that the model cannot
-            follow counts as breaking all later bounds.
-        W, P0, Sigma: The true covariances, where they are not the tube's. `W_add` is still added.
+        samples: The number of rollouts. With "auto" it starts at 10,000 and doubles until the
+            verdict is "holds" or "fails". The intervals allow for those repeated looks.
+        noise: "gaussian" draws normal noise. "bounded" draws it uniformly from an ellipsoid with
+            the same covariance, and the rate asked for is Cantelli's, 1 / (1 + gamma^2). With
+            "ellipsoid", all noise of a rollout together lies on the one ellipsoid of P0 and W,
+            and a gamma of 1 or more asks for no violation. Neither of those stands for noise that
+            may be at its limit at every step: give the spec a `disturbance` for that.
+        seed: The same seed gives the same result, on any number of threads.
+        confidence: The probability that the intervals of all tightened bounds hold at once.
+        tolerance: By how much a bound must be broken to count, in the constraint's units. By
+            default each bound has its own, which a change of units leaves equivalent: a millionth
+            of the constraint's size, and at most a thousandth of the tube's width in it.
+        W: The true noise, if it is not the tube's: a covariance per step, or a `Density`. The
+            tube's `W_add` is still added.
+        P0: The true covariance of the first state, if it is not the tube's.
+        Sigma: The true covariance of the uncertain parameters, if it is not the tube's.
+        margin: The verdict is "holds" once every rate is shown to be under this many times what
+            the spec asked for. It must be above 1.
+        max_samples: Where samples="auto" gives up.
+        threads: How many threads to use. By default there is one per processor, up to 8.
+
+    Returns:
+        A `Validation`. Print it, or test its `verdict`.
+
+    Raises:
+        NotLinearizedError: If the tube has not been propagated yet.
+        UnsupportedError: If the solver does not keep its OCP, or its model is not CasADi's with
+            an ERK, IRK or discrete integrator.
     """
-    samples, seed = arrays.count("samples", samples, 2), arrays.count("seed", seed, 0)
-    tolerance = arrays.amount("tolerance", tolerance)
-    if not 0 < arrays.amount("confidence", confidence) < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, not {confidence}")
-    tube = tube_of(solver)
-    with tube._live(), np.errstate(invalid="ignore", over="ignore"):
-        P, plan, system = tube.P, tube._plan, System(tube, W)
+    looks, seed = _looks(samples, max_samples), arrays.count("seed", seed, 0)
+    check_noise(noise)
+    confidence, margin = check_confidence(confidence), arrays.amount("margin", margin)
+    if margin <= 1:
+        raise ValueError(f"margin must be above 1, not {margin}")
+    tolerance = None if tolerance is None else arrays.amount("tolerance", tolerance)
+    threads = min(len(os.sched_getaffinity(0)), 8) if threads is None else threads
+    threads = arrays.count("threads", threads, 1)
 
-        def true(which: Input, value: ArrayLike | None) -> arrays.Array:
-            stored = tube._input(which, 0)
-            if value is None:
-                return stored
-            return next(plan.settings(which, value)).data.reshape(stored.shape)
-
-        Sigma = true(Input.Sigma, Sigma)
-        draws = 1 if not plan.spec.parameters or plan.spec.parameters.constant else plan.N
-        sizes = [plan.dims[0].nx, *plan.nw, *[plan.parameters] * draws]
-        start, *blocks = unit_noise(np.random.default_rng(seed), noise, samples, sizes)
-
-        planned = [np.split(tube._iterate(k), [d.nu]) for k, d in enumerate(plan.dims)]
-        backoffs, deviations = tube._backoffs(), tube._deviations()
-        x = planned[0][1] + scaled(true(Input.P0, P0), start)
-        counts, means, covariances = [], [], []
-        for k, (u_plan, x_plan) in enumerate(planned):
-            means.append(x.mean(axis=0))
-            covariances.append(np.atleast_2d(np.cov(x.T)))
-            last = k == plan.N
-            u = (
-                np.empty((samples, 0))
-                if last
-                else u_plan - (x - x_plan) @ tube._input(Input.K, k).T
-            )
-            theta = scaled(Sigma, blocks[plan.N + min(k, draws - 1)])
-            values, x = system.evaluate(k, x, u, theta, None if last else blocks[k])
-            for number, row, side, field, bound in system.sides(k):
-                margin = (values[:, row.at] - bound) * (-1 if side else 1)
-                promised = _promise(backoffs[side][number], deviations[number], noise)
-                counts.append((row, field, int(np.sum(~(margin >= -tolerance))), promised))
-
-    each = 1 - (1 - confidence) / max(len(counts), 1)
-    checks = tuple(
-        ConstraintCheck(
-            row.stage,
-            field,
-            row.position,
-            hits / samples,
-            interval(hits, samples, each),
-            promised,
+    tube = snapshot(solver, with_model=True)
+    true_W = None if W is None else TrueNoise(tube.plan, W)
+    P0, Sigma = _true(tube, Input.P0, tube.P0, P0), _true(tube, Input.Sigma, tube.Sigma, Sigma)
+    with np.errstate(all="ignore"), progress("Validating") as work:
+        horizon = Horizon(tube)
+        rollouts = Rollouts(horizon, noise, true_W, P0, Sigma, tolerance)
+        disturbances = [None, *_sequences_with_noise(horizon, rollouts)]
+        P: list[Any] = [stage.P for stage in tube.stages]
+        means = tube.mean
+        blank = Validation(
+            constraints=(),
+            x=arrays.stacked([stage.x for stage in tube.stages]),
+            mean=None,
+            P=arrays.stacked(P),
+            covariance=None,
+            samples=0,
+            predicted_mean=None if means is None else arrays.stacked(list(means)),
+            bounded=noise != "gaussian"
+            or not any(map(np.any, [*P, P0, Sigma, *(true_W.W if true_W else ())])),
+            noise=noise,
+            seed=seed,
+            confidence=confidence,
+            margin=margin,
         )
-        for row, field, hits, promised in counts
-    )
-    x_plan = arrays.stacked([x for _, x in planned])
-    return Validation(
-        checks, x_plan, arrays.stacked(means), P, arrays.stacked(covariances), samples
-    )
+        judge, tallies = _Judge(horizon, rollouts, blank, noise, len(looks)), list[Tally]()
+        for start, stop in zip([0, *looks], looks, strict=False):
+            work.total = stop * len(disturbances)
+            for i, pushes in enumerate(disturbances):
+                for tally in rollouts.blocks(seed, start, stop, pushes, threads):
+                    work.done += tally.samples
+                    if i == len(tallies):
+                        tallies.append(tally)
+                    else:
+                        tallies[i].add(tally)
+            report = judge.report(tallies)
+            if report.samples_needed is None:
+                break
+    return report

@@ -1,0 +1,76 @@
+"""The bounds that a check counts, and by how much each must be broken to count."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._control import Snapshot
+from .._spec import Array
+
+_INFINITE = 1e10
+
+
+class Bound(NamedTuple):
+    """One side of one constraint at one stage.
+
+    `at` counts among the stage's constraints, and `position` within `field`. `row` is the number
+    of the tube's row if this side is tightened, or else None.
+    """
+
+    stage: int
+    at: int
+    side: int
+    field: str
+    position: int
+    row: int | None
+
+    @property
+    def name(self) -> str:
+        return f"{self.field}[{self.position}]"
+
+    @property
+    def inward(self) -> int:
+        """The sign that makes value - bound positive on the allowed side."""
+        return 1 - 2 * self.side
+
+
+def is_limit(nominal: Array) -> Array:
+    """Which entries of (2, constraints, ...) are finite bounds and no half of an equality."""
+    return (np.abs(nominal) < _INFINITE) & (nominal[0] != nominal[1])
+
+
+def every_side(tube: Snapshot, k: int) -> list[Bound]:
+    """Both sides of all constraints of stage k, but for the initial state's."""
+    rows, d = tube.plan.rows, tube.plan.dims[k]
+    tightened = {
+        (rows.rows[number].at, side): number
+        for number in range(rows.first[k], rows.first[k + 1])
+        for side, _ in rows.rows[number].fields()
+    }
+    return [
+        Bound(k, at, side, "lu"[side] + kind, position, tightened.get((at, side)))
+        for kind in ("bu", "bx", "g", "h", "phi")
+        if k or kind != "bx"
+        for position, at in enumerate(d.span(kind))
+        for side in (0, 1)
+    ]
+
+
+def limits(tube: Snapshot, k: int) -> list[Bound]:
+    """The sides of stage k that bound anything."""
+    counts = is_limit(tube.stages[k].nominal)
+    return [bound for bound in every_side(tube, k) if counts[bound.side, bound.at]]
+
+
+def tolerance_for(bounds: Array, opposite: Array, margins: Array, spread: float) -> float:
+    """By how much one bound must be broken to count, from its history over stages or steps.
+
+    A solver keeps a bound only to about a millionth of the constraint's size. But where the noise
+    is small against that size, as for a position far from the origin, so much would hide real
+    violations, so it is at most a thousandth of the spread. Both follow a change of units.
+    """
+    size = float(np.max(np.abs(bounds)) + np.fmax.reduce(margins, initial=0.0))
+    tolerance = 1e-6 * size if spread <= 1e-8 * size else float(np.fmin(1e-6 * size, 1e-3 * spread))
+    # A constraint that rests on a bound of 0 has no size of its own.
+    other = np.abs(opposite)[np.abs(opposite) < _INFINITE]
+    return max(tolerance, 1e-15 * float(other.max(initial=0.0)))

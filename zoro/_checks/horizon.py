@@ -1,0 +1,134 @@
+"""A plan with its constraints, and the closed loop linearised around it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._control import Snapshot
+from .._errors import NotLinearizedError
+from .._spec import Array
+from .bounds import Bound, limits, tolerance_for
+from .kalman import FilterStep, filter_along
+from .model import models_of
+from .plant import Stage
+
+
+class Horizon:
+    """What rollouts and plots share. Without the model, nonlinear constraints are NaN.
+
+    Attributes:
+        stages: The N + 1 stages, as the tube models them.
+        bounds: Every finite bound of every stage, tightened or not, in the order of the stages.
+    """
+
+    def __init__(self, tube: Snapshot) -> None:
+        if tube.stages[0].P is None:
+            raise NotLinearizedError("The tube has not been propagated yet")
+        self.tube, self.N = tube, tube.plan.N
+        self.models = [] if tube.stages[0].p is None else models_of(tube)
+        self.stages = [Stage(tube, self.models, k) for k in range(self.N + 1)]
+        self.bounds = [bound for k in range(self.N + 1) for bound in limits(tube, k)]
+
+    @functools.cached_property
+    def filter(self) -> list[FilterStep]:
+        return filter_along(self.tube, self.stages) if self.models else []
+
+    @functools.cached_property
+    def values(self) -> list[Array]:
+        """Per stage, every constraint's value on the plan."""
+        return [stage.values(stage.planned)[:, 0] for stage in self.stages]
+
+    def gradients(self, k: int) -> Array:
+        """Of every constraint of stage k, in (u, x)."""
+        plan = self.tube.stages[k]
+        return np.vstack([np.eye(len(plan.u) + len(plan.x))[plan.box_indices], plan.DC])
+
+    def _split(self, k: int, gradients: Array) -> tuple[Array, Array]:
+        """Gradients in the true state and, through the feedback, in the estimate."""
+        plan: Any = self.tube.stages[k]
+        by_u, by_x = np.split(gradients, [len(plan.u)], axis=1)
+        return by_x, np.zeros_like(by_x) if k == self.N else -by_u @ plan.K
+
+    def deviations(self, k: int, gradients: Array) -> Array:
+        """The standard deviations at stage k of functions with these gradients in (u, x)."""
+        by_x, by_estimate = self._split(k, gradients)
+        P: Any = self.tube.stages[k].P
+        both = by_x + by_estimate
+        variance = np.sum(both @ P * both, axis=1)
+        if self.filter:  # the estimate's error is uncorrelated with it, and the feedback misses it
+            error = self.filter[k - 1].P if k else self.tube.P0
+            variance += np.sum(by_x @ error * by_x - both @ error * both, axis=1)
+        return np.sqrt(np.maximum(variance, 0.0))
+
+    def drift(self, k: int, gradient: Array) -> float:
+        """How far the mean of a tube of order 2 moves a function with this gradient in (u, x)."""
+        if self.tube.mean is None:
+            return 0.0
+        return float(
+            np.add(*self._split(k, gradient[None]))[0] @ (self.tube.mean[k] - self.tube.stages[k].x)
+        )
+
+    def worst_case(self, at: list[int], gradients: list[Array]) -> tuple[Array, list[Array]]:
+        """How far the disturbance can raise each function of (u, x) at its stage in `at`.
+
+        Also gives the sequences that do so: per step, one column for each function, in the unit
+        cube or ball. They follow from the adjoint of the linearised state and estimate.
+        """
+        total, sequences = np.zeros(len(at)), []
+        by_x = by_estimate = np.zeros((len(at), len(self.tube.stages[-1].x)))
+        for k in range(self.N, 0, -1):
+            if here := [i for i, stage in enumerate(at) if stage == k]:
+                by_x, by_estimate = by_x.copy(), by_estimate.copy()
+                by_x[here], by_estimate[here] = self._split(
+                    k, np.array([gradients[i] for i in here])
+                )
+            stage = self.stages[k - 1]
+            # What the measurement does not correct stays with the estimate's own prediction.
+            seen = (
+                by_estimate @ self.filter[k - 1].gain @ stage.plan.C if self.filter else by_estimate
+            )
+            by_x, by_estimate = by_x + seen, by_estimate - seen
+
+            effect = (by_x @ stage.push_matrix).T
+            length = np.linalg.norm(effect, axis=0)
+            box = self.tube.disturbance == "box"
+            sequences.append(np.sign(effect) if box else effect / np.where(length, length, 1.0))
+            total += np.sum(sequences[-1] * effect, axis=0)
+
+            B, A = np.split(stage.plan.BA, [len(stage.plan.u)], axis=1)
+            by_x, by_estimate = by_x @ A, by_estimate @ A - (by_x + by_estimate) @ B @ stage.plan.K
+        return total, sequences[::-1]
+
+    def worst_for(self, bounds: list[Bound]) -> tuple[Array, list[Array]]:
+        """`worst_case` towards each of these bounds."""
+        found = {k: self.gradients(k) for k in {bound.stage for bound in bounds}}
+        gradients = [-bound.inward * found[bound.stage][bound.at] for bound in bounds]
+        return self.worst_case([bound.stage for bound in bounds], gradients)
+
+    @functools.cached_property
+    def margins(self) -> Array:
+        """The plan's distance to each of `bounds`."""
+        stages, values = self.tube.stages, self.values
+        return np.array(
+            [
+                b.inward * (values[b.stage][b.at] - stages[b.stage].nominal[b.side, b.at])
+                for b in self.bounds
+            ]
+        )
+
+    def tolerances(self, reach: Array) -> Array:
+        """For each of `bounds`, which the disturbance can move by `reach`."""
+        deviations = [self.deviations(k, self.gradients(k)) for k in range(self.N + 1)]
+        spreads = reach + np.array([deviations[b.stage][b.at] for b in self.bounds])
+        nominal = np.array([self.tube.stages[b.stage].nominal[:, b.at] for b in self.bounds])
+        # The first and the last stage, and each phase, may have other constraints by one name.
+        groups: dict[object, list[int]] = {}
+        for i, b in enumerate(self.bounds):
+            groups.setdefault((self.models[b.stage], b.name), []).append(i)
+        tolerances = np.zeros(len(self.bounds))
+        for group in groups.values():
+            side, spread = self.bounds[group[0]].side, float(spreads[group].max())
+            own, opposite = nominal[group, side], nominal[group, 1 - side]
+            tolerances[group] = tolerance_for(own, opposite, self.margins[group] + spread, spread)
+        return tolerances

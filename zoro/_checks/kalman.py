@@ -1,0 +1,65 @@
+"""An extended Kalman filter on the sampled model, apart from the one that the tube assumes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._control import Snapshot
+from .._spec import Array
+from .model import rows
+from .noise import root
+from .plant import Stage
+
+_STEP = 1e-2  # of central differences, in standard deviations
+
+
+class FilterStep(NamedTuple):
+    """The predicted state and measurement, as columns; the gain; the covariance afterwards."""
+
+    x: Array
+    y: Array
+    gain: Array
+    P: Array
+
+
+def _along(function: Callable[[Array], Array], at: Array, directions: Array) -> tuple[Array, Array]:
+    """A function's value, and its derivative along each column."""
+    values = function(rows(at + _STEP * np.hstack([0 * at, directions, -directions])))
+    ahead, behind = np.split(values[:, 1:], 2, axis=1)
+    return values[:, :1], (ahead - behind) / (2 * _STEP)
+
+
+def filter_step(tube: Snapshot, stage: Stage, point: Array, P: Array) -> FilterStep:
+    """From an estimate (x, u, 0) with covariance P, over one step and its measurement.
+
+    The filter counts parameters that are drawn anew as noise. It knows nothing of constant ones,
+    nor of a bounded disturbance.
+    """
+    parameters, nx, count = tube.plan.spec.parameters, len(P), tube.plan.parameters
+    directions = np.zeros((len(point), nx + count))
+    directions[:nx, :nx] = root(P)
+    if parameters and not parameters.constant:
+        directions[-count:, nx:] = root(tube.Sigma)
+    x, spread = _along(stage.advance, point, directions)
+    spread = np.hstack([spread, stage.noise_root(point)])
+    y, seen = _along(lambda x: stage.measure(x, np.zeros((count, x.shape[1]))), x, spread)
+
+    # Measurement noise gets columns of its own. Rows are scaled, so that units do not matter.
+    seen = np.hstack([seen, stage.sensor_root])
+    spread = np.hstack([spread, np.zeros((len(x), len(y)))])
+    scale = np.linalg.norm(seen, axis=1)
+    if not np.isfinite(scale).all():
+        return FilterStep(x, y, np.full((len(x), len(y)), np.nan), np.full((len(x),) * 2, np.nan))
+    scale[scale == 0] = 1.0
+    gain = spread @ np.linalg.pinv(seen / scale[:, None], 1e-8) / scale
+    left = spread - gain @ seen
+    return FilterStep(x, y, gain, left @ left.T)
+
+
+def filter_along(tube: Snapshot, stages: list[Stage]) -> list[FilterStep]:
+    """The filter's N steps along the plan; none without a sensor."""
+    steps: list[FilterStep] = []
+    for stage in stages[:-1] if tube.plan.spec.sensor else ():
+        steps.append(filter_step(tube, stage, stage.planned, steps[-1].P if steps else tube.P0))
+    return steps

@@ -12,6 +12,7 @@ _MODULES = {
     "_checks": [
         "ClosedLoop",
         "ConstraintCheck",
+        "StepError",
         "Study",
         "Validation",
         "simulate",

@@ -3,6 +3,7 @@ from . import plot as plot
 from ._acados import build_solver as build_solver
 from ._checks import ClosedLoop as ClosedLoop
 from ._checks import ConstraintCheck as ConstraintCheck
+from ._checks import StepError as StepError
 from ._checks import Study as Study
 from ._checks import Validation as Validation
 from ._checks import simulate as simulate

@@ -1,16 +1,23 @@
 """Whether a tube holds: sampling, verdicts and closed-loop studies."""
 
-from .sampling import tube_of
-from .studies import ClosedLoop, Study, simulate, study
-from .validation import ConstraintCheck, Validation, validate
+from .bounds import Bound
+from .closed_loop import simulate
+from .horizon import Horizon
+from .runs import ClosedLoop, StepError, Study
+from .studies import study
+from .validation import validate
+from .verdicts import ConstraintCheck, Validation, gravest
 
 __all__ = [
+    "Bound",
     "ClosedLoop",
     "ConstraintCheck",
+    "Horizon",
+    "StepError",
     "Study",
     "Validation",
+    "gravest",
     "simulate",
     "study",
-    "tube_of",
     "validate",
 ]

@@ -1,6 +1,18 @@
 """What touches the machine: the extension, the compiler and its cache, files and the screen."""
 
-from .codes import BACKOFF, COMPLAINTS, MATRIX, NOMINAL, STAGEWISE, Input, Status
+from .codes import (
+    BACKOFF,
+    BOX,
+    COMPLAINTS,
+    CONTINUOUS,
+    ELLIPSOID,
+    FROM_MODEL,
+    MATRIX,
+    NOMINAL,
+    STAGEWISE,
+    Input,
+    Status,
+)
 from .compiler import compiler_command, make_cached, run_tool
 from .info import build_info, get_include, kernels
 from .library import ACADOS_LIBRARY, ROOT, SOURCES, core, is_ours, wrong_acados
@@ -10,7 +22,11 @@ from .storage import Record, Storable
 __all__ = [
     "ACADOS_LIBRARY",
     "BACKOFF",
+    "BOX",
     "COMPLAINTS",
+    "CONTINUOUS",
+    "ELLIPSOID",
+    "FROM_MODEL",
     "MATRIX",
     "NOMINAL",
     "ROOT",

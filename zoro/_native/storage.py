@@ -150,8 +150,8 @@ def _decode(value: Any, hint: Any, archive: zipfile.ZipFile, where: str) -> Any:
     if kind in (typing.Union, types.UnionType):
         return None if value is None else _decode(value, inner[0], archive, where)
     if dataclasses.is_dataclass(kind) and "fields" in tagged:
-        hints = {field.name: field.type for field in dataclasses.fields(kind)}
-        fields = tagged["fields"]
+        # Public classes claim the module "zoro", where their own name may not be loaded yet.
+        hints, fields = typing.get_type_hints(hint, {hint.__name__: hint}), tagged["fields"]
         if unknown := fields.keys() - hints.keys():
             raise _Refused(f"has a field {where}.{min(unknown)} that this zoro lacks: upgrade zoro")
         return hint(**{n: _decode(v, hints[n], archive, f"{where}.{n}") for n, v in fields.items()})

@@ -1,0 +1,290 @@
+"""One closed loop of a controller and a noisy plant."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._acados import is_multiphase
+from .._control import Snapshot, snapshot
+from .._errors import NumericalError, UnsupportedError, ZoroError
+from .._native import progress
+from .._spec import Array, Density, arrays
+from .controllers import controller_for, tube_of
+from .kalman import filter_step
+from .model import Model, models_of, rows
+from .noise import Noise, check_noise, root, unit_noise
+from .path_margins import PathMargins
+from .plant import Stage, TrueNoise
+from .rollouts import extreme_pushes
+from .runs import ClosedLoop, StepError
+
+Plant: TypeAlias = Callable[[Array, Array, np.random.Generator], ArrayLike]
+Estimator: TypeAlias = Callable[
+    [Array, Array | None, np.random.Generator], tuple[ArrayLike, ArrayLike | None]
+]
+Reference: TypeAlias = ArrayLike | Callable[[int], Mapping[str, Any] | ArrayLike]
+
+
+class _World:
+    """The model's first stage as the plant, and the filter of a spec that has a sensor."""
+
+    def __init__(
+        self, tube: Snapshot, models: list[Model], x0: Array, seed: int, noise: Noise, W: Any
+    ) -> None:
+        self._models, self._noise = models, noise
+        self._true = None if W is None else TrueNoise(tube.plan, W)
+        # Separate streams, so that the plant's noise is the same with and without an estimator.
+        self.rng = np.random.default_rng(seed)
+        streams = np.random.SeedSequence(seed).spawn(2)
+        self.sensor_rng, self._push_rng = map(np.random.default_rng, streams)
+        self._theta: Array | None = None
+        self.filter: tuple[Array, Array] | None = None
+        if tube.plan.spec.sensor:
+            self.filter = x0 + (root(tube.P0) @ self._sensor_noise(len(x0)))[:, 0], tube.P0
+
+    def _sensor_noise(self, size: int) -> Array:
+        return next(unit_noise(self.sensor_rng, self._noise, 1, [size]))
+
+    def draw(self, tube: Snapshot, x: Array, u: Array) -> Array:
+        """Draws this step's noise, and gives the plant's point (x, u, theta)."""
+        self._tube, self._stage = tube, Stage(tube, self._models, 0, self._true)
+        sizes, parameters = [self._stage.noise_size, len(tube.Sigma)], tube.plan.spec.parameters
+        self._unit, unit = unit_noise(self.rng, self._noise, 1, sizes)
+        if self._theta is None or (parameters and not parameters.constant):
+            self._theta = root(tube.Sigma) @ unit
+        return rows(x[:, None], u[:, None], self._theta)
+
+    def advance(self, point: Array) -> Array:
+        stage = self._stage
+        x = stage.advance(point) + stage.noise_root(point) @ self._unit
+        if kind := self._tube.disturbance:
+            size = stage.push_matrix.shape[1]
+            x += stage.push(point, extreme_pushes(self._push_rng, kind, size, 1))
+        return x[:, 0]
+
+    def measure(self, u: Array, x_next: Array) -> None:
+        """Moves the filter on. It knows the tube's noise, and not the true one."""
+        assert self.filter is not None and self._theta is not None
+        (estimate, P), stage = self.filter, Stage(self._tube, self._models, 0)
+        point = rows(estimate[:, None], u[:, None], 0 * self._theta)
+        step = filter_step(self._tube, stage, point, P)
+        y = stage.measure(x_next[:, None], self._theta)
+        y += stage.sensor_root @ self._sensor_noise(len(y))
+        self.filter = (step.x + step.gain @ (y - step.y))[:, 0], step.P
+
+
+def _state(name: str, value: object, size: int) -> Array:
+    """A vector of the right size, which need not be finite."""
+    array = arrays.numeric(name, value)
+    arrays.vector(name, np.zeros(array.shape), size)
+    return array.reshape(-1)
+
+
+def _references(reference: Any, tube: Snapshot) -> Callable[[int], dict[str, Any]]:
+    """Gives each step's keywords for the solver."""
+    if reference is None:
+        return lambda step: {}
+    if callable(reference):
+
+        def keywords(step: int) -> dict[str, Any]:
+            found = reference(step)
+            return dict(found) if isinstance(found, Mapping) else {"yref": found}
+
+        return keywords
+    cost = tube.ocp.cost[-1] if is_multiphase(tube.ocp) else tube.ocp.cost
+    untracked = cost.yref_e is None or cost.cost_type_e == "EXTERNAL"
+    N, ny_e = tube.plan.N, 0 if untracked else np.size(cost.yref_e)
+    if ny_e > reference.shape[1]:
+        raise ValueError(
+            f"reference has {reference.shape[1]} columns, and yref_e needs {ny_e}: "
+            "give a function that returns both yref and yref_e"
+        )
+
+    def window(step: int) -> dict[str, Any]:
+        ahead = reference[np.minimum(np.arange(step, step + N + 1), len(reference) - 1)]
+        return {"yref": ahead[:N]} | ({"yref_e": ahead[N, :ny_e]} if ny_e else {})
+
+    return window
+
+
+class Loop:
+    """The checked arguments of `simulate` that all runs of a study share."""
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        steps: int,
+        *,
+        noise: Noise = "gaussian",
+        W: Any = None,
+        iterations: int = 1,
+        before_step: Callable[[Any, int, Array], object] | None = None,
+        plant: Plant | None = None,
+        estimator: Estimator | None = None,
+        reference: Reference | None = None,
+        tolerance: float | None = None,
+    ) -> None:
+        check_noise(noise)
+        hooks = {"before_step": before_step, "plant": plant, "estimator": estimator}
+        for name, hook in hooks.items():
+            if hook is not None and not callable(hook):
+                raise TypeError(f"{name} must be a function, not {type(hook).__name__}")
+        if reference is not None and not callable(reference):
+            reference = arrays.finite("reference", reference)
+            if reference.ndim != 2 or not reference.size:
+                raise ValueError(f"reference must have shape (rows, ny), not {reference.shape}")
+        self.x0, self.steps = arrays.vector("x0", x0), arrays.count("steps", steps, 1)
+        self.noise, self.W, self.iterations = noise, W, arrays.count("iterations", iterations, 1)
+        self.before_step, self.plant, self.estimator = before_step, plant, estimator
+        self.reference = reference
+        self.tolerance = None if tolerance is None else arrays.amount("tolerance", tolerance)
+
+    def _estimate(self, world: _World, step: int, x: Array, u: Array | None) -> tuple[Array, Any]:
+        if self.estimator is None:
+            return world.filter or (x, None)
+        found = self.estimator(x.copy(), None if u is None else u.copy(), world.sensor_rng)
+        if not isinstance(found, tuple) or len(found) != 2:
+            raise TypeError("estimator must return a tuple of the estimate and its covariance P0")
+        return _state(f"The estimate at step {step}", found[0], len(x)), found[1]
+
+    def run(self, solver: Any, seed: int, before: Callable[[int], object]) -> ClosedLoop:
+        """`before` is told of each step, and may raise to end the run."""
+        tube_of(solver)
+        tube = snapshot(solver, with_model=True, stages=2)
+        steps, dims = self.steps, tube.plan.dims
+        nx, nu = dims[0].nx, dims[0].nu
+        if {(d.nx, d.nu) for d in dims[:-1]} != {(dims[-1].nx, nu)}:
+            raise UnsupportedError("simulate needs the same nx and nu at every stage")
+        x, u = np.full((steps + 1, nx), np.nan), np.full((steps, nu), np.nan)
+        estimates, (cost, times) = x[:-1].copy(), np.full((2, steps), np.nan)
+        x[0], models = arrays.vector("x0", self.x0, nx), models_of(tube)
+        world = _World(tube, models, x[0], seed, self.noise, self.W)
+        margins, references = PathMargins(tube, models, steps), _references(self.reference, tube)
+        outcomes, errors = ["lost"] * steps, list[StepError]()
+
+        def note(step: int, error: BaseException) -> None:
+            errors.append(StepError(seed, step, type(error).__name__, str(error)))
+
+        with controller_for(solver, self.iterations) as controller:
+            for k in range(steps):
+                before(k)
+                estimates[k], P0 = self._estimate(world, k, x[k], u[k - 1] if k else None)
+                try:
+                    if self.before_step:
+                        self.before_step(solver, k, estimates[k].copy())
+                except ZoroError as error:
+                    note(k, error)
+                keywords = references(k) | ({} if P0 is None else {"P0": P0})
+                decision = controller.decide(estimates[k], keywords)
+                u[k], outcomes[k] = decision.u, decision.outcome
+                cost[k], times[k] = decision.cost, decision.seconds
+                for overcome in decision.errors:
+                    note(k, overcome)
+
+                tube = snapshot(solver, with_model=True, stages=2)
+                with np.errstate(all="ignore"):
+                    point = world.draw(tube, x[k], u[k])
+                    margins.record(k, tube, point)
+                    following: Any = None if self.plant else world.advance(point)
+                if self.plant:
+                    following = self.plant(x[k].copy(), u[k].copy(), world.rng)
+                following = _state(f"The plant's state after step {k}", following, nx)
+                if not np.isfinite(following).all():
+                    note(k, NumericalError("The plant's next state is not finite, so the run ends"))
+                    break
+                x[k + 1] = following
+                if world.filter and not self.estimator:
+                    with np.errstate(all="ignore"):
+                        world.measure(u[k], following)
+
+        with np.errstate(all="ignore"):
+            least, each, broken = margins.result(self.tolerance)
+        failures = tuple(k for k, outcome in enumerate(outcomes) if outcome != "solved")
+        seen = estimates if self.estimator or world.filter else None
+        return ClosedLoop(
+            x,
+            u,
+            least,
+            failures,
+            each,
+            broken,
+            tuple(outcomes),
+            tuple(errors),
+            cost,
+            times,
+            seen,
+            seed,
+        )
+
+
+def simulate(
+    solver: Any,
+    x0: ArrayLike,
+    steps: int,
+    *,
+    seed: int = 0,
+    noise: Noise = "gaussian",
+    W: ArrayLike | Density | None = None,
+    iterations: int = 1,
+    before_step: Callable[[Any, int, Array], object] | None = None,
+    plant: Plant | None = None,
+    estimator: Estimator | None = None,
+    reference: Reference | None = None,
+    tolerance: float | None = None,
+) -> ClosedLoop:
+    """Run the controller against a noisy plant, and count every bound that it breaks.
+
+    A `ZoroSolver` runs with on_failure="recover", and gets its own setting back afterwards. A stock
+    solver runs its own whole `solve`, which is tried again from a fresh guess if it fails. Where no
+    new plan is found, the last good plan's feedback law is applied, clipped to the control bounds.
+    The controller's errors are recorded in the result and do not end the run. Only a malformed
+    argument at the first step raises, as do the errors of your own functions.
+
+    The bounds are the nominal ones along the path, as they stand at stage 1 at each step, with the
+    control bounds of stage 0. A parameter that changes at stage 0 during the run, such as a moving
+    obstacle's position, is taken from there.
+
+    Args:
+        solver: A `ZoroSolver`, or an `AcadosOcpSolver` after `attach`, with its first guess set.
+        x0: (nx,), the plant's first state.
+        steps: The number of steps.
+        seed: The same seed gives the same noise.
+        noise: As in `validate`, but drawn for each step alone.
+        W: The plant's true noise, if it is not the tube's: a covariance, or a `Density`.
+        iterations: How many times the solver runs at each step.
+        before_step: Called with (solver, step number, x) before the controller, to change anything
+            in the solver. With an estimator, x is the estimate.
+        plant: Takes (x, u, random generator) and returns the next state, noise included. By
+            default it is the solver's first stage with the tube's noise and uncertain parameters,
+            and a random extreme value of the spec's `disturbance` at each step.
+        estimator: Takes (true state, last control, random generator) before each step, and returns
+            a tuple of the estimate, (nx,), and its covariance P0, which may be None. The last
+            control is None at the first step. By default the controller sees the true state; or if
+            the spec has a `sensor`, the estimate of an extended Kalman filter on that sensor.
+        reference: A moving reference. Of an array (rows, ny), step k takes rows k to k + N - 1 as
+            `yref`, and the first ny_e entries of row k + N as `yref_e`; the last row is held for
+            ever. A function takes the step number, and returns `yref` or a dictionary of keywords
+            for `ZoroSolver.step`, such as `yref`, `yref_e` and `p`.
+        tolerance: By how much a bound must be broken to count. By default each has its own, as in
+            `validate`.
+
+    Returns:
+        A `ClosedLoop`.
+    """
+    loop = Loop(
+        x0,
+        steps,
+        noise=noise,
+        W=W,
+        iterations=iterations,
+        before_step=before_step,
+        plant=plant,
+        estimator=estimator,
+        reference=reference,
+        tolerance=tolerance,
+    )
+    seed = arrays.count("seed", seed, 0)
+    with progress("Simulating", loop.steps) as work:
+        return loop.run(solver, seed, lambda step: setattr(work, "done", step))

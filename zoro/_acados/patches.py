@@ -302,8 +302,8 @@ def _add_problem_members(release: Release) -> None:
         get_casadi_zeros=lambda model: type(model.x).zeros,
     )
     constraints, options = classes["constraints"], classes["solver_options"]
-    if not release.has("constraints", "has_x0"):  # and its x0 can be set, but not read
-        constraints.has_x0 = property(lambda c: c.idxbxe_0.size == c.lbx_0.size > 0)
+    _supply(constraints, has_x0=property(lambda c: c.idxbxe_0.size == c.lbx_0.size > 0))
+    if not release.has_first_stage:  # where x0 can be set, but not read
         constraints.x0 = constraints.x0.getter(lambda c: c.lbx_0 if c.has_x0 else None)
     _supply(constraints, remove_x0_elimination=remove_x0_elimination)
     if (tolerance := options.sim_method_newton_tol).fset is None:  # can be read, but not set

@@ -10,6 +10,14 @@ from pathlib import Path
 
 TEMPLATE = Path("interfaces", "acados_template", "acados_template")
 BUNDLED_LIBRARIES = ("libblasfeo.so", "libhpipm.so", "libqpOASES_e.so", "libacados.so")
+# The package has no licence files, but each library's headers open with its notice.
+NOTICES = {
+    "acados": "acados_c/ocp_nlp_interface.h",
+    "BLASFEO": "blasfeo/include/blasfeo_common.h",
+    "HPIPM": "hpipm/include/hpipm_common.h",
+    "qpOASES": "qpOASES_e/QProblem.h",
+}
+LGPL = Path("/usr/share/common-licenses/LGPL-2.1")  # which the notice of qpOASES refers to
 
 
 def users_acados() -> Path | None:
@@ -48,7 +56,28 @@ def bundle(root: Path) -> str:
         source / "acados_template", root / TEMPLATE, ignore=shutil.ignore_patterns("__pycache__")
     )
     _copy_libraries(source / "install" / "lib", root / "lib")
+    write_notices(root / "include", root / "licenses", package.version)
     return package.version
+
+
+def write_notices(include: Path, folder: Path, version: str) -> None:
+    """Write the bundled libraries' licence notices, as the headers in `include` give them."""
+    folder.mkdir()
+    for library, header in NOTICES.items():
+        comment = re.match(r"\s*/\*(.*?)\*/", (include / header).read_text(), re.DOTALL)
+        if not comment or "Copyright" not in comment[1]:
+            raise SystemExit(f"The bundled {header} does not open with the notice of {library}.")
+        text = "\n".join(line.strip("* \t") for line in comment[1].splitlines())
+        (folder / f"{library}.txt").write_text(text.strip() + "\n")
+    if LGPL.exists():
+        shutil.copyfile(LGPL, folder / "LGPL-2.1.txt")
+    (folder / "README.txt").write_text(
+        f"These are the notices of the libraries in ../lib, from comma-deps-acados {version}.\n"
+        "They are shared libraries, unchanged but for their names and run paths. The source of\n"
+        "all four is at https://github.com/acados/acados and in its submodules.\n"
+        "../bin/t_renderer is from the same package, which carries no notice for it. Its source\n"
+        "is at https://github.com/acados/tera_renderer.\n"
+    )
 
 
 def _copy_libraries(source: Path, target: Path) -> None:

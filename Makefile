@@ -2,6 +2,9 @@
 # make test   the test suite
 # make lint   style, types and the layers of the packages
 # make sanitize   the solver tests on an extension built with AddressSanitizer and UBSan
+# make docs   the manual, in site/
+# make wheel   a manylinux wheel with the bundled acados, in dist/
+# make test-wheel   some tests on that wheel, installed in a new environment
 #
 # Each sets up what it needs in a virtual environment.
 
@@ -12,7 +15,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 SOURCES := setup.py pyproject.toml $(shell find bench build_support csrc pyx zoro -type f \
 	-not -path '*/__pycache__/*' -not -path 'zoro/_bundle/*' -not -path 'zoro/_csrc/*')
 
-.PHONY: demo test lint sanitize clean always
+.PHONY: demo test lint sanitize docs wheel test-wheel clean always
 
 demo: $(VENV)/installed
 	$(BIN)/zoro-bench robot
@@ -38,7 +41,24 @@ sanitize: $(VENV)/tools
 	$(CC) -Wall -Wextra -Werror -shared -fPIC tests/support/shallow_dlopen.c -o $(VENV)/shallow_dlopen.so
 	PYTHONPATH=$(VENV)/sanitized ASAN_OPTIONS=detect_leaks=0:verify_asan_link_order=0 \
 	LD_PRELOAD="$(VENV)/shallow_dlopen.so $(RUNTIMES)" \
-	$(BIN)/python -P -m pytest -n auto --dist loadfile --capture=sys -m sanitized $(PYTEST_FLAGS)
+	$(BIN)/pytest -n auto --dist loadfile --capture=sys -m sanitized $(PYTEST_FLAGS)
+
+docs: $(VENV)/tools
+	$(BIN)/mkdocs build --strict
+
+WHEEL_VENV = .venv-wheel
+wheel:
+	rm -rf $(WHEEL_VENV) dist
+	$(PYTHON) -m venv $(WHEEL_VENV)
+	$(WHEEL_VENV)/bin/pip install 'auditwheel>=6.3' patchelf
+	ACADOS_SOURCE_DIR= $(WHEEL_VENV)/bin/pip wheel --no-deps --wheel-dir $(WHEEL_VENV)/plain .
+	PATH="$(abspath $(WHEEL_VENV))/bin:$$PATH" auditwheel repair --wheel-dir dist $(WHEEL_VENV)/plain/*.whl
+
+# Unlike `python -m pytest`, `pytest` does not find the checkout before the installed package.
+test-wheel:
+	$(WHEEL_VENV)/bin/pip install "$$(echo dist/*manylinux*.whl)[test]"
+	$(WHEEL_VENV)/bin/pytest -n auto --dist loadfile $(PYTEST_FLAGS) \
+		tests/acados/test_dialect.py tests/acados/test_notices.py tests/control/test_update.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -52,8 +72,8 @@ $(VENV)/installed: $(SOURCES) $(VENV)/acados
 	touch $@
 
 $(VENV)/tools: $(SOURCES) $(VENV)/acados
-	$(BIN)/pip install '.[test,lint]'
+	$(BIN)/pip install '.[test,lint,docs]'
 	touch $(VENV)/installed $@
 
 clean:
-	rm -rf $(VENV) build figures *.egg-info
+	rm -rf $(VENV) $(WHEEL_VENV) build dist site figures *.egg-info

@@ -98,6 +98,7 @@ setup(
         "numpy>=1.25",
         "casadi>=3.6.7",
         "matplotlib>=3.7",
+        "contourpy>=1.0.1",
         "rich>=13",
         "scipy>=1.10",
         "click>=8.1",

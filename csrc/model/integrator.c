@@ -10,8 +10,9 @@
 
 ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *problem,
                                       const zoro_model *model, int parameters, int directions,
-                                      int keeps_records, zoro_arena *arena)
+                                      int extras, zoro_arena *arena)
 {
+    const int keeps_records = extras & ZORO_KEEPS_RECORDS;
     int stages = 1, steps = 1, nk = 0, entries = 0, nv = 0, implicit = 0;
     for (int k = 0; k < problem->N; k++) {
         const zoro_stage *s = problem->stage + k;
@@ -23,6 +24,7 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
         implicit |= s->scheme.kind == ZORO_IMPLICIT;
     }
     const double n = (double)stages * nk, nd = directions, point = nk + nv + 1.0;
+    const double pairs = extras & ZORO_BENDS ? nd * (nd + 1) / 2 : 0.0;
 
     *in = (zoro_integrator){.problem = problem,
                             .model = model,
@@ -44,12 +46,13 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
     in->X = ZORO_TAKE(arena, double, nv *nd);
     in->k = ZORO_TAKE(arena, double, n);
     in->residual = ZORO_TAKE(arena, double, n);
-    if (directions) {
+    if (extras)
         in->dx = ZORO_TAKE(arena, double, nv *nd);
-        in->bend = ZORO_TAKE(arena, double, nv);
-        in->bend_k = ZORO_TAKE(arena, double, n);
+    if (pairs) {
+        in->bend = ZORO_TAKE(arena, double, nv *pairs);
+        in->bend_k = ZORO_TAKE(arena, double, n *pairs);
         in->bend_r = ZORO_TAKE(arena, double, nk);
-        in->direction = ZORO_TAKE(arena, double, point + parameters);
+        in->direction = ZORO_TAKE(arena, double, (point + parameters) * nd);
     }
     if (keeps_records) {
         in->bar_k = ZORO_TAKE(arena, double, n *nd);
@@ -61,7 +64,7 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
     if (implicit) {
         in->column = ZORO_TAKE(arena, double, n + 8);
         in->matrix_memory = zoro_take(arena, zoro_dmat_bytes(n, n));
-        in->sides_memory = zoro_take(arena, zoro_dmat_bytes(n, nd));
+        in->sides_memory = zoro_take(arena, zoro_dmat_bytes(n, fmax(nd, pairs)));
         in->pivots = ZORO_TAKE(arena, int, n + 8);
     }
 }
@@ -199,10 +202,10 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
             differentiate_stages(in, record);
             advance(in, directions, record->dk, in->X);
         }
-        if (in->bends) {
-            if (!zoro_bend_stages(in, record))
+        if (in->pairs) {
+            if (!zoro_bend_stages(in, record, step))
                 return 0;
-            advance(in, 1, in->bend_k, in->bend);
+            advance(in, in->pairs, in->bend_k, in->bend);
         }
         advance(in, 1, in->k, in->x);
     }
@@ -233,12 +236,12 @@ ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const doub
     return zoro_integrate(in, k, ux, s->p, s->nx, 1) ? in->record->dk : NULL;
 }
 
-ZORO_API const double *zoro_bend_of_step(zoro_integrator *in, int k, int directions)
+ZORO_API const double *zoro_bends_of_step(zoro_integrator *in, int k, int directions)
 {
     const zoro_stage *s = in->problem->stage + k;
-    memset(in->bend, 0, sizeof(double) * s->nx);
-    in->bends = 1;
+    const size_t pairs = in->pairs = directions * (directions + 1) / 2;
+    memset(in->bend, 0, sizeof(double) * s->nx * pairs);
     const int integrated = zoro_integrate(in, k, s->ux, s->p, directions, 0);
-    in->bends = 0;
-    return integrated && zoro_all_finite(s[1].nx, in->bend) ? in->bend : NULL;
+    in->pairs = 0;
+    return integrated && zoro_all_finite(s[1].nx * pairs, in->bend) ? in->bend : NULL;
 }

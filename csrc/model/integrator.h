@@ -6,9 +6,12 @@
 
 #include "interval.h"
 
+/* What to make room for besides: zoro_integrate_back, and zoro_bends_of_step. */
+enum { ZORO_KEEPS_RECORDS = 1, ZORO_BENDS = 2 };
+
 ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *problem,
                                       const zoro_model *model, int parameters, int directions,
-                                      int keeps_records, zoro_arena *arena);
+                                      int extras, zoro_arena *arena);
 
 /* Integrates stage k's interval from ux, along `directions` seeds. With `instant` the interval
  * has no length, which leaves (xdot, z) at ux in `k`. Returns 0 on failure. */
@@ -19,8 +22,9 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
 ZORO_API const double *zoro_sensitivity_to_parameters(zoro_integrator *in, int k, const double *ux);
 /* d(dx/dt)/dx at ux, (nx, nx): */
 ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const double *ux);
-/* With `seed` filled: the sum of the step's second derivatives along them, at the iterate. */
-ZORO_API const double *zoro_bend_of_step(zoro_integrator *in, int k, int directions);
+/* With `seed` filled, the step's second derivatives at the iterate, (nx, pairs). The pairs of
+ * directions come as (0, 0), (1, 0), (1, 1), (2, 0) and so on. */
+ZORO_API const double *zoro_bends_of_step(zoro_integrator *in, int k, int directions);
 
 /* After zoro_integrate, with `bar_X` filled: gradient += d<bar_X, X>/d(ux). 0 on failure. */
 int zoro_integrate_back(zoro_integrator *in, double *gradient);

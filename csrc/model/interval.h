@@ -30,8 +30,8 @@ typedef struct {
     double *seed;
     double *x, *X; /* the result, and its derivative in each direction */
 
-    /* With `bends`, also the sum over the directions of the result's second derivative. */
-    int bends;
+    /* Unless `pairs` is 0, also the result's second derivative along each pair of directions. */
+    int pairs;
     double *bend, *bend_k, *bend_r, *direction;
 
     double *k, *residual, *dx, *bar_k, *bar_X, *bar_x, *bar_entries, *curvature, *column;

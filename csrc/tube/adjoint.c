@@ -5,8 +5,8 @@
  *
  * The model's second derivatives then carry d/dF and d/dj over to (u, x).
  *
- * These count as constants: Riccati gains, the noise that a density adds, and the mean's shift.
- * With a sensor, so do the effects of a disturbance and of constant parameters.
+ * These count as constants: Riccati gains, the noise that a density adds, and what curvature
+ * adds at order 2. With a sensor, so do the effects of a disturbance and of constant parameters.
  */
 #include <string.h>
 
@@ -42,7 +42,8 @@ static void lay_out_adjoint(zoro_adjoint *a, const zoro_tube *tube, const zoro_m
     a->width = e.nu + e.nx;
     zoro_caller_lay_out(&a->caller, model, arena);
     if (whole)
-        zoro_integrator_lay_out(&a->integrator, tube->problem, model, np, directions, 1, arena);
+        zoro_integrator_lay_out(&a->integrator, tube->problem, model, np, directions,
+                                ZORO_KEEPS_RECORDS, arena);
     for (int side = 0; side < 2; side++)
         a->multiplier[side] = ZORO_TAKE(arena, double, tube->rows.count);
     a->gradient = ZORO_TAKE(arena, double, (tube->problem->N + 1.0) * a->width);

@@ -179,30 +179,28 @@ static int store_unseen(zoro_tube *tube, int k)
     return finite;
 }
 
-ZORO_API zoro_status zoro_run_filter(zoro_tube *tube)
+ZORO_API void zoro_start_filter(zoro_tube *tube)
 {
-    const int nx = tube->problem->stage->nx, from_model = zoro_from_model(tube, ZORO_SENSOR);
+    const int nx = tube->problem->stage->nx;
     zoro_filter *f = &tube->filter;
-    zoro_status status;
 
     tube->now.unseen = zoro_spare(f->unseen, tube->kept.unseen);
     tube->now.Lt = zoro_spare(f->Lt, tube->kept.Lt);
-    if (from_model)
+    if (zoro_from_model(tube, ZORO_SENSOR))
         zoro_refill(tube, ZORO_SENSOR);
     zoro_copy(nx, nx, zoro_matrix(tube, ZORO_P0, 0), nx, f->error, zoro_ld(tube, nx));
     store_unseen(tube, 0);
-    for (int k = 0; k < tube->problem->N; k++) {
-        if (from_model && (status = evaluate_sensor(tube, k)))
-            return status;
-        measure(tube, k, predict_error(tube, k));
-        if (zoro_filters_constants(tube))
-            follow_constants(tube, k);
-        if (!store_unseen(tube, k + 1)) {
-            status = zoro_check_linearization(tube, k);
-            return status ? status : zoro_fail(tube, ZORO_OVERFLOW, k + 1, -1, -1);
-        }
-    }
-    return ZORO_OK;
+}
+
+ZORO_API zoro_status zoro_filter_step(zoro_tube *tube, int k)
+{
+    zoro_status status;
+    if (zoro_from_model(tube, ZORO_SENSOR) && (status = evaluate_sensor(tube, k)))
+        return status;
+    measure(tube, k, predict_error(tube, k));
+    if (zoro_filters_constants(tube))
+        follow_constants(tube, k);
+    return store_unseen(tube, k + 1) ? ZORO_OK : zoro_explain_overflow(tube, k + 1);
 }
 
 static double quadratic_form(int n, const double *S, int ld, const double *v)

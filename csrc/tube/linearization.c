@@ -76,3 +76,10 @@ ZORO_API zoro_status zoro_check_linearization(zoro_tube *tube, int k)
             return zoro_fail(tube, ZORO_BAD_GRADIENT, k, tube->rows.first[k] + r, -1);
     return ZORO_OK;
 }
+
+/* For a covariance at stage k that is not finite. */
+ZORO_API zoro_status zoro_explain_overflow(zoro_tube *tube, int k)
+{
+    const zoro_status cause = zoro_check_linearization(tube, k - 1);
+    return cause ? cause : zoro_fail(tube, ZORO_OVERFLOW, k, -1, -1);
+}

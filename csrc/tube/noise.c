@@ -136,7 +136,8 @@ ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube)
 {
     const zoro_value *input = tube->now.input;
     const int follows_iterate = input[ZORO_G].from_model || input[ZORO_W].from_model ||
-                                tube->options.parameters || tube->now.continuous;
+                                tube->options.parameters || tube->now.continuous ||
+                                tube->options.order == 2;
     zoro_status status;
 
     if (!tube->Q_stale && !follows_iterate)

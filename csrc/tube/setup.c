@@ -89,8 +89,8 @@ static void lay_out_model(zoro_tube *tube, zoro_arena *arena)
     tube->W_here = ZORO_TAKE(arena, double, options->model->gives_W ? (double)e.nw * e.nw : 0.0);
     zoro_caller_lay_out(&tube->caller, options->model, arena);
     if (directions)
-        zoro_integrator_lay_out(&tube->integrator, tube->problem, options->model, np, directions, 0,
-                                arena);
+        zoro_integrator_lay_out(&tube->integrator, tube->problem, options->model, np, directions,
+                                options->order == 2 ? ZORO_BENDS : 0, arena);
 }
 
 /* Returns 0 if there is no such kernel. */
@@ -115,7 +115,7 @@ static int lay_out_tube(zoro_tube *tube, const zoro_problem *problem, const zoro
     if (options->outputs)
         zoro_lay_out_filter(tube, arena);
     if (options->order == 2)
-        zoro_lay_out_mean(tube, arena);
+        zoro_lay_out_curvature(tube, arena);
     return 1;
 }
 

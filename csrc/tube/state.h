@@ -66,11 +66,14 @@ typedef struct {
     int width;        /* the most that these can serve */
 } zoro_worst_case;
 
-/* mean.c */
+/* curvature.c */
 typedef struct {
     double *shift[2], *drift[2];
-    double *bends; /* of a stage's nonlinear constraints */
-} zoro_mean;
+    double *variance;     /* per row: what its own curvature adds */
+    double *P;            /* the propagation's, at the stage under way; padded */
+    double *spread;       /* the covariance of that stage's (u, x, theta) */
+    double *of_rows, *Bt; /* second derivatives of the constraints, and of the step */
+} zoro_curvature;
 
 #define ZORO_TEMPORARIES 4
 
@@ -109,7 +112,7 @@ struct zoro_tube {
     zoro_density density;
     zoro_filter filter;
     zoro_worst_case worst_case;
-    zoro_mean mean;
+    zoro_curvature curvature;
 
     void *blocks;           /* reserved since creation; each points to the one before */
     double bytes, reserved; /* at creation, and since */
@@ -176,6 +179,17 @@ static inline zoro_status zoro_fail(zoro_tube *tube, zoro_status status, int sta
     return status;
 }
 
+/* The propagation's P0 and Q. With a sensor they are the estimate's. */
+static inline const double *zoro_first_P(const zoro_tube *tube)
+{
+    return tube->options.outputs ? tube->filter.zero : zoro_matrix(tube, ZORO_P0, 0);
+}
+
+static inline const double *zoro_propagated_noise(const zoro_tube *tube)
+{
+    return tube->options.outputs ? tube->filter.Q : tube->Q;
+}
+
 /* Whether constant parameters reach P by way of the filter, and not through Q. */
 static inline int zoro_filters_constants(const zoro_tube *tube)
 {
@@ -211,6 +225,7 @@ ZORO_API void zoro_read_F(zoro_tube *tube, int k, double *F, double *BA);
 ZORO_API void zoro_read_gradient(const zoro_tube *tube, int k, int gradient, double *g);
 ZORO_API void zoro_close_gradient(const zoro_tube *tube, int k, double *g);
 ZORO_API zoro_status zoro_check_linearization(zoro_tube *tube, int k);
+ZORO_API zoro_status zoro_explain_overflow(zoro_tube *tube, int k);
 
 /* noise.c */
 ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube);
@@ -222,16 +237,19 @@ ZORO_API zoro_status zoro_discretize(zoro_tube *tube, int k, const double *ux, d
 
 /* filter.c */
 ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena);
-ZORO_API zoro_status zoro_run_filter(zoro_tube *tube);
+ZORO_API void zoro_start_filter(zoro_tube *tube);
+ZORO_API zoro_status zoro_filter_step(zoro_tube *tube, int k);
 ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance);
 ZORO_API void zoro_response_to_constants(zoro_tube *tube, int k, double *Yt);
 
 /* disturbance.c */
 ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube);
 
-/* mean.c */
-ZORO_API void zoro_lay_out_mean(zoro_tube *tube, zoro_arena *arena);
-ZORO_API zoro_status zoro_follow_mean(zoro_tube *tube);
+/* curvature.c */
+ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena);
+ZORO_API void zoro_start_curvature(zoro_tube *tube);
+ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k);
+ZORO_API zoro_status zoro_advance_spread(zoro_tube *tube, int k);
 
 /* riccati.c */
 ZORO_API zoro_status zoro_optimize_gains(zoro_tube *tube);

@@ -8,6 +8,7 @@ from .._errors import BuildError, UnsupportedError
 from .._native import Input
 from .._spec import Plan, arrays
 from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
+from .nonlinearity import bent_by_step, nonlinear_variables
 
 Purpose: TypeAlias = Literal["tube", "backoff", "adjoint", "sampling"]
 _WORDING = {
@@ -46,6 +47,7 @@ class _Writer:
     def __init__(self, prefix: str, plan: Plan, purpose: Purpose) -> None:
         self.prefix, self.purpose, self.wording = prefix, purpose, _wording(plan, purpose)
         self.bends = purpose == "tube" and plan.spec.order == 2
+        self.parameters = plan.parameters
         options = {"casadi_int": "int", "with_header": False, "with_export": False}
         self.generator = ca.CodeGenerator(prefix, options)
         self.functions: list[Any] = []
@@ -68,18 +70,24 @@ class _Writer:
         return self.add_curvature(point, p, values, size) if self.purpose == "adjoint" else "NULL"
 
     def add_bend(self, point: Any, p: Any, value: Any, size: int, theta: list[int | None]) -> str:
-        """The second derivative along a direction of the first `size` entries and of theta.
+        """The second derivative along two directions of the first `size` entries and of theta.
 
         Two forward sweeps keep the code a few times as long as the value's, whatever the sizes.
         """
-        kind = type(point)
-        direction = kind.sym("direction", size + len(theta))
-        by, along = point, ca.vertcat(direction[:size], kind(point.numel() - size, 1))
-        if moved := {i: direction[size + n] for n, i in enumerate(theta) if i is not None}:
-            by = ca.vertcat(point, p)
-            along = ca.vertcat(along, *(moved.get(i, kind(1, 1)) for i in range(p.numel())))
-        bend = ca.jtimes(ca.jtimes(value, by, along), by, along)
-        return "NULL" if bend.is_zero() else self.add([point, p, direction], [bend])
+        kind, moves_p = type(point), any(i is not None for i in theta)
+        directions = [kind.sym(name, size + len(theta)) for name in "vw"]
+        for direction in directions:
+            by, along = point, ca.vertcat(direction[:size], kind(point.numel() - size, 1))
+            if moves_p:
+                moved = {i: direction[size + n] for n, i in enumerate(theta)}
+                by = ca.vertcat(point, p)
+                along = ca.vertcat(along, *(moved.get(i, kind(1, 1)) for i in range(p.numel())))
+            value = ca.jtimes(value, by, along)
+        return "NULL" if value.is_zero() else self.add([point, p, *directions], [value])
+
+    def add_table(self, name: str, values: Any) -> str:
+        self.tables += c_array("int", name, [int(value) for value in values])
+        return name
 
     def dynamics(self, stage: StageModel, theta: list[int | None]) -> dict[str, Any]:
         k, t, r = stage.residual()
@@ -89,26 +97,31 @@ class _Writer:
         point, p = _fresh(function)
         r = function(point, p)
         by_p = ca.jacobian(r, p) if theta and p.numel() else None
-        columns = [
+        by_theta = [
             type(r)(r.numel(), 1) if i is None or by_p is None else by_p[:, i] for i in theta
         ]
-        jacobian = ca.horzcat(ca.jacobian(r, point)[:, :-1], *columns)
+        jacobian = ca.horzcat(ca.jacobian(r, point)[:, :-1], *by_theta)
         entries = ca.vec(jacobian.nz[:])
         name = self.add([point, p], [r, entries])
-        for suffix, indices in zip(
-            ("row", "column"), jacobian.sparsity().get_triplet(), strict=True
-        ):
-            self.tables += c_array("int", f"{name}_{suffix}", indices)
+        rows, columns = jacobian.sparsity().get_triplet()
         size = point.numel() - 1
-        return {
+        members = {
             "dynamics": name,
             "dynamics_curvature": self.for_adjoint(point, p, [entries], size),
-            "dynamics_bend": self.add_bend(point, p, r, size, theta) if self.bends else "NULL",
             "unknowns": k.numel(),
             "entries": jacobian.nnz(),
-            "entry_row": f"{name}_row",
-            "entry_column": f"{name}_column",
+            "entry_row": self.add_table(f"{name}_row", rows),
+            "entry_column": self.add_table(f"{name}_column", columns),
         }
+        if self.bends and (bend := self.add_bend(point, p, r, size, theta)) != "NULL":
+            states = 0 if stage.integrator == "DISCRETE" else stage.x.numel()
+            nonlinear = nonlinear_variables(r, point, p, size, theta)
+            bent = bent_by_step(jacobian.sparsity(), nonlinear, stage.u.numel(), states)
+            members |= {
+                "dynamics_bend": bend,
+                "dynamics_bent": self.add_table(f"{bend}_bent", bent),
+            }
+        return members
 
     def noise(self, stage: StageModel, G: Any, W: Any) -> dict[str, Any]:
         outputs = [ca.DM(0, 1) if value is None else value for value in (G, W)]
@@ -155,7 +168,13 @@ class _Writer:
             )
         h = function(ux, p, ca.DM.zeros(z.numel()))
         if self.bends:
-            return {"constraint_bend": self.add_bend(ux, p, h, ux.numel(), [])}
+            if (bend := self.add_bend(ux, p, h, ux.numel(), [])) == "NULL":
+                return {}
+            bent = nonlinear_variables(h, ux, p, ux.numel(), [None] * self.parameters)
+            return {
+                "constraint_bend": bend,
+                "constraints_bent": self.add_table(f"{bend}_bent", bent),
+            }
         jacobian = _row_major(ca.jacobian(h, ux))
         return {"constraint_curvature": self.add_curvature(ux, p, [jacobian], ux.numel())}
 

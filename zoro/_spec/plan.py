@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._errors import UnsupportedError
-from .._native import Input, codes
+from .._native import BOX, CONTINUOUS, ELLIPSOID, FROM_MODEL, MATRIX, STAGEWISE, Input
 from . import arrays
 from .arrays import Array, Shape, shape_of
 from .density import Density
@@ -83,8 +83,8 @@ class Plan:
     def _flat(self, which: Input, value: arrays.Matrices, form: int = 0) -> Setting:
         if arrays.is_stagewise(value):
             data = np.concatenate([matrix.ravel() for matrix in value])
-            return Setting(which, data, form | codes.STAGEWISE)
-        return Setting(which, np.ravel(value), form | codes.MATRIX)
+            return Setting(which, data, form | STAGEWISE)
+        return Setting(which, np.ravel(value), form | MATRIX)
 
     def _setting(self, which: Input, value: Any, given: Shape | None, form: int = 0) -> Setting:
         """For a value that is converted already."""
@@ -94,16 +94,16 @@ class Plan:
         if not arrays.same_expressions(value, self.expressions.get(which)):
             name = self._shapes.expected(which).name
             raise TypeError(f"{name} must be numeric here, or the expression that the spec has")
-        return Setting(which, np.zeros(0), form | codes.FROM_MODEL)
+        return Setting(which, np.zeros(0), form | FROM_MODEL)
 
     def _factors(self, which: Input, value: object) -> Setting:
         factors = check_factors(which.name, value, self.spec.tighten)
-        return Setting(which, self.rows.factors(which.name, factors).ravel(), codes.MATRIX)
+        return Setting(which, self.rows.factors(which.name, factors).ravel(), MATRIX)
 
     def _riccati(self, riccati: Riccati) -> Iterator[Setting | Mode]:
         if riccati.Q is None or riccati.Q_e is None:
-            yield Setting(Input.weight, np.zeros(0), codes.FROM_MODEL)
-            yield Setting(Input.weight_e, np.zeros(0), codes.FROM_MODEL)
+            yield Setting(Input.weight, np.zeros(0), FROM_MODEL)
+            yield Setting(Input.weight_e, np.zeros(0), FROM_MODEL)
         else:
             path, end = range(self.N), range(self.N, self.N + 1)
             for name, size, stages in (("Q", "nx", path), ("R", "nu", path), ("Q_e", "nx", end)):
@@ -119,7 +119,7 @@ class Plan:
     def _density(self, density: Density) -> Iterator[Setting]:
         if not self.continuous:
             raise ValueError("W can be a Density only if the spec's W is one")
-        yield self._setting(Input.W, density.Qc, given_shape(density, "Qc"), codes.CONTINUOUS)
+        yield self._setting(Input.W, density.Qc, given_shape(density, "Qc"), CONTINUOUS)
         if density.G is not None:
             yield self._setting(Input.G, density.G, given_shape(density, "G"))
 
@@ -127,10 +127,10 @@ class Plan:
         G = np.eye(self.dims[1].nx) if disturbance.G is None else disturbance.G
         nd = min(arrays.sizes(G, 1))
         if isinstance(disturbance, Box):
-            kind, name = codes.BOX, "half_widths"
+            kind, name = BOX, "half_widths"
             sizes = half_widths_for(disturbance.half_widths, nd)[..., None, :]
         else:
-            kind, name, sizes = codes.ELLIPSOID, "shape", disturbance.shape
+            kind, name, sizes = ELLIPSOID, "shape", disturbance.shape
         if sizes.shape[-1] != nd:
             raise ValueError(
                 f"The disturbance has no G, so it needs an entry for each of the {nd} states, "

@@ -47,8 +47,9 @@ class TubeSpec(Frozen):
         sensor: A `Sensor`, if the feedback acts on a Kalman filter's estimate. By default it sees
             the true state.
         order: With 2, the curvature of the dynamics and the constraints counts. The mean then
-            leaves the plan (`Tube.mean`), and each side's backoff is the constraint's mean shift
-            towards that side plus gamma deviations, never below 0.
+            leaves the plan (`Tube.mean`), P and the deviations gain their second-order terms, and
+            each side's backoff is the constraint's mean shift towards that side plus gamma
+            deviations, never below 0.
 
     Where dimensions change along the horizon, give a list with one matrix per stage.
     """

@@ -21,9 +21,11 @@ typedef struct {
     zoro_function constraints;          /* (ux, p, z) -> h */
     zoro_function constraint_curvature; /* (ux, p, seed for dh/d(ux)) -> d/d(ux) */
 
-    /* Second derivatives along one direction, for order 2. */
-    zoro_function dynamics_bend;   /* ([k, u, x, t], p, d[k, u, x, theta]) -> r'' */
-    zoro_function constraint_bend; /* (ux, p, d(ux)) -> h'' */
+    /* For order 2: second derivatives along two directions. The flags are of (u, x, theta), and
+     * say which of those the whole step, or the constraints, may depend on nonlinearly. */
+    zoro_function dynamics_bend;   /* ([k, u, x, t], p, two of d[k, u, x, theta]) -> r'' */
+    zoro_function constraint_bend; /* (ux, p, two of d(ux)) -> h'' */
+    const int *dynamics_bent, *constraints_bent;
 
     zoro_function disturbance;           /* (ux, p) -> the disturbance's G */
     zoro_function disturbance_curvature; /* (ux, p, seed for G) -> d/d(ux) */

@@ -54,7 +54,7 @@ typedef struct {
     int constant_parameters; /* one draw for the horizon, not one per step */
     int meet;                /* hard bounds that would cross meet instead */
     int outputs;             /* of the sensor; with none, feedback sees the true state */
-    int order;               /* 2 follows the mean through the model's curvature */
+    int order;               /* with 2, curvature moves the mean and widens P */
     int continuous;          /* W may be set as a density */
 } zoro_options;
 

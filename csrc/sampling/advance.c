@@ -2,6 +2,8 @@
  *
  * The samples of a tube lie close together, so Newton's method factors one sample's Jacobian for
  * the whole group. A sample that does not converge with that is done again alone, with its own. */
+#include <float.h>
+
 #include "lanes.h"
 
 #define NEWTON_LIMIT 50
@@ -17,7 +19,7 @@ typedef struct {
     zoro_lanes *change, *entries;
     double *matrix;
     int *pivots;
-    int failed[ZORO_LANES];
+    int64_t failed[ZORO_LANES];
 } stepper;
 
 static stepper lay_out_stepper(const zoro_interval *interval, zoro_arena *arena)
@@ -45,7 +47,12 @@ static stepper lay_out_stepper(const zoro_interval *interval, zoro_arena *arena)
 static inline void add_scaled(int count, double factor, const double *restrict x,
                               double *restrict y)
 {
-    if (factor != 0.0)
+    if (factor == 0.0)
+        return;
+    if (count == ZORO_LANES) /* unrolled whole */
+        for (int i = 0; i < ZORO_LANES; i++)
+            y[i] += factor * x[i];
+    else
         for (int i = 0; i < count; i++)
             y[i] += factor * x[i];
 }
@@ -164,15 +171,38 @@ ZORO_WIDE static void apply_change(stepper *s, progress *restrict now)
     }
 }
 
+/* Marks the lanes that have settled or failed, and says whether any has done neither. Unless
+ * Newton's method is `patient`, a lane fails as soon as it stalls. */
+ZORO_WIDE static int judge_lanes(stepper *restrict s, const progress *now, int patient,
+                                 double *restrict last, int64_t *restrict settled)
+{
+    const int lanes = s->lanes;
+    int64_t busy = 0;
+
+    for (int l = 0; l < lanes; l++) {
+        const double change = now->change[l], size = now->size[l];
+        const int64_t stalled = change >= last[l], finite = change <= DBL_MAX;
+        /* Rounding keeps a stiff system, or an unknown that is zero, from settling on its scale. */
+        const int64_t rounding =
+            (change <= 1e-15 * size) | ((stalled | settled[l]) & (change <= 1e-9 * size));
+        settled[l] = finite & ((now->excess[l] == 0.0) | rounding);
+        s->failed[l] |= (finite ^ 1) | (stalled & (settled[l] ^ 1) & !patient);
+        busy |= (settled[l] | s->failed[l]) ^ 1;
+        last[l] = change;
+    }
+    return busy;
+}
+
 static void solve_implicit(stepper *s, int step)
 {
-    int leader = 0, refactor = 1, busy = 1, settled[ZORO_LANES] = {0};
+    int leader = 0, refactor = 1, busy = 1;
+    int64_t settled[ZORO_LANES] = {0};
     zoro_lanes last;
     progress now;
 
     while (leader < s->lanes - 1 && s->failed[leader])
         leader++;
-    for (int l = 0; l < s->lanes; l++)
+    for (int l = 0; l < ZORO_LANES; l++)
         last[l] = INFINITY;
     for (int iteration = 0; busy && iteration < NEWTON_LIMIT; iteration++) {
         for (int i = 0; i < s->interval->scheme.stages; i++) {
@@ -185,20 +215,8 @@ static void solve_implicit(stepper *s, int step)
             factor_matrix(s);
         solve_lanes(s);
         apply_change(s, &now);
-
         refactor = !settled[leader] && now.change[leader] > 0.02 * last[leader];
-        busy = 0;
-        for (int l = 0; l < s->lanes; l++) {
-            const double change = now.change[l];
-            const int stalled = change >= last[l], finite = isfinite(change);
-            /* Rounding keeps a stiff system, or an unknown that is zero, from settling. */
-            const double rounding = (stalled ? 1e-9 : 1e-15) * now.size[l];
-            settled[l] = finite && (now.excess[l] == 0.0 || change <= rounding ||
-                                    (settled[l] && change <= 1e-9 * now.size[l]));
-            s->failed[l] |= !finite || (!settled[l] && stalled && l != leader && iteration > 3);
-            busy |= !settled[l] && !s->failed[l];
-            last[l] = change;
-        }
+        busy = judge_lanes(s, &now, s->lanes == 1 || iteration < 4, last, settled);
     }
     for (int l = 0; l < s->lanes; l++)
         s->failed[l] |= !settled[l];
@@ -220,6 +238,15 @@ ZORO_WIDE static void finish_step(stepper *s)
             add_scaled(s->lanes, s->h * scheme->b[i], s->k[i * s->nk + r], s->x[r]);
 }
 
+ZORO_WIDE static void guess_unknowns(stepper *s)
+{
+    for (int i = 0; i < s->n; i++) {
+        const double guess = s->interval->guess[i % s->nk];
+        for (int l = 0; l < ZORO_LANES; l++)
+            s->k[i][l] = guess;
+    }
+}
+
 static void advance_group(stepper *s, int lanes, size_t stride, const double *in, int unknowns,
                           double *out)
 {
@@ -235,11 +262,8 @@ static void advance_group(stepper *s, int lanes, size_t stride, const double *in
                    ZORO_LANES);
     for (int l = 0; l < lanes; l++)
         s->failed[l] = !isfinite(s->x[0][l]);
-    for (int i = 0; implicit && i < s->n; i++) {
-        const double guess = interval->guess[i % s->nk];
-        for (int l = 0; l < lanes; l++)
-            s->k[i][l] = guess;
-    }
+    if (implicit)
+        guess_unknowns(s);
     for (int step = 0; step < (gives_k ? 1 : interval->scheme.steps); step++) {
         (implicit ? solve_implicit : solve_explicit)(s, step);
         if (!gives_k)

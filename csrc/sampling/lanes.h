@@ -41,6 +41,8 @@ static inline int zoro_group_size(size_t left)
 static inline void zoro_copy_rows(int rows, int lanes, const void *from, size_t from_stride,
                                   void *to, size_t to_stride)
 {
+    if (lanes == ZORO_LANES && from_stride == ZORO_LANES && to_stride == ZORO_LANES)
+        lanes *= rows, rows = 1;
     for (int i = 0; i < rows; i++)
         memcpy((double *)to + i * to_stride, (const double *)from + i * from_stride,
                sizeof(double) * lanes);

@@ -5,6 +5,7 @@ uncertain parameters, and `p` is shared by all.
 """
 
 import functools
+import weakref
 from typing import Any
 
 import casadi as ca
@@ -14,7 +15,7 @@ from .._control import Scheme, Snapshot
 from .._errors import UnsupportedError
 from .._model import stage_models, uncertain_positions
 from .._native import core
-from .._spec import Array
+from .._spec import Array, Plan
 from .programs import program
 
 _INSTANT = Scheme("implicit", 1, 0.0, np.zeros((1, 1)), np.ones(1), np.zeros(1))
@@ -128,12 +129,20 @@ class Model:
         return self._expressions[id(value)][1].map(point, p).reshape(*value.shape, point.shape[1])
 
 
+# For as long as a tube lives: the OCP that its models were made from, and those.
+_known = weakref.WeakKeyDictionary[Plan, tuple[Any, list[Model]]]()
+
+
 def models_of(tube: Snapshot) -> list[Model]:
     """One for each of the N + 1 stages. Stages of the same kind share it."""
+    ocp, models = _known.get(tube.plan, (None, []))
+    if models and ocp is tube.ocp:
+        return models
     stages = stage_models(tube.ocp, tube.plan, "Sampling")
     uncertain = uncertain_positions(stages, tube.plan)
     made: dict[object, Model] = {}
     for stage, positions, d in zip(stages, uncertain, tube.plan.dims, strict=True):
         if stage not in made:
             made[stage] = Model(stage, positions, d.phi)
-    return [made[stage] for stage in stages]
+    _known[tube.plan] = tube.ocp, (models := [made[stage] for stage in stages])
+    return models

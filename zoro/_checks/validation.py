@@ -21,6 +21,7 @@ from .verdicts import ConstraintCheck, Validation, gravest
 
 _FIRST_LOOK = 4 * BLOCK
 _MOST_SEQUENCES = 4
+_AMPLE_ROOM = 3.0  # deviations beyond the backoff
 
 
 def _allowed(gamma: float, noise: Noise) -> float:
@@ -60,7 +61,8 @@ def _sequences_with_noise(horizon: Horizon, rollouts: Rollouts) -> list[Pushes]:
             room[bound] = round(margin / deviation - tube.gamma[bound.side][bound.row], 2)
     chosen: dict[str, Bound] = {}
     for bound in sorted(room, key=lambda bound: (room[bound], -bound.stage)):
-        chosen.setdefault(bound.name, bound)
+        if not chosen or room[bound] < _AMPLE_ROOM:
+            chosen.setdefault(bound.name, bound)
     some = list(chosen.values())[:_MOST_SEQUENCES]
     return [horizon.worst_for([bound])[1].__getitem__ for bound in some]
 

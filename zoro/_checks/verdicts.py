@@ -6,12 +6,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from .._native import Record, Storable
 from .intervals import trials_to_show
 
 
 def percent(rate: float) -> str:
-    return f"{100 * rate:.3g}%"
+    return np.format_float_positional(100 * rate, 3, fractional=False, trim="-") + "%"
 
 
 @dataclass(frozen=True)
@@ -246,7 +248,7 @@ class Validation(Storable):
         shown = {
             "fails": [check for check in self.constraints if check.fails],
             "inconclusive": self._undecided(),
-            "holds": list(self.constraints),
+            "holds": [c for c in self.constraints if c.rate] or gravest(self.constraints)[:1],
         }[self.verdict]
         lines = [f"{text}." for text in self._headlines()]
         lines += ["The gravest tightened bounds:", *_listed(gravest(shown))] if shown else []
@@ -256,6 +258,11 @@ class Validation(Storable):
             lines += ["Broken, and not tightened:", *_listed(gravest(self.unprotected))]
         if steps := self._next_steps():
             lines += ["What to do next:", *(f"- {step}" for step in steps)]
+        if self.noise == "ellipsoid":
+            lines.append(
+                "This noise lies on one ellipsoid for the whole horizon. For one that may be at its "
+                "limit at every step, such as a steady wind, give the spec a disturbance."
+            )
         if self.noise is not None:
             lines.append(
                 f"(noise={self.noise!r}, seed={self.seed}, confidence={self.confidence:g}, "

@@ -149,7 +149,8 @@ def band(
     look: dict[str, Any] = {"color": "C0", "linewidth": 0 if len(curve) > 1 else 8}
     if np.any(scale * deviation > 0):
         ax.fill_between(stages, *inner, alpha=0.3, label=f"± {scale:.3g} sigma", **look)
-    if np.any(worst > 0):
+    visible = 1e-3 * (np.nanmax(outer) - np.nanmin(outer))
+    if np.any(worst > visible):
         ax.fill_between(stages, *outer, alpha=0.15, label="worst disturbance", **look)
 
     seen = _view(np.r_[outer.ravel(), value], nominal)
@@ -157,7 +158,7 @@ def band(
     for side in (0, 1):
         _draw_line(ax, nominal[side], "k-", "nominal bound", seen)
         _draw_line(ax, tightened[side], "C3--", "tightened bound", seen)
-    if np.any(np.abs(shift) > 0):
+    if np.any(np.abs(shift) > visible):
         ax.plot(stages, value + shift, ":", color="C1", label="mean")
     ax.set(xlabel="stage", ylabel=name, ylim=seen)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins="auto", steps=[1, 2, 5, 10]))

@@ -100,7 +100,8 @@ def validation(report: Validation, *, ax: Axes | None = None) -> Axes:
         xlabel="stage" + f" ({hidden} more bounds are not drawn)" * bool(hidden),
         xlim=(-0.5 - 0.02 * N, 1.02 * N + 0.5),
         ylabel="violation rate",
-        title=f"{_TITLES[report.verdict]} ({report.samples:,} rollouts)",
+        title=f"{_TITLES[report.verdict]} ({report.samples:,} rollouts)"
+        + "\nUnprotected bounds are broken" * bool(others),
     )
     _whole_ticks(ax)
     legend(ax)

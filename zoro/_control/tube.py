@@ -218,7 +218,7 @@ def propagator_of(source: Any) -> Propagator:
     return slot.require_tube()
 
 
-def _general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
+def general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
     """`propagate_and_tighten`, for whatever its fast path in the binding leaves over."""
     with slot_of(solver_ptr) as slot, slot.provisionally():
         slot.require_usable()
@@ -232,5 +232,5 @@ def _general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
         return slot.tube
 
 
-core.set_general_update(_general_update)
+core.set_general_update(general_update)
 propagate_and_tighten = core.propagate_and_tighten

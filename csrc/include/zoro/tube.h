@@ -77,6 +77,9 @@ ZORO_API double zoro_size(const zoro_problem *problem, const zoro_options *optio
 ZORO_API zoro_tube *zoro_create(const zoro_problem *problem, const zoro_options *options,
                                 void *memory);
 
+/* Call it after a stage's BAt or DCt has moved. */
+ZORO_API void zoro_rebind(zoro_tube *tube);
+
 /* An input takes the memory for per-stage values when it first gets them, and so do Riccati gains
  * and a disturbance. That can fail with ZORO_TOO_LARGE or ZORO_NO_MEMORY. An update takes none.
  * Call `zoro_release` before the tube's own memory is freed; it accepts NULL. */

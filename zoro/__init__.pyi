@@ -15,10 +15,13 @@ from ._control import SolverPtr as SolverPtr
 from ._control import Timings as Timings
 from ._control import Tube as Tube
 from ._control import ZoroSolver as ZoroSolver
+from ._control import attach as attach
 from ._control import propagate_and_tighten as propagate_and_tighten
 from ._deploy import embed as embed
+from ._deploy import export as export
 from ._errors import BuildError as BuildError
 from ._errors import CrossedBoundsError as CrossedBoundsError
+from ._errors import ModelMismatchError as ModelMismatchError
 from ._errors import NotLinearizedError as NotLinearizedError
 from ._errors import NumericalError as NumericalError
 from ._errors import QPError as QPError

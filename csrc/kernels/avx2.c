@@ -15,7 +15,7 @@
 #define STORE _mm256_storeu_pd
 #define SPLAT _mm256_set1_pd
 #define FMA _mm256_fmadd_pd
-#define SUM(a) (((a)[0] + (a)[2]) + ((a)[1] + (a)[3]))
+#define SUM V(sum)
 #define SQRT _mm256_sqrt_pd
 #define MAX_OR_SECOND _mm256_max_pd
 #define ANY_NOT_LE(a, b) _mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_NLE_UQ))
@@ -33,6 +33,12 @@ V(transpose)(const double *const column[LANES], vec row[4])
         row[half] = _mm256_unpacklo_pd(even, odd);
         row[half + 1] = _mm256_unpackhi_pd(even, odd);
     }
+}
+
+static inline __attribute__((always_inline)) TARGET double V(sum)(vec a)
+{
+    const __m128d two = _mm_add_pd(_mm256_castpd256_pd128(a), _mm256_extractf128_pd(a, 1));
+    return two[0] + two[1];
 }
 
 static int V(available)(void)

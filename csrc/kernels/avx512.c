@@ -21,7 +21,7 @@
 #define STORE _mm512_storeu_pd
 #define SPLAT _mm512_set1_pd
 #define FMA _mm512_fmadd_pd
-#define SUM(a) ((((a)[0] + (a)[4]) + ((a)[2] + (a)[6])) + (((a)[1] + (a)[5]) + ((a)[3] + (a)[7])))
+#define SUM V(sum)
 #define SQRT _mm512_sqrt_pd
 #define MAX_OR_SECOND _mm512_max_pd
 #define ANY_NOT_LE(a, b) (_mm512_cmp_pd_mask(a, b, _CMP_LE_OQ) != 0xFF)
@@ -43,6 +43,13 @@ V(transpose)(const double *const column[LANES], vec row[4])
     row[1] = _mm512_permutex2var_pd(odd[0], first, odd[1]);
     row[2] = _mm512_permutex2var_pd(even[0], second, even[1]);
     row[3] = _mm512_permutex2var_pd(odd[0], second, odd[1]);
+}
+
+static inline __attribute__((always_inline)) TARGET double V(sum)(vec a)
+{
+    const __m256d four = _mm256_add_pd(_mm512_castpd512_pd256(a), _mm512_extractf64x4_pd(a, 1));
+    const __m128d two = _mm_add_pd(_mm256_castpd256_pd128(four), _mm256_extractf128_pd(four, 1));
+    return two[0] + two[1];
 }
 
 static int V(available)(void)

@@ -50,15 +50,34 @@ static void blasfeo_variances(const zoro_view *view, const zoro_columns *rows, c
     }
 }
 
-static void blasfeo_step(const zoro_view *view, const double *P, const double *K, const double *Q,
-                         double *P_next, double *variance, zoro_scratch *scratch)
+/* With one lane, a strip is a column from the diagonal down. */
+static void pack_strips(int n, const double *strips, struct blasfeo_dmat *to)
 {
+    for (int j = 0; j < n; j++)
+        for (int i = j; i < n; i++)
+            BLASFEO_DMATEL(to, i, j) = *strips++;
+    blasfeo_dtrtr_l(n, to, 0, 0, to, 0, 0);
+}
+
+static void unpack_strips(int n, const struct blasfeo_dmat *from, double *strips)
+{
+    const struct blasfeo_dmat matrix = *from;
+    for (int j = 0; j < n; j++)
+        for (int i = j; i < n; i++)
+            *strips++ =
+                matrix.pA[ZORO_ROW_AT(i, ZORO_STRIDE(&matrix)) + ZORO_COLUMN_AT(&matrix, j)];
+}
+
+static void blasfeo_step(const zoro_view *view, zoro_operands at, zoro_scratch *scratch)
+{
+    const double *P = at.P, *K = at.K, *Q = at.Q;
+    double *P_next = at.P_next, *variance = at.variance;
     const int nx = view->nx, nu = view->nu, next = view->nx_next;
     struct blasfeo_dmat *M = scratch->matrix;
 
     /* P is still packed from the stage before, except at the start of a sweep. */
     if (scratch->held_P != P) {
-        pack_symmetric(nx, P, nx, HELD_P);
+        pack_strips(nx, P, HELD_P);
         scratch->held_Q = NULL;
     }
     blasfeo_variances(view, &view->controls, K, variance, M);
@@ -87,15 +106,22 @@ static void blasfeo_step(const zoro_view *view, const double *P, const double *K
     blasfeo_dgemm_nt(next, nx, nx, 1.0, LEFT, 0, nu, HELD_P, 0, 0, 0.0, ZERO, 0, 0, HALF, 0, 0);
     blasfeo_dsyrk_ln(next, nx, 1.0, HALF, 0, 0, LEFT, 0, nu, 1.0, HELD_Q, 0, 0, HELD_P, 0, 0);
     blasfeo_dtrtr_l(next, HELD_P, 0, 0, HELD_P, 0, 0);
-    blasfeo_unpack_dmat(next, next, HELD_P, 0, 0, P_next, next);
+    unpack_strips(next, HELD_P, P_next);
     scratch->held_P = P_next;
     scratch->held_Q = Q;
 }
 
-static zoro_step blasfeo_step_for(const zoro_view *view)
+static void blasfeo_steps(const zoro_view *view, const zoro_view *end, const zoro_sweep *sweep,
+                          zoro_scratch *scratch)
+{
+    for (; view < end; view++)
+        blasfeo_step(view, zoro_operands_of(sweep, view), scratch);
+}
+
+static zoro_steps blasfeo_steps_for(const zoro_view *view)
 {
     (void)view;
-    return blasfeo_step;
+    return blasfeo_steps;
 }
 
 static void blasfeo_roots(int count, double *values)
@@ -153,7 +179,7 @@ ZORO_API const zoro_kernel *zoro_blasfeo_kernel(void)
         .lanes = 1,
         .uses_blasfeo = 1,
         .available = blasfeo_available,
-        .step_for = blasfeo_step_for,
+        .steps_for = blasfeo_steps_for,
         .roots = blasfeo_roots,
         .tighten = blasfeo_tighten,
         .congruence = blasfeo_congruence,

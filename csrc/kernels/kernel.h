@@ -3,6 +3,9 @@
  * Matrices are row-major. A "padded" one has its rows a whole number of vectors apart; the
  * padding holds junk that never reaches a result. Of a symmetric matrix only the lower triangle
  * is valid, and for P and Q the rest of each whole vector that crosses the diagonal.
+ *
+ * P alone is kept in strips: its first `lanes` columns row after row, then the next ones from the
+ * diagonal down, and so on. That is about half of a square, and no stride depends on the size.
  */
 #ifndef ZORO_KERNEL_H
 #define ZORO_KERNEL_H
@@ -38,26 +41,61 @@ static inline double zoro_column_entry(const zoro_columns *columns, int r, int c
     return columns->base[columns->offset[c] + ZORO_ROW_AT(r, columns->stride)];
 }
 
+/* Where entry (i, j) of an (n, n) matrix in strips lies. Row i must reach the strip of column j. */
+static inline ptrdiff_t zoro_strip_at(ptrdiff_t n, int lanes, ptrdiff_t i, int j)
+{
+    const ptrdiff_t first = j & -lanes;
+    return first * n - first * (first + lanes) / 2 + i * lanes + (j - first);
+}
+
 /* What the hot loop needs of one stage. */
 typedef struct {
     int nx, nu, nx_next; /* nx_next is 0 at the last stage */
     int states;
     const int *diagonal; /* where the tightened states' variances lie in P */
     const struct blasfeo_dmat *BAt;
-    zoro_columns controls, general; /* gradients with respect to (u, x) */
+    zoro_columns controls, general;  /* gradients with respect to (u, x) */
+    size_t P_at, K_at, Q_at, row_at; /* where the stage's part of each array starts */
 } zoro_view;
 
 typedef struct {
-    double *Z, *U;                 /* padded, each of the largest size */
+    double *Z, *U;                 /* (n + 4)(n + 16) each, for the largest nu + nx or rows n */
     double *tail;                  /* two rows of [B A], each 4 longer */
     struct blasfeo_dmat matrix[7]; /* for the BLASFEO kernel alone */
     const double *held_P, *held_Q; /* what it has packed already */
 } zoro_scratch;
 
-/* variance = j P j' for the stage's rows, with a vector to spare; P_next = F P F' + Q for
- * F = A - B K. K is NULL for zero. A non-finite A or B always shows in P_next. */
-typedef void (*zoro_step)(const zoro_view *view, const double *P, const double *K, const double *Q,
-                          double *P_next, double *variance, zoro_scratch *scratch);
+/* The arrays of one pass over the horizon. A mask is 0 where all stages share a matrix. */
+typedef struct {
+    double *P, *variance;
+    const double *K, *Q; /* K is NULL for zero */
+    size_t K_mask, Q_mask;
+} zoro_sweep;
+
+/* One stage's part of them. */
+typedef struct {
+    const double *P, *K, *Q;
+    double *P_next, *variance;
+} zoro_operands;
+
+static inline const double *zoro_gain_of(const zoro_sweep *sweep, const zoro_view *view)
+{
+    return sweep->K && view->nx_next ? sweep->K + (view->K_at & sweep->K_mask) : NULL;
+}
+
+static inline zoro_operands zoro_operands_of(const zoro_sweep *sweep, const zoro_view *view)
+{
+    return (zoro_operands){sweep->P + view->P_at, zoro_gain_of(sweep, view),
+                           sweep->Q + (view->Q_at & sweep->Q_mask), sweep->P + view[1].P_at,
+                           sweep->variance + view->row_at};
+}
+
+/* For each stage from `view` up to `end`: variance = j P j' for its rows, with a vector to spare,
+ * and P_next = F P F' + Q for F = A - B K. A non-finite A or B always shows on P_next's diagonal.
+ * The stages have the same nu, and the last of the horizon comes alone. The view at `end` is read
+ * too, for where P_next goes and for what to fetch ahead. */
+typedef void (*zoro_steps)(const zoro_view *view, const zoro_view *end, const zoro_sweep *sweep,
+                           zoro_scratch *scratch);
 
 /* Arrays over all rows, padded to a whole vector. */
 typedef struct {
@@ -89,7 +127,7 @@ typedef struct {
     int lanes;
     int uses_blasfeo;
     int (*available)(void);
-    zoro_step (*step_for)(const zoro_view *view);
+    zoro_steps (*steps_for)(const zoro_view *view);
     /* Variances to standard deviations, in place; rounding below zero counts as zero. */
     void (*roots)(int count, double *values);
     /* Backoffs and tightened bounds. Nonzero if any row crossed or is not finite. */

@@ -6,13 +6,13 @@
 
 #define TILE_ROWS(vectors) (ACCUMULATORS / (vectors) < 8 ? ACCUMULATORS / (vectors) : 8)
 
-/* sum += a b' for a column of `rows` entries, `apart` from each other, and a row of vectors. */
+/* sum += a b' for a column of entries, `apart` from each other, and a row of vectors, `b_apart`. */
 INLINE void V(outer)(const int rows, const int vectors, const double *a, ptrdiff_t apart,
-                     const double *b, vec *sum)
+                     const double *b, ptrdiff_t b_apart, vec *sum)
 {
     vec right[TILE_VECTORS];
     EACH(v, vectors)
-        right[v] = LOAD(b + v * LANES);
+        right[v] = LOAD(b + v * b_apart);
     EACH(r, rows) {
         const vec left = SPLAT(a[r * apart]);
         EACH(v, vectors)
@@ -47,16 +47,16 @@ INLINE void V(tile)(const int rows, const int vectors, const zoro_layout left,
             sum[s] = SPLAT(0.0);
     }
     for (int k = symmetric ? i : p->depth; k > 0; k--, a += step, b += ldb)
-        V(outer)(rows, vectors, a, lda, b, sum);
+        V(outer)(rows, vectors, a, lda, b, LANES, sum);
     if (symmetric) {
         EACH(k, rows) {
-            V(outer)(k, vectors, a + k * lda, 1, b, sum);
-            V(outer)(rows - k, vectors, a + k * lda + k, lda, b, sum + k * vectors);
+            V(outer)(k, vectors, a + k * lda, 1, b, LANES, sum);
+            V(outer)(rows - k, vectors, a + k * lda + k, lda, b, LANES, sum + k * vectors);
             b += ldb;
         }
         a += rows * lda;
         for (int k = p->depth - i - rows; k > 0; k--, a += lda, b += ldb)
-            V(outer)(rows, vectors, a, 1, b, sum);
+            V(outer)(rows, vectors, a, 1, b, LANES, sum);
     }
     EACH(r, rows)
         EACH(v, vectors)

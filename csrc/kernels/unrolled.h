@@ -1,54 +1,56 @@
 /* The step for small nx, where loops and calls would cost more than the arithmetic. `n` is a
  * constant after inlining, so all of this becomes straight-line code. Part of vector.h. */
 
-#define LOWER(P, ld, i, k) (P)[(i) > (k) ? (i) * (ld) + (k) : (k) * (ld) + (i)]
+#define AT(i, j) zoro_strip_at(n, LANES, i, j)
+#define EITHER(i, j) ((i) / LANES >= (j) / LANES ? AT(i, j) : AT(j, i))
+
+#define TAIL_AT(Z, a) ((Z) + (nu + n + 3) * (ld + (a)))
 
 /* j = (rows of x) - K' (rows of u), from one vector's worth of gathered columns. */
-INLINE void V(close_loop)(const int n, int nu, const double *K, const double *Z, const int ld,
-                          vec *j)
+INLINE void V(close_loop)(const int n, int nu, const double *K, const double *Z, vec *j)
 {
     EACH(i, n)
-        j[i] = LOAD(Z + (nu + i) * ld);
+        j[i] = LOAD(Z + (nu + i) * LANES);
     if (K)
-        for (int u = 0; u < nu; u++) {
-            const vec input = -LOAD(Z + u * ld);
-            EACH(i, n)
-                j[i] = FMA(SPLAT(K[u * n + i]), input, j[i]);
-        }
+        ROLLED for (int u = 0; u < nu; u++) EACH(i, n) j[i] =
+            FMA(SPLAT(K[u * n + i]), NEGATE(LOAD(Z + u * LANES)), j[i]);
 }
 
-/* The same in place, for all columns. */
-INLINE void V(small_gain)(const int n, int nu, const double *K, double *Z, const int ld)
+/* The same in place, for rows of several vectors. */
+INLINE void V(small_gain)(const int n, const int vectors, int nu, const double *K, double *Z)
 {
-    if (K)
-        EACH(v, ld / LANES) {
-            vec f[SMALL];
-            V(close_loop)(n, nu, K, Z + v * LANES, ld, f);
-            EACH(i, n)
-                STORE(Z + (nu + i) * ld + v * LANES, f[i]);
-        }
-    else
-        V(poison)(nu, Z, ld);
-    FROM_MEMORY;
+    const int ld = vectors * LANES, most = ACCUMULATORS / vectors;
+    const int tiles = (n + most - 1) / most, even = (n + tiles - 1) / tiles;
+    EACH(t, tiles) {
+        const int rows = zoro_min(even, n - t * even);
+        double *x = Z + (nu + t * even) * ld;
+        vec f[ACCUMULATORS];
+        EACH(s, rows * vectors)
+            f[s] = LOAD(x + s * LANES);
+        ROLLED for (ptrdiff_t u = 0; u < nu; u++) EACH(r, rows) EACH(v, vectors)
+            f[r * vectors + v] = FMA(SPLAT(K[u * n + t * even + r]),
+                                     NEGATE(LOAD(Z + u * ld + v * LANES)), f[r * vectors + v]);
+        EACH(s, rows * vectors)
+            STORE(x + s * LANES, f[s]);
+    }
 }
 
 /* One constraint per lane. */
 INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, const double *P,
                                const double *K, double *variance, double *Z)
 {
-    const int ld = VECTORS(n) * LANES;
     for (int first = 0; first < rows->count; first += LANES) {
         vec j[SMALL], diagonal = SPLAT(0.0), rest = SPLAT(0.0);
-        for (int r = K ? 0 : nu & -4; r < nu + n; r += 4)
+        ROLLED for (int r = K ? 0 : nu & -4; r < nu + n; r += 4)
             V(gather_chosen)(rows, r, first, nu + n, Z + r * LANES, LANES);
-        V(close_loop)(n, nu, K, Z, LANES, j);
+        V(close_loop)(n, nu, K, Z, j);
         EACH(i, n) {
-            diagonal = FMA(SPLAT(P[i * ld + i]) * j[i], j[i], diagonal);
+            diagonal = FMA(MUL(SPLAT(P[AT(i, i)]), j[i]), j[i], diagonal);
             if (i > 0) {
-                vec sum = SPLAT(P[i * ld]) * j[0];
+                vec sum = MUL(SPLAT(P[AT(i, 0)]), j[0]);
                 EACH(k, n)
                     if (0 < k && k < i)
-                        sum = FMA(SPLAT(P[i * ld + k]), j[k], sum);
+                        sum = FMA(SPLAT(P[AT(i, k)]), j[k], sum);
                 rest = FMA(sum, j[i], rest);
             }
         }
@@ -56,111 +58,191 @@ INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, co
     }
 }
 
-/* out = P Ft, or if `second` the lower triangle of Q + F U; the first `body` columns of either. */
-INLINE void V(small_product)(const int n, const int body, const double *left,
-                             const double *const tail[], const double *right, const double *Q,
-                             const int second, double *out)
+/* The rows that are not states. */
+INLINE void V(small_rows)(const int n, int groups, const zoro_view *view, const zoro_sweep *sweep,
+                          double *Z)
 {
-    const int vectors = VECTORS(body), ld = vectors * LANES;
-    const int ldp = VECTORS(n) * LANES, most = ACCUMULATORS / vectors;
-    const int tiles = (n + most - 1) / most, rows = (n + tiles - 1) / tiles;
-#define WANTED (t * rows + r < n && (!second || v * LANES <= t * rows + r))
+    double *variance = sweep->variance + view->row_at;
+    ROLLED for (int group = 0; group < groups; group++)
+    {
+        V(small_variances)(n, view->nu, group ? &view->general : &view->controls,
+                           sweep->P + view->P_at, zoro_gain_of(sweep, view), variance, Z);
+        variance += view->controls.count + view->states;
+    }
+}
+
+/* U = P F', for rows of F' of that many vectors. */
+INLINE void V(small_U)(const int n, const int vectors, const double *P, const double *Ft, vec *U)
+{
+    const int ld = vectors * LANES, most = ACCUMULATORS / vectors;
+    const int tiles = (n + most - 1) / most, even = (n + tiles - 1) / tiles;
     EACH(t, tiles) {
+        const int rows = zoro_min(even, n - t * even);
         vec sum[ACCUMULATORS];
-        EACH(r, rows)
-            EACH(v, vectors)
-                sum[r * vectors + v] =
-                    second && WANTED ? LOAD(Q + (t * rows + r) * ldp + v * LANES) : SPLAT(0.0);
-        EACH(k, n)
+        EACH(k, n) {
+            FROM_MEMORY;
             EACH(r, rows)
-                EACH(v, vectors)
-                    if (WANTED) {
-                        const int i = t * rows + r;
-                        const vec a = SPLAT(!second    ? LOWER(left, ldp, i, k)
-                                            : i < body ? left[k * ld + i]
-                                                       : tail[i - body][k]);
-                        sum[r * vectors + v] =
-                            FMA(a, LOAD(right + k * ld + v * LANES), sum[r * vectors + v]);
-                    }
-        EACH(r, rows)
-            EACH(v, vectors)
-                if (WANTED)
-                    STORE(out + (t * rows + r) * (second ? ldp : ld) + v * LANES,
-                          sum[r * vectors + v]);
+                EACH(v, vectors) {
+                    const vec a = SPLAT(P[EITHER(t * even + r, k)]),
+                              b = LOAD(Ft + k * ld + v * LANES);
+                    if (k)
+                        sum[r * vectors + v] = FMA(a, b, sum[r * vectors + v]);
+                    else
+                        sum[r * vectors + v] = MUL(a, b);
+                }
+        }
+        EACH(s, rows * vectors)
+            U[t * even * vectors + s] = sum[s];
+    }
+}
+
+/* The first `body` columns of the lower triangle of Q + F U. */
+INLINE void V(small_P)(const int n, const int body, const double *Ft, const double *const tail[],
+                       const vec *U, const double *Q, double *P_next)
+{
+    const int vectors = VECTORS(body), ld = vectors * LANES, ldq = VECTORS(n) * LANES;
+    /* Rows get longer downwards. Each tile takes as many of them as fill its share of the sums. */
+    int total = 0, first = 0;
+    EACH(i, n)
+        total += zoro_min(i / LANES + 1, vectors);
+    const int room = ACCUMULATORS + 3 - vectors, tiles = (total + room - 1) / room;
+    const int most = tiles == 1 ? total : zoro_min(room, total / tiles + 1);
+#define EACH_WANTED                                                                                \
+    EACH(i, n)                                                                                     \
+        EACH(v, vectors)                                                                           \
+            if (first <= i && i < end && v * LANES <= i)
+    EACH(t, tiles + 1) {
+        vec sum[SMALL][SMALL / 4];
+        int end = first, used = 0;
+        EACH(i, n)
+            if (i >= first && (used += zoro_min(i / LANES + 1, vectors)) <= most)
+                end = i + 1;
+        EACH_WANTED
+        sum[i][v] = LOAD(Q + i * ldq + v * LANES);
+        EACH(k, n)
+            EACH_WANTED
+        sum[i][v] = FMA(SPLAT(i < body ? Ft[k * ld + i] : tail[i - body][k]), U[k * vectors + v],
+                        sum[i][v]);
+        EACH_WANTED
+        STORE(P_next + AT(i, v * LANES), sum[i][v]);
         FROM_MEMORY;
+        first = end;
     }
-#undef WANTED
+#undef EACH_WANTED
 }
 
-INLINE void V(small_advance)(const int n, const zoro_view *view, const double *P, const double *K,
-                             const double *Q, double *P_next, zoro_scratch *scratch)
+/* Without a gain B is not used, but a NaN in it must still show in F. */
+INLINE void V(small_poison)(const int n, const int vectors, const int count, ptrdiff_t nu,
+                            double *Z)
 {
-    const int nu = view->nu, body = n - TAIL(n), ld = VECTORS(body) * LANES;
-    const int ldp = VECTORS(n) * LANES, corner = body * (ldp + 1);
-    const struct blasfeo_dmat BAt = *view->BAt;
-    double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
-    const double *tail[LONGEST_TAIL];
-
-    EACH(a, n - body)
-        tail[a] = V(tail_row)(n, nu, &BAt, body + a, K, scratch->tail + a * (nu + n + 4));
-    for (int r = 0; r < nu + n; r += 4)
-        EACH(v, VECTORS(body))
-            V(gather_next)(&BAt, r, v * LANES, nu + n, body, Z + r * ld, ld);
-    V(small_gain)(n, nu, K, Z, ld);
-    V(small_product)(n, body, P, tail, Ft, NULL, 0, U);
-    V(small_product)(n, body, Ft, tail, U, Q, 1, P_next);
-    if (TAIL(n))
-        V(tail_corner)(n, TAIL(n), tail, P, Q + corner, P_next + corner, ldp);
-}
-
-INLINE void V(small_step)(const int n, const zoro_view *view, const double *P, const double *K,
-                          const double *Q, double *P_next, double *variance, zoro_scratch *scratch)
-{
-    if (view->nx_next)
-        V(small_advance)(n, view, P, K, Q, P_next, scratch);
-    for (int group = 0; group < 2; group++) {
-        const zoro_columns *rows = group ? &view->general : &view->controls;
-        V(small_variances)(n, view->nu, rows, P, K, variance, scratch->Z);
-        if (!group)
-            variance = V(state_variances)(view, P, variance + rows->count);
+    const int ld = vectors * LANES;
+    double *last = Z + (nu + n - 1) * ld;
+    vec f[SMALL / 4];
+    EACH(v, vectors)
+        f[v] = LOAD(last + v * LANES);
+    ROLLED for (ptrdiff_t u = 0; u < nu; u++)
+    {
+        EACH(v, vectors)
+            f[v] = FMA(SPLAT(0.0), LOAD(Z + u * ld + v * LANES), f[v]);
+        EACH(a, count)
+            f[0] = FMA(SPLAT(0.0), SPLAT(TAIL_AT(Z, a)[u]), f[0]);
     }
+    EACH(v, vectors)
+        STORE(last + v * LANES, f[v]);
 }
 
-/* Where the general constraints fit into the lanes that F' leaves empty. U = P [F' J'] then holds
- * P j' at no cost, and a variance is its product with j. */
-INLINE void V(shared_step)(const int n, const zoro_view *view, const double *P, const double *K,
-                           const double *Q, double *P_next, double *variance, zoro_scratch *scratch)
+/* Fills Z with the rows of [B F]', and behind them with the tail's `count` rows of [B F]. With
+ * `shared`, the general constraints' gradients take the lanes that F' leaves empty. */
+INLINE void V(small_gather)(const int n, const int count, const int shared, ptrdiff_t nu,
+                            const zoro_view *view, const double *K, double *Z)
 {
-    const int nu = view->nu, ld = VECTORS(n) * LANES, last = ld - LANES;
-    const struct blasfeo_dmat BAt = *view->BAt;
-    double *Z = scratch->Z, *Ft = Z + nu * ld, *U = scratch->U;
+    const int body = n - count, vectors = VECTORS(body), ld = vectors * LANES, last = ld - LANES;
+    const int height = (int)nu + n;
+    struct blasfeo_dmat BAt = *view->BAt;
     const double *top[LANES];
-    int stride[LANES];
-    vec sum = SPLAT(0.0);
-
-    if (view->controls.count)
-        V(small_variances)(n, nu, &view->controls, P, K, variance, Z);
-    variance = V(state_variances)(view, P, variance + view->controls.count);
+    int stride[LANES], r = 0;
 
     EACH(c, LANES) {
-        const int state = last + c < n;
-        top[c] = state ? BAt.pA + ZORO_COLUMN_AT(&BAt, last + c)
+        const int state = !shared || last + c < n;
+        top[c] = state ? BAt.pA + ZORO_COLUMN_AT(&BAt, zoro_min(last + c, body - 1))
                        : view->general.base + view->general.offset[last + c - n];
         stride[c] = state ? ZORO_STRIDE(&BAt) : view->general.stride;
     }
-    for (int r = 0; r < nu + n; r += 4) {
-        EACH(v, last / LANES)
-            V(gather_next)(&BAt, r, v * LANES, nu + n, n, Z + r * ld, ld);
-        V(gather)(top, stride, r, nu + n, Z + r * ld + last, ld);
+    ROLLED do
+    {
+        EACH(a, count)
+            V(copy_four)(&BAt, r, body + a, height, TAIL_AT(Z, a));
+        EACH(v, vectors - 1)
+            V(gather_next)(&BAt, r, v * LANES, height, body, Z + r * ld + v * LANES, ld);
+        V(gather)(top, stride, r, height, Z + r * ld + last, ld);
     }
-    V(small_gain)(n, nu, K, Z, ld);
-    V(small_product)(n, n, P, NULL, Ft, NULL, 0, U);
-    V(small_product)(n, n, Ft, NULL, U, Q, 1, P_next);
-    EACH(i, n)
-        sum = FMA(LOAD(Ft + i * ld + last), LOAD(U + i * ld + last), sum);
-    STORE(U + last, sum);
-    EACH(c, ld - n)
-        variance[c] = U[n + c];
+    while ((r += 4) < height)
+        ;
+    if (K) {
+        V(small_gain)(n, vectors, (int)nu, K, Z);
+        EACH(a, count)
+            V(tail_gain)(n, (int)nu, K, TAIL_AT(Z, a));
+    } else {
+        V(small_poison)(n, vectors, count, nu, Z);
+    }
+    FROM_MEMORY;
 }
 
-#undef LOWER
+typedef void (*V(rows_function))(int groups, const zoro_view *, const zoro_sweep *, double *Z);
+
+/* Each turn gathers for the stage after the one that it multiplies, since the way from acados's
+ * panels to F' is a long chain of waits. With `shared`, U = P [F' J'] holds P j' at no cost, and
+ * a variance is its product with j. */
+INLINE void V(small_steps)(const int n, const int shared, V(rows_function) rows,
+                           const zoro_view *next, const zoro_view *end, const zoro_sweep *sweep,
+                           zoro_scratch *scratch)
+{
+    const int count = n > LANES && !shared ? TAIL(n) : 0, body = n - count;
+    const int vectors = VECTORS(body), ld = vectors * LANES, ldq = VECTORS(n) * LANES;
+    const ptrdiff_t nu = next->nu;
+    const zoro_view *const first = next;
+    const double *P = sweep->P + first->P_at;
+    double *coming = scratch->Z, *Z = scratch->U;
+
+    if (!first->nx_next) {
+        rows(2, first, sweep, Z);
+        V(state_variances)(first, P, sweep->variance + first->row_at + first->controls.count);
+        return;
+    }
+    for (; next != end + 1; next++) {
+        double *const gathered = coming;
+        coming = Z;
+        Z = gathered;
+        if (next != end)
+            V(small_gather)(n, count, shared, nu, next,
+                            sweep->K ? sweep->K + (next->K_at & sweep->K_mask) : NULL, coming);
+        if (next == first)
+            continue;
+
+        const zoro_view *view = next - 1;
+        const double *Ft = Z + nu * ld, *Q = sweep->Q + (view->Q_at & sweep->Q_mask);
+        const double *const tail[] = {TAIL_AT(Z, 0) + nu, TAIL_AT(Z, 1) + nu};
+        double *P_next = sweep->P + next->P_at, general[LANES];
+        vec U[SMALL * SMALL / 4], sum = SPLAT(0.0);
+        if (count)
+            V(tail_corner)(n, count, tail, P, Q + body * (ldq + 1), ldq, P_next + AT(body, body));
+        V(small_U)(n, vectors, P, Ft, U);
+        EACH(i, shared * n)
+            sum = FMA(LOAD(Ft + (i + 1) * ld - LANES), U[(i + 1) * vectors - 1], sum);
+        STORE(general, sum);
+        FROM_MEMORY;
+        V(small_P)(n, body, Ft, tail, U, Q, P_next);
+
+        if (__builtin_expect(view->controls.count | (shared ? 0 : view->general.count), 0))
+            rows(2 - shared, view, sweep, Z);
+        double *variance = sweep->variance + view->row_at + view->controls.count;
+        V(state_variances)(view, P, variance);
+        EACH(c, shared * (ld - n))
+            variance[view->states + c] = general[n % LANES + c];
+        P = P_next;
+    }
+}
+
+#undef TAIL_AT
+#undef AT
+#undef EITHER

@@ -5,17 +5,18 @@
 #include "../include/zoro/problem.h"
 #include "../kernels/kernel.h"
 
+/* Stages in a row that the same code serves. */
 typedef struct {
-    zoro_view view;
-    zoro_step step;
-    size_t P_at, Q_at;
-} zoro_node;
+    zoro_steps steps;
+    int end;
+} zoro_run;
 
 typedef struct {
     const zoro_problem *problem;
     const zoro_kernel *kernel;
-    zoro_node *node; /* N + 1 */
-    double *P[2];    /* two tubes, so that a failed update leaves the accepted one alone */
+    zoro_view *view; /* N + 1, and one that is empty */
+    zoro_run *run;
+    double *P[2]; /* two tubes, so that a failed update leaves the accepted one alone */
 } zoro_propagation;
 
 /* What one pass reads and writes. */
@@ -30,6 +31,8 @@ typedef struct {
 
 ZORO_API void zoro_propagation_lay_out(zoro_propagation *propagation, const zoro_problem *problem,
                                        const zoro_kernel *kernel, zoro_arena *arena);
+/* After the stages' BAt and DCt have moved. Their sizes must be as before. */
+ZORO_API void zoro_propagation_rebind(zoro_propagation *propagation);
 /* Returns -1, or the first stage whose P is not finite. */
 ZORO_API int zoro_propagate(const zoro_propagation *propagation, const zoro_pass *pass,
                             zoro_scratch *scratch);
@@ -39,7 +42,7 @@ ZORO_API void zoro_read_P(const zoro_propagation *propagation, const double *P, 
 
 static inline size_t zoro_Q_at(const zoro_propagation *propagation, int k)
 {
-    return propagation->node[k].Q_at;
+    return propagation->view[k].Q_at;
 }
 
 #endif

@@ -178,11 +178,11 @@ static void compare(zoro_tube *const tubes[], int kernels, double *const inputs[
         free(blocks[--block_count]);
 }
 
-/* A NaN anywhere in [B A] is found at its stage, with or without a gain. */
+/* A NaN or an infinity anywhere in [B A] is found at its stage, with or without a gain. */
 static void check_poison(zoro_tube *tube, int k, int row, int column)
 {
     double *entry = &BLASFEO_DMATEL(stage[k].BAt, row, column), kept = *entry;
-    *entry = NAN;
+    *entry = pick(2) ? NAN : pick(2) ? INFINITY : -INFINITY;
     REQUIRE(zoro_update(tube) == ZORO_BAD_DYNAMICS && zoro_get_fault(tube)->stage == k);
     zoro_revert(tube);
     *entry = kept;
@@ -227,6 +227,8 @@ static void check_sequence(void)
         }
         compare(tubes, kernels, inputs, gamma);
     }
+    for (int kernel = 0; kernel < kernels; kernel++)
+        zoro_release(tubes[kernel]);
 }
 
 int main(int count, char **text)

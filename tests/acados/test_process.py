@@ -151,6 +151,7 @@ for options in ({}, {"integrator": "IRK"}, {"nx": 14, "nu": 5, "qp_solver_cond_N
     P0, W = inputs["P0"], np.array([inputs["W"]] * c.N)
     for kernel in zoro.kernels():
         zoro.Tube(c.solver, rich_spec(c) if c.nx == 4 else zoro.TubeSpec(**inputs), kernel=kernel)
+        zoro.propagate_and_tighten(c.solver, W=W)  # reserves room for a W per stage
         before = count.value
         for _ in range(100):
             zoro.propagate_and_tighten(c.solver, P0=P0, W=W, gamma=1.0)

@@ -18,7 +18,7 @@ from .ocp import (
 )
 from .problems import consistent_copy, first_stage_is_path, made_consistent, ocp_of
 from .quiet import quietly, working_directory
-from .solver_object import last_calls, listen, parameter_setter, record_status
+from .solver_object import before_growth, last_calls, listen, parameter_setter, record_status
 from .template import acados_template
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "EMBEDDED_HEADER",
     "EMBEDDED_SOURCE",
     "acados_template",
+    "before_growth",
     "build_solver",
     "check_ocp",
     "check_origin",

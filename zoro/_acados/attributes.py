@@ -1,5 +1,6 @@
 """What happens when a script sets or reads a field of a problem."""
 
+import copy
 import difflib
 import numbers
 import re
@@ -55,6 +56,11 @@ def known_fields(release: Release, group: str) -> set[str]:
     return release.fields[group] | with_verdict(group) | views
 
 
+def pass_over(group: str, name: str) -> None:
+    """Note a field that acados's own code adds, so that a build does not warn of it."""
+    _warned.add((group, name))
+
+
 def warn_unknown(release: Release, group: str, name: str, *, once: bool = False) -> None:
     """Say that acados ignores a field. The warning points to the caller of the caller."""
     if once and (group, name) in _warned:
@@ -101,6 +107,9 @@ class CodeGenOptions:
 
     def __init__(self, release: Release, problem: Any) -> None:
         vars(self).update(release=release, problem=problem)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "CodeGenOptions":
+        return CodeGenOptions(self.release, copy.deepcopy(self.problem, memo))
 
     def holder(self, name: str) -> Any:
         if self.release.has("ocp", "code_gen_opts") and hasattr(self.problem.code_gen_opts, name):

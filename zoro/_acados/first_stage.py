@@ -59,17 +59,17 @@ def complete(ocp: Any) -> None:
     ocp.constraints.constr_type_0 = "BGP" if dims.nphi_0 else "BGH"
 
     shared = ocp.constraints.idxsbu.size + ocp.constraints.idxsg.size
-    dims.ns_0 = shared + dims.nsh_0 + dims.nsphi_0
-    if dims.ns_0 and all(getattr(cost, name, None) is None for name in FIRST_STAGE["cost"]):
-        if dims.ns_0 != cost.Zl.size:
+    slacks = dims.ns_0 = shared + dims.nsh_0 + dims.nsphi_0
+    if slacks and all(getattr(cost, name, None) is None for name in FIRST_STAGE["cost"]):
+        if slacks != cost.Zl.size:
             raise ValueError(
-                f"Stage 0 has {dims.ns_0} slacks and the path has {cost.Zl.size}, so it needs "
+                f"Stage 0 has {slacks} slacks and the path has {cost.Zl.size}, so it needs "
                 "penalties of its own: set cost.zl_0, zu_0, Zl_0 and Zu_0"
             )
         for name in FIRST_STAGE["cost"]:
             setattr(cost, name, getattr(cost, name.removesuffix("_0")))
     for name in FIRST_STAGE["cost"]:
-        _vector(cost, f"cost.{name}", dims.ns_0)
+        _vector(cost, f"cost.{name}", slacks)
 
 
 def functions(ocp: Any) -> dict[str, Any]:

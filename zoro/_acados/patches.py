@@ -20,12 +20,19 @@ import numpy as np
 
 from .._native import ROOT, run_tool
 from . import iterates, plots, record, simulation, solver_source
-from .attributes import CodeGenOptions, as_array, known_fields, missing_attribute, warn_unknown
+from .attributes import (
+    CodeGenOptions,
+    as_array,
+    known_fields,
+    missing_attribute,
+    pass_over,
+    warn_unknown,
+)
 from .fields import CODE_GEN_OPTIONS, INFINITY, NEWER_NAMES, NEWER_VALUES, needs_newer
-from .ocp import export_directory, is_a, is_empty, is_modern, is_multiphase, is_ocp
+from .ocp import export_directory, is_a, is_empty, is_modern, is_multiphase, is_ocp, models
 from .release import Release
 from .solver_calls import modern_class
-from .solver_object import ANNOUNCED, announce
+from .solver_object import ANNOUNCED, announce, announce_growth
 from .translation import translated
 
 _REMEMBERED = 100
@@ -53,6 +60,8 @@ def adapt(module: Any, package: Path) -> Release:
     if not release.is_current:
         _add_problem_members(release)
         _translate_for_simulation(release)
+        _let_cython_solvers_build(module.AcadosOcpSolver, "acados_ocp_nlp.json")
+        _let_cython_solvers_build(module.AcadosSimSolver, "acados_sim.json")
         _add_names(release)
     return release
 
@@ -82,7 +91,9 @@ def _watch_fields(release: Release, group: str, package: Path) -> None:
     def set_field(part: Any, name: str, value: Any) -> None:
         if name not in known and not name.startswith("_"):
             caller = Path(sys._getframe(1).f_code.co_filename)
-            if not caller.resolve().is_relative_to(package.resolve()):
+            if caller.resolve().is_relative_to(package.resolve()):
+                pass_over(group, name)
+            else:
                 warn_unknown(release, group, name)
         elif not release.is_current and group != "model":
             value = as_array(name, value)
@@ -128,6 +139,9 @@ def _announce_calls(release: Release) -> None:
     """A tube has no other way to learn that these were called."""
     for name in release.fields["solver"].intersection(ANNOUNCED):
         _wrap(release.module.AcadosOcpSolver, name)(functools.partial(announce, name))
+    batch = getattr(release.module, "AcadosOcpBatchSolver", None)
+    if hasattr(batch, "_create_missing_solvers"):
+        _wrap(batch, "_create_missing_solvers")(announce_growth)
 
 
 def _wrap(kind: Any, name: str) -> Callable[[Callable[..., Any]], None]:
@@ -198,7 +212,8 @@ def _translate_for_solver(release: Release) -> None:
         solver.solver_created = False  # which its destructor reads
         check_reuse = release.is_current or keywords.pop("check_reuse_possible", True)
         call = _arguments(original, solver, *arguments, **keywords)
-        if (ocp := _problem_in(call)) is None:
+        # With code that exists, earlier releases take a blank OCP or none.
+        if (ocp := _problem_in(call)) is None or is_empty(models(ocp)[0].x):
             original(**call)
             return
         name_files(call, ocp)
@@ -214,21 +229,18 @@ def _translate_for_solver(release: Release) -> None:
             if not release.has("solver", "generated"):
                 solver.generated = call.get("generate", True)
 
-    if release.is_current:
-        return
 
-    # Today it takes the OCP and builds. Before, it took the JSON of a solver that was built.
+def _let_cython_solvers_build(kind: Any, default_json: str) -> None:
+    """Today `create_cython_solver` takes the problem. Before, it took the JSON of a built one."""
+
     @_wrap(kind, "create_cython_solver")
     def _(original: Any, *arguments: Any, **keywords: Any) -> Any:
-        if (ocp := _problem_in({"first": next(iter(arguments), None), **keywords})) is None:
+        if (problem := _problem_in({"first": next(iter(arguments), None), **keywords})) is None:
             return original(*arguments, **keywords)
-        call: dict[str, Any] = {}
-        name_files(call, ocp)
-        json_file = call.get("json_file", "acados_ocp_nlp.json")
-        kind.generate(ocp, json_file=json_file)
-        kind.build(
-            str(export_directory(ocp)), with_cython=True, verbose=keywords.get("verbose", True)
-        )
+        json_file = getattr(problem, "json_file", None) or default_json
+        kind.generate(problem, json_file=json_file)
+        verbose = keywords.get("verbose", True)
+        kind.build(str(export_directory(problem)), with_cython=True, verbose=verbose)
         return original(json_file)
 
 
@@ -284,12 +296,16 @@ def _add_problem_members(release: Release) -> None:
     def remove_x0_elimination(constraints: Any) -> None:
         constraints.idxbxe_0 = np.zeros(0)
 
+    def from_json(json_file: str) -> None:
+        raise needs_newer("AcadosOcp.from_json")
+
     if "code_gen_options" not in classes:
         view = property(lambda problem: CodeGenOptions(release, problem), set_code_gen_options)
         for group in ("ocp", "sim"):
             _supply(classes[group], code_gen_options=view)
     _supply(
         classes["ocp"],
+        from_json=staticmethod(from_json),
         make_consistent=make_consistent,
         remove_x0_elimination=lambda ocp: remove_x0_elimination(ocp.constraints),
     )
@@ -313,13 +329,15 @@ def _add_problem_members(release: Release) -> None:
 
 
 def _translate_for_simulation(release: Release) -> None:
-    """The same for `AcadosSimSolver`, which today may also be given an OCP that was not built."""
+    """Every way to an integrator leads through the translation too."""
     kind = release.module.AcadosSimSolver
 
     @_wrap(kind, "generate")
     def _(original: Any, *arguments: Any, **keywords: Any) -> Any:
         call = _arguments(original, *arguments, **keywords)
-        with translated(_problem_in(call), release):
+        simulation.choose_stages(call["acados_sim"])
+        call["acados_sim"] = simulation.under_its_name(call["acados_sim"])
+        with translated(call["acados_sim"], release):
             return original(**call)
 
     @_wrap(kind, "__init__")
@@ -328,8 +346,6 @@ def _translate_for_simulation(release: Release) -> None:
         keywords.pop("check_reuse_possible", None)
         call = _arguments(original, solver, *arguments, **keywords)
         if (problem := _problem_in(call)) is not None:
-            if not is_ocp(problem):
-                simulation.choose_stages(problem)
             call["acados_sim"] = simulation.under_its_name(problem)
             chosen = call.get("json_file") or vars(problem).get("json_file")
             call["json_file"] = chosen or "acados_sim.json"

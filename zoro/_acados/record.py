@@ -1,7 +1,9 @@
 """Remembers what each solver was built from."""
 
+import contextlib
 import copy
 import hashlib
+import io
 import warnings
 import weakref
 from pathlib import Path
@@ -20,7 +22,8 @@ as_built: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 def consistent(ocp: Any, release: Release) -> Any:
     """A copy of a translated OCP, in which acados has filled in dimensions and defaults."""
     ocp = copy.deepcopy(ocp)
-    with warnings.catch_warnings():  # generating it gives them too
+    # Generating it gives the same warnings and notes.
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         if release.has("ocp", "make_consistent"):
             ocp.make_consistent()
@@ -30,8 +33,6 @@ def consistent(ocp: Any, release: Release) -> Any:
             release.module.acados_ocp_solver.make_ocp_dims_consistent(ocp)
             release.module.utils.make_model_consistent(ocp.model)
             ocp.zoro_description = description
-    if not release.has_first_stage and hasattr(ocp.cost, "Zl_0"):
-        ocp.dims.ns_0 = ocp.cost.Zl_0.size
     return ocp
 
 
@@ -46,7 +47,10 @@ def remember(solver: Any, ocp: Any, release: Release) -> None:
 def _content(value: Any) -> str:
     if isinstance(value, ca.SX | ca.MX):
         serializer = ca.StringSerializer()
-        serializer.pack(value)
+        try:
+            serializer.pack(value)
+        except RuntimeError:  # callbacks and the like
+            return str(value)
         return serializer.encode() if value.numel() else ""
     if isinstance(value, np.ndarray):
         return repr(value.tolist())

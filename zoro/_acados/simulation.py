@@ -52,7 +52,7 @@ def choose_stages(sim: Any) -> None:
         warnings.warn(
             "This acados integrates with 1 stage by default, and newer ones with 4. "
             "Set sim.solver_options.num_stages to the one you mean.",
-            stacklevel=3,
+            stacklevel=2,
         )
 
 

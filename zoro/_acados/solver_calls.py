@@ -106,6 +106,11 @@ class _Changes(_Solver):  # type: ignore[misc]
 class _EarlyChanges(_Solver):  # type: ignore[misc]
     """Methods whose arguments or results have changed since 0.2."""
 
+    def get(self, stage_: int, field_: str) -> Array:
+        if field_ in ("p", "S_p", "sens_pi", "sens_lam", "sens_sl", "sens_su"):
+            raise needs_newer(f"get of {field_!r}")
+        return super().get(stage_, field_)
+
     def set(self, stage_: int, field_: str, value_: Any) -> None:
         value = np.asarray(value_, float).ravel()
         super().set(stage_, field_, _limited(value) if field_ in _BOXES else value)

@@ -37,6 +37,17 @@ def announce(name: str, method: Any, solver: Any, *arguments: Any, **keywords: A
     return result
 
 
+def before_growth(batch_solver: Any, listener: Callable[[int], None] | None) -> None:
+    """Call `listener(n)` before an `AcadosOcpBatchSolver` makes more solvers. It may raise."""
+    vars(batch_solver)["zoro_listener"] = listener
+
+
+def announce_growth(method: Any, batch_solver: Any, *arguments: Any, **keywords: Any) -> Any:
+    if listener := vars(batch_solver).get("zoro_listener"):
+        listener(*arguments, *keywords.values())
+    return method(batch_solver, *arguments, **keywords)
+
+
 def record_status(solver: Any, status: int) -> None:
     """Make the solver report this as the status of its last solve. A Cython solver cannot."""
     fields = getattr(solver, "__dict__", {})

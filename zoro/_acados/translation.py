@@ -157,6 +157,13 @@ def _complete_model(model: Any) -> None:
     for name, size in (("xdot", model.x.numel()), ("u", 0)):
         if is_empty(getattr(model, name)):
             setattr(model, name, kind.sym(name, size))
+    # Earlier releases would read the values of a sparse p from the wrong places.
+    if not is_empty(model.p) and not model.p.is_dense():
+        if kind is ca.MX:
+            raise needs_newer("A sparse model.p")
+        dense = kind.sym("unused", model.p.numel())
+        dense[model.p.sparsity().find()] = model.p.nz[:]
+        model.p = dense
 
 
 def _translate_ocp(ocp: Any, release: Release) -> None:

@@ -11,6 +11,16 @@ FEATURES = {
     "ZORO_HAS_ADVANCED_STEP": ("ocp_nlp_sqp_rti.h", r"\bSTANDARD_RTI\b"),
     "ZORO_HAS_QP_SCALING": ("ocp_nlp_common.h", r"\*scaled_qp_in;"),
     "ZORO_HAS_FUNNEL_MODULE": ("ocp_nlp_globalization_funnel.h", r"_find_acceptable_iterate\b"),
+    "ZORO_HAS_ANDERSON": ("ocp_nlp_common.h", r"\bwith_anderson_acceleration;"),
+    "ZORO_HAS_ADAPTIVE_DAMPING": ("ocp_nlp_common.h", r"\bwith_adaptive_levenberg_marquardt;"),
+    "ZORO_HAS_BOUND_GETTER": ("ocp_nlp_constraints_common.h", r"\(\*model_get\)"),
+    "ZORO_HAS_GLOBAL_DATA": ("ocp_nlp_common.h", r"\bn_global_data;"),
+    "ZORO_HAS_SPLIT_CONDENSING": ("../ocp_qp/ocp_qp_xcond_solver.h", r"\*condense_rhs_and_solve"),
+    "ZORO_MASK_IN_NLP_IN": ("ocp_nlp_common.h", r"\*dmask;"),
+    "ZORO_STATUS_IN_NLP_MEMORY": ("ocp_nlp_common.h", r"\bint status;"),
+    "ZORO_ITERATION_IN_NLP_MEMORY": ("ocp_nlp_common.h", r"\bint iter;"),
+    "ZORO_TOLERANCES_IN_NLP_OPTS": ("ocp_nlp_common.h", r"\bdouble tol_stat;"),
+    "ZORO_SQP_CAN_STEP_ONCE": ("ocp_nlp_common.h", r"\beval_residual_at_max_iter;"),
 }
 
 

@@ -3,7 +3,7 @@
 """The binding: buffers in, status codes out.
 
 Conversion of unusual input and the wording of errors sit above it, in `zoro._control`. The one call
-back up is `general_update`, which spares `propagate_and_tighten` a Python frame.
+back up is `general_path`, which lets a control loop's calls start here, without a Python frame.
 """
 
 cimport numpy as cnp
@@ -33,14 +33,6 @@ include "driver.pxi"
 include "sampler.pxi"
 
 MAX_BYTES = int(c.ZORO_MAX_BYTES)
-
-cdef object general_update = None
-
-
-def set_general_update(function):
-    """`propagate_and_tighten` hands every call that is unusual, or fails, to this function."""
-    global general_update
-    general_update = function
 
 
 def propagate_and_tighten(
@@ -82,9 +74,9 @@ def propagate_and_tighten(
                 return slot.tube
         finally:
             slot.leave()
-    return general_update(
-        solver_ptr, spec, P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma, Sigma=Sigma,
-        disturbance=disturbance)
+    return general_path(
+        "propagate_and_tighten", solver_ptr, spec, P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma,
+        Sigma=Sigma, disturbance=disturbance)
 
 
 def kernels():

@@ -30,7 +30,8 @@ cdef inline bint is_plain(value) noexcept:
 cdef bint holds_numbers(value, int depth) noexcept:
     """Whether NumPy reads it as real numbers without running any Python."""
     if cnp.PyArray_CheckExact(value):
-        return cnp.PyArray_ISFLOAT(<cnp.ndarray> value) or cnp.PyArray_ISINTEGER(<cnp.ndarray> value)
+        return (cnp.PyArray_ISFLOAT(<cnp.ndarray> value)
+                or cnp.PyArray_ISINTEGER(<cnp.ndarray> value))
     if depth and (type(value) is list or type(value) is tuple):
         for item in value:
             if not holds_numbers(item, depth - 1):
@@ -67,3 +68,7 @@ cdef object vector(cnp.npy_intp size, const double *values):
     if values != NULL:
         memcpy(data(array), values, size * sizeof(double))
     return array
+
+
+cdef extern from "Python.h":
+    const char *text "PyUnicode_AsUTF8"(object string) except NULL

@@ -1,4 +1,4 @@
-from c_tube cimport zoro_adjoint, zoro_options, zoro_problem, zoro_status, zoro_tube
+from c_tube cimport zoro_model, zoro_options, zoro_problem, zoro_status, zoro_tube
 
 
 cdef extern from "zoro/link.h" nogil:
@@ -35,6 +35,11 @@ cdef extern from "zoro/link.h" nogil:
     void zoro_link_detach(zoro_link *link)
     zoro_link *zoro_link_of(const zoro_solver *solver)
     bint zoro_link_stale(const zoro_link *link)
+    void zoro_link_follow(zoro_link *link, const void *nlp_solver)
+    void zoro_link_automate(zoro_link *link)
+    bint zoro_link_is_automatic(const zoro_link *link)
+    zoro_status zoro_link_failure(const zoro_link *link)
+    zoro_status zoro_link_set_globals(zoro_link *link, const double *values, int count)
     zoro_tube *zoro_link_tube(const zoro_link *link)
     const zoro_problem *zoro_link_problem(const zoro_link *link)
     zoro_status zoro_link_update(zoro_link *link)
@@ -54,42 +59,10 @@ cdef extern from "zoro/link.h" nogil:
 cdef extern from "zoro/inspect.h" nogil:
     int zoro_solver_inspect(const zoro_solver *solver)
     bint zoro_solver_intact(const zoro_solver *solver)
-    void zoro_solver_set_bounds(
-        const zoro_solver *solver, int stage, const char *field, double *values)
+    zoro_status zoro_link_probe(zoro_link *link, const double *point, double *values)
     const char *zoro_acados_library()
     const char *zoro_blasfeo_library()
     int zoro_blasfeo_panel()
+    double zoro_least_size(int N, const int *sizes)
     void zoro_link_jacobian(const zoro_link *link, int stage, int constraints, double *matrix)
     const int *zoro_link_box_indices(const zoro_link *link, int stage)
-
-
-cdef extern from "zoro/driver.h" nogil:
-    ctypedef struct zoro_context
-    ctypedef int (*zoro_custom_update)(void *state, const zoro_context *context) noexcept
-
-    ctypedef struct zoro_timings:
-        double preparation, propagation, correction, updates, feedback, qp
-
-    ctypedef struct zoro_hook:
-        zoro_custom_update run
-        void *state
-
-    ctypedef struct zoro_driver:
-        zoro_link *link
-        zoro_adjoint *adjoint
-        const zoro_hook *hooks
-        int hook_count
-        int prepared
-        unsigned long long updates_when_prepared
-        zoro_timings timings
-        int nlp_status, qp_status, failed_hook, hook_status
-        double violation
-
-    const char *zoro_driver_obstacle(const zoro_link *link)
-    void zoro_prepare(zoro_driver *driver)
-    zoro_status zoro_robustify(zoro_driver *driver)
-    void zoro_swap_initial_state(zoro_driver *driver, double *x0, int restore)
-    zoro_status zoro_feedback(zoro_driver *driver)
-    zoro_status zoro_iterate(zoro_driver *driver, int prepare, double *x0)
-    void zoro_residuals(zoro_driver *driver, double *residuals)
-    double zoro_cost(zoro_driver *driver)

@@ -78,8 +78,11 @@ cdef class Slot:
             for k in range(acados.zoro_solver_horizon(&self.solver) + 1)
         ]
 
-    def set_bounds(self, int stage, bytes field, cnp.ndarray values not None):
-        acados.zoro_solver_set_bounds(&self.solver, stage, field, data(values))
+    def follow(self, size_t solver):
+        """acados has replaced the solver's memory, but kept the problem."""
+        self.solver.solver = <void *> solver
+        if self.core is not None:
+            acados.zoro_link_follow(self.core.link, self.solver.solver)
 
     def carries(self, TubeCore core not None):
         return acados.zoro_link_of(&self.solver) == core.link
@@ -103,3 +106,13 @@ cpdef Slot slot_of(solver):
     if isinstance(solver, Handle):
         return (<Handle> solver).slot
     return known_slots.get(<size_t> <PyObject *> solver)
+
+
+# The one call back into Python. A fast path hands it the name and the arguments of a call that it
+# cannot finish itself.
+cdef object general_path = None
+
+
+def set_general_path(function):
+    global general_path
+    general_path = function

@@ -11,6 +11,31 @@ cdef class SolverView:
     def expose_model(self):
         return acados.zoro_link_expose_model(self.tube.link)
 
+    def set_globals(self, cnp.ndarray values not None):
+        return acados.zoro_link_set_globals(self.tube.link, data(values), len(values))
+
+    def automatic(self):
+        return acados.zoro_link_is_automatic(self.tube.link)
+
+    def last_failure(self):
+        return acados.zoro_link_failure(self.tube.link)
+
+    def probe(self, cnp.ndarray point not None, cnp.ndarray values not None):
+        return acados.zoro_link_probe(self.tube.link, data(point), data(values))
+
+    cpdef trajectory(self, bint controls):
+        """Every stage's x or u: one array, or a list if their sizes differ."""
+        cdef int k, stages = self.tube.problem.N + (not controls)
+        cdef int size = self.stage.nu if controls else self.stage.nx
+        for k in range(stages):
+            if (self.stage[k].nu if controls else self.stage[k].nx) != size:
+                return [self.u(k) if controls else self.x(k) for k in range(stages)]
+        rows = matrix(stages, size)
+        for k in range(stages):
+            memcpy(data(rows) + k * size, self.stage[k].ux + (0 if controls else self.stage[k].nu),
+                   size * sizeof(double))
+        return rows
+
     def distances(self):
         cdef const c.zoro_rows *rows = c.zoro_get_rows(self.tube.core)
         acados.zoro_link_measure(self.tube.link)

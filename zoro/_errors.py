@@ -41,6 +41,12 @@ class UnsupportedError(ZoroError):
     __module__ = "zoro"
 
 
+class ModelMismatchError(ZoroError):
+    """The OCP's model is not the one that the solver was compiled from."""
+
+    __module__ = "zoro"
+
+
 class NotLinearizedError(ZoroError):
     """The preparation phase, or the tube's first update, has not run yet."""
 

@@ -3,21 +3,17 @@
 
 #include "site.h"
 
-static void restore_nominal(const zoro_site *site)
+static const double *copy_bounds(const zoro_site *site)
 {
-    memcpy(site->bounds, site->nominal, sizeof(double) * 2 * site->count);
+    return memcpy(site->before, site->bounds, sizeof(double) * 2 * site->link->dims->ni[site->k]);
 }
 
-/* Takes the solver's bounds as nominal, and tightens them by the present backoffs. */
-static void adopt_bounds(zoro_site *site)
+/* Returns the bounds as they were. */
+static const double *restore_nominal(const zoro_site *site)
 {
-    zoro_link *link = site->link;
-    zoro_read_nominal(site);
-    link->edited = 1;
-    if (link->stale)
-        return;
-    zoro_write_bounds(link, site->k, site->k + 1);
-    zoro_refresh_residuals(site);
+    const double *before = copy_bounds(site);
+    memcpy(site->bounds, site->nominal, sizeof(double) * 2 * site->count);
+    return before;
 }
 
 /* Rows are tied to the variables that they bounded when the link was made. */
@@ -36,25 +32,52 @@ static int indices_changed(const zoro_site *site)
 static int on_model_set(void *table, void *dims, void *model, const char *field, void *value)
 {
     zoro_site *site = table;
-    restore_nominal(site);
+    const double *before = restore_nominal(site);
     const int status = site->original->model_set(site->original, dims, model, field, value);
     site->link->stale |= indices_changed(site);
-    adopt_bounds(site);
+    zoro_take_bounds(site, before);
     return status;
 }
+
+#if ZORO_HAS_BOUND_GETTER
+/* A bound reads back as it was set. A tightened one would be tightened again when it is set. */
+static void on_model_get(void *table, void *dims, void *model, const char *field, void *value)
+{
+    zoro_site *site = table;
+    const double *before = restore_nominal(site);
+    site->original->model_get(site->original, dims, model, field, value);
+    memcpy(site->bounds, before, sizeof(double) * 2 * site->count);
+}
+#endif
+
+#if !ZORO_FEEDBACK_READS_BOUNDS
+/* acados leaves the slacks out here, which would turn soft bounds at stage 0 into hard ones. */
+static void on_bounds_update(void *table, void *dims, void *model, void *opts, void *memory,
+                             void *work)
+{
+    zoro_site *site = table;
+    const int ns = site->link->dims->ns[site->k], count = site->count;
+    const double *ux = site->link->out->ux[site->k].pa,
+                 *slacks = ux + site->dims.nu + site->dims.nx;
+    double *residual = ZORO_MEMORY(site, fun).pa;
+    site->original->bounds_update(site->original, dims, model, opts, memory, work);
+    for (int slack = 0; slack < ns; slack++) {
+        const int at = ZORO_MODEL(site, idxs)[slack];
+        if (at >= site->dims.nbu + site->dims.nbx)
+            continue;
+        const double value = ux[ZORO_MODEL(site, idxb)[at]];
+        residual[at] = site->bounds[at] - value - slacks[slack];
+        residual[count + at] = value - site->bounds[count + at] - slacks[ns + slack];
+    }
+}
+#endif
 
 /* acados calls this only to build new solver memory, which ends the one that the link reads. */
 static void *on_memory_assign(void *table, void *dims, void *opts, void *raw_memory)
 {
     zoro_site *site = table;
-    site->link->stale = 1;
+    site->link->moved = 1;
     return site->original->memory_assign(site->original, dims, opts, raw_memory);
-}
-
-ZORO_API const ocp_nlp_constraints_config *zoro_stock_table(const ocp_nlp_config *config, int k)
-{
-    const ocp_nlp_constraints_config *table = config->constraints[k];
-    return table->model_set == on_model_set ? ((const zoro_site *)table)->original : table;
 }
 
 ZORO_API zoro_link *zoro_link_of(const zoro_solver *solver)
@@ -76,21 +99,32 @@ ZORO_API zoro_status zoro_link_attach(zoro_link *link)
         site->table = *site->original;
         site->table.model_set = on_model_set;
         site->table.memory_assign = on_memory_assign;
+#if ZORO_HAS_BOUND_GETTER
+        site->table.model_get = on_model_get;
+#endif
+#if !ZORO_FEEDBACK_READS_BOUNDS
+        site->table.bounds_update = on_bounds_update;
+#endif
         link->config->constraints[k] = &site->table;
-        adopt_bounds(site);
+        zoro_take_bounds(site, copy_bounds(site));
+        zoro_refresh_residuals(site);
     }
+    zoro_hook_solve(link);
     link->attached = 1;
     return ZORO_OK;
 }
 
 ZORO_API void zoro_link_detach(zoro_link *link)
 {
-    for (int k = 0; link->attached && k <= link->problem.N; k++) {
+    if (!link->attached)
+        return;
+    zoro_unhook_solve(link);
+    for (int k = 0; k <= link->problem.N; k++) {
         zoro_site *site = link->site + k;
+        const double *before = restore_nominal(site);
         link->config->constraints[k] = site->original;
-        restore_nominal(site);
-        if (!link->stale)
-            zoro_refresh_residuals(site);
+        if (!link->moved)
+            zoro_move_residuals(site, before);
     }
     link->attached = 0;
 }

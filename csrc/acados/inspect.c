@@ -1,6 +1,7 @@
 /* Checks addresses that come from outside, and reads plain copies of the QP's data. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "acados/ocp_nlp/ocp_nlp_sqp.h"
@@ -44,7 +45,7 @@ zoro_verdict zoro_solver_inspect(const zoro_solver *addresses)
         return ZORO_UNREADABLE;
     if (!zoro_solver_intact(addresses))
         return ZORO_INCONSISTENT;
-    if (config->evaluate != ocp_nlp_sqp && config->evaluate != ocp_nlp_sqp_rti)
+    if (config->opts_calculate_size != ocp_nlp_sqp_opts_calculate_size && !zoro_is_rti(config))
         return ZORO_FOREIGN;
 
     /* Nothing points at `in` and `out`, so their sizes have to vouch for them. */
@@ -58,13 +59,6 @@ zoro_verdict zoro_solver_inspect(const zoro_solver *addresses)
             return ZORO_INCONSISTENT;
     }
     return ZORO_A_SOLVER;
-}
-
-void zoro_solver_set_bounds(const zoro_solver *solver, int stage, const char *field, double *values)
-{
-    ocp_nlp_constraints_config *table = ((ocp_nlp_config *)solver->config)->constraints[stage];
-    table->model_set(table, ((ocp_nlp_dims *)solver->dims)->constraints[stage],
-                     ((ocp_nlp_in *)solver->in)->constraints[stage], field, values);
 }
 
 static const char *library_of(void (*function)(void))
@@ -86,6 +80,20 @@ const char *zoro_blasfeo_library(void)
 int zoro_blasfeo_panel(void)
 {
     return ZORO_PANEL;
+}
+
+double zoro_least_size(int N, const int *sizes)
+{
+    zoro_stage *stage = calloc(N + 1, sizeof *stage);
+    const zoro_problem problem = {N, stage};
+    const zoro_options options = {0};
+    if (!stage)
+        return INFINITY;
+    for (int k = 0; k <= N; k++, sizes += 4)
+        stage[k] = (zoro_stage){.nx = sizes[0], .nu = sizes[1], .nw = sizes[2], .rows = sizes[3]};
+    const double bytes = zoro_size(&problem, &options);
+    free(stage);
+    return bytes;
 }
 
 void zoro_link_jacobian(const zoro_link *link, int stage, int constraints, double *matrix)

@@ -12,8 +12,8 @@ ZORO_API zoro_dims zoro_solver_dims(const zoro_solver *solver, int stage)
 {
     const ocp_nlp_dims *all = solver->dims;
     void *d = all->constraints[stage];
-    const int phi =
-        zoro_stock_table(solver->config, stage)->initialize == ocp_nlp_constraints_bgp_initialize;
+    const ocp_nlp_config *config = solver->config;
+    const int phi = config->constraints[stage]->initialize == ocp_nlp_constraints_bgp_initialize;
     return (zoro_dims){
         .nx = all->nx[stage],
         .nu = all->nu[stage],
@@ -53,6 +53,7 @@ static void lay_out_link(zoro_link *link, const zoro_solver *solver, const zoro_
                          zoro_arena *arena)
 {
     const int N = plan->N, rows = plan->first[N + 1];
+    const ocp_nlp_dims *dims = solver->dims;
     int largest = 0;
 
     link->stage = ZORO_TAKE(arena, zoro_stage, N + 1.0);
@@ -64,18 +65,32 @@ static void lay_out_link(zoro_link *link, const zoro_solver *solver, const zoro_
     for (int k = 0; k <= N; k++) {
         const zoro_dims d = zoro_solver_dims(solver, k);
         double *nominal = ZORO_TAKE(arena, double, 2.0 * count_bounds(d));
+        double *before = ZORO_TAKE(arena, double, 2.0 * dims->ni[k]);
         if (link->site)
-            link->site[k] = (zoro_site){
-                .link = link, .k = k, .count = count_bounds(d), .dims = d, .nominal = nominal};
+            link->site[k] = (zoro_site){.link = link,
+                                        .k = k,
+                                        .count = count_bounds(d),
+                                        .dims = d,
+                                        .nominal = nominal,
+                                        .before = before};
         largest = zoro_max(largest, d.nu + d.nx + d.ng + d.nh);
     }
-    if (!ZORO_FEEDBACK_READS_BOUNDS)
-        zoro_take_dmat(arena, largest, largest, &link->discard);
+    zoro_take_dmat(arena, largest, largest, &link->discard);
+    zoro_lay_out_globals(link, dims, arena);
+}
+
+static void find_memory(zoro_link *link, const ocp_nlp_solver *solver)
+{
+    link->solver = *solver;
+    link->config->get(link->config, link->dims, solver->mem, "nlp_mem", &link->memory);
+    for (int k = 0; k <= link->problem.N; k++) {
+        link->stage[k].BAt = k < link->problem.N ? link->memory->qp_in->BAbt + k : NULL;
+        link->stage[k].DCt = link->memory->qp_in->DCt + k;
+    }
 }
 
 static void describe_problem(zoro_link *link, const zoro_plan *plan)
 {
-    ocp_qp_in *qp = link->memory->qp_in;
     link->problem = (zoro_problem){plan->N, link->stage};
     for (int k = 0; k <= plan->N; k++) {
         zoro_site *site = link->site + k;
@@ -90,13 +105,11 @@ static void describe_problem(zoro_link *link, const zoro_plan *plan)
             .nw = last ? 0 : plan->nw[k],
             .linear = d.ng,
             .nonlinear = d.nh,
-            .BAt = last ? NULL : qp->BAbt + k,
-            .DCt = qp->DCt + k,
             .rows = plan->first[k + 1] - plan->first[k],
             .row = link->row + plan->first[k],
             .ux = link->out->ux[k].pa,
             .z = link->out->z[k].pa,
-            .dt = link->in->Ts + k,
+            .dt = zoro_interval_length(link, k),
         };
         for (int row = plan->first[k]; row < plan->first[k + 1]; row++) {
             const int at = link->position[row] = plan->position[row];
@@ -134,9 +147,7 @@ static void list_targets(zoro_link *link)
                 target->from = link->rows->bound[side] + row;
                 target->to = site->bounds + at;
 #if !ZORO_FEEDBACK_READS_BOUNDS
-                /* The feedback phase takes stage 0 from the constraint module's own copy. */
-                target->residual =
-                    (k ? link->memory->ineq_fun[k].pa : ZORO_MEMORY(site, fun).pa) + at;
+                target->residual = zoro_stored_residuals(site) + at;
                 target->sign = side ? -1.0 : 1.0;
 #endif
                 target++;
@@ -159,7 +170,7 @@ static zoro_status create_tube(zoro_link *link, const zoro_plan *plan, double *b
     if (!(link->allocation = calloc(1, (size_t)size)))
         return ZORO_NO_MEMORY;
     if (!(link->tube = zoro_create(&link->problem, &plan->options, link->allocation)))
-        return ZORO_UNSUPPORTED;
+        return plan->options.kernel ? ZORO_UNSUPPORTED : ZORO_NO_MEMORY;
     link->rows = zoro_get_rows(link->tube);
     list_targets(link);
     return ZORO_OK;
@@ -184,11 +195,11 @@ ZORO_API zoro_status zoro_link_create(const zoro_solver *solver, const zoro_plan
                         .dims = solver->dims,
                         .in = solver->in,
                         .out = solver->out,
-                        .solver = solver->solver};
-    link->config->get(link->config, link->dims, link->solver->mem, "nlp_mem", &link->memory);
+                        .due = 1};
     arena = zoro_arena_at(link + 1);
     lay_out_link(link, solver, plan, &arena);
     describe_problem(link, plan);
+    find_memory(link, solver->solver);
 
     const zoro_status status = create_tube(link, plan, bytes);
     if (status)
@@ -200,8 +211,10 @@ ZORO_API zoro_status zoro_link_create(const zoro_solver *solver, const zoro_plan
 
 ZORO_API void zoro_link_destroy(zoro_link *link)
 {
-    if (link)
-        free(link->allocation);
+    if (!link)
+        return;
+    zoro_release(link->tube);
+    free(link->allocation);
     free(link);
 }
 
@@ -217,7 +230,19 @@ ZORO_API const zoro_problem *zoro_link_problem(const zoro_link *link)
 
 ZORO_API int zoro_link_stale(const zoro_link *link)
 {
-    return link->stale;
+    return link->stale || link->moved;
+}
+
+ZORO_API void zoro_link_follow(zoro_link *link, const void *nlp_solver)
+{
+    if (!link->moved || link->stale)
+        return;
+    find_memory(link, nlp_solver);
+    zoro_rebind(link->tube);
+    list_targets(link);
+    link->moved = link->linearized = 0;
+    link->due = 1;
+    zoro_write_bounds(link, 0, link->problem.N + 1);
 }
 
 static zoro_status hand_over(zoro_link *link, zoro_status status)
@@ -231,24 +256,33 @@ static zoro_status hand_over(zoro_link *link, zoro_status status)
 
 ZORO_API zoro_status zoro_link_update(zoro_link *link)
 {
-    if (link->stale)
+    zoro_status status;
+    if (zoro_link_stale(link))
         return ZORO_STALE;
-    if (!zoro_link_linearized(link))
+    if (!link->linearized && !zoro_link_linearized(link))
         return ZORO_NO_LINEARIZATION;
+    if (link->globals && (status = zoro_gather_parameters(link)))
+        return status;
+    if (zoro_needs_cost(link->tube) && (status = zoro_link_weigh(link)))
+        return status;
     if (zoro_needs_distances(link->tube))
         zoro_link_measure(link);
-    return hand_over(link, zoro_update(link->tube));
+    status = hand_over(link, zoro_update(link->tube));
+    link->due = status != ZORO_OK;
+    return status;
 }
 
 ZORO_API zoro_status zoro_link_tighten(zoro_link *link)
 {
-    return link->stale ? ZORO_STALE : hand_over(link, zoro_tighten(link->tube));
+    return zoro_link_stale(link) ? ZORO_STALE : hand_over(link, zoro_tighten(link->tube));
 }
 
 ZORO_API void zoro_link_revert(zoro_link *link)
 {
+    const unsigned long long updates = zoro_update_count(link->tube);
     zoro_revert(link->tube);
+    link->due |= updates != zoro_update_count(link->tube);
     link->edited = 1;
-    if (link->attached && !link->stale)
+    if (link->attached && !zoro_link_stale(link))
         zoro_write_bounds(link, 0, link->problem.N + 1);
 }

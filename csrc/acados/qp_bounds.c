@@ -2,7 +2,7 @@
  *
  * From 0.2.3 on, the feedback phase subtracts the bounds from stored constraint values, so writing
  * them is enough. 0.2.2 stores the difference during preparation. There, every write moves that
- * residual along, and a bound that the user sets has it computed anew.
+ * residual along.
  */
 #include <string.h>
 
@@ -14,7 +14,7 @@ ZORO_API int zoro_link_linearized(zoro_link *link)
     double seconds = 0.0;
     if (link->linearized)
         return 1;
-    link->config->get(link->config, link->dims, link->solver->mem, "time_lin", &seconds);
+    link->config->get(link->config, link->dims, link->solver.mem, "time_lin", &seconds);
     link->linearized = seconds > 0.0;
     for (int k = 0; k < link->problem.N && !link->linearized; k++) {
         const zoro_stage *s = link->stage + k;
@@ -24,27 +24,10 @@ ZORO_API int zoro_link_linearized(zoro_link *link)
     return link->linearized;
 }
 
-static int is_soft(const zoro_site *site, int at)
+/* QP solvers cannot work with a true infinity. NaN stays, for the update to report. */
+static double capped(double bound)
 {
-#if ZORO_HAS_REVERSE_SLACK_INDEX
-    if (ZORO_MODEL(site, use_idxs_rev))
-        return ZORO_MODEL(site, idxs_rev)[at] >= 0;
-#endif
-    for (int slack = 0; slack < site->link->dims->ns[site->k]; slack++)
-        if (ZORO_MODEL(site, idxs)[slack] == at)
-            return 1;
-    return 0;
-}
-
-ZORO_API void zoro_read_nominal(zoro_site *site)
-{
-    const zoro_link *link = site->link;
-    memcpy(site->nominal, site->bounds, sizeof(double) * 2 * site->count);
-    for (int row = link->rows->first[site->k]; row < link->rows->first[site->k + 1]; row++) {
-        const int at = link->position[row];
-        zoro_set_nominal(link->tube, row, site->nominal[at], site->nominal[site->count + at],
-                         is_soft(site, at));
-    }
+    return isinf(bound) ? copysign(ZORO_INFINITY, bound) : bound;
 }
 
 ZORO_API void zoro_write_bounds(zoro_link *link, int first_stage, int end_stage)
@@ -68,15 +51,39 @@ ZORO_API void zoro_refresh_residuals(zoro_site *site)
     (void)site;
 }
 
-static double distance_to_bound(const zoro_site *site, int side, int at)
+ZORO_API void zoro_move_residuals(zoro_site *site, const double *before)
 {
-    const double value = ZORO_MEMORY(site, constr_eval_no_bounds).pa[at];
-    return side ? site->nominal[site->count + at] - value : value - site->nominal[at];
+    (void)site;
+    (void)before;
+}
+
+ZORO_API double zoro_constraint_value(const zoro_site *site, int at)
+{
+    return ZORO_MEMORY(site, constr_eval_no_bounds).pa[at];
 }
 
 #else
 
-/* Runs the module's linearisation again, with all outputs but the residuals thrown away. Its plain
+static double slack_value(const zoro_site *site, int side, int at)
+{
+    const int slack = zoro_slack_of(site, at), ns = site->link->dims->ns[site->k];
+    const double *slacks = site->link->out->ux[site->k].pa + site->dims.nu + site->dims.nx;
+    return slack < 0 ? 0.0 : slacks[side * ns + slack];
+}
+
+/* A residual is the violation of its bound, less the slack. The smaller bound has kept more of the
+ * value's digits. */
+static double value_within(const zoro_site *site, const double *bounds, int at)
+{
+    const double *residual = zoro_stored_residuals(site), lower = bounds[at];
+    const double upper = bounds[site->count + at];
+    if (fabs(lower) <= fabs(upper) || isnan(upper))
+        return lower - residual[at] - slack_value(site, 0, at);
+    return upper + residual[site->count + at] + slack_value(site, 1, at);
+}
+
+/* Bounds may have been set between the linearisation and attaching, unheard. So this runs the
+ * module's linearisation again, with all outputs but the residuals thrown away. Its plain
  * evaluation would be cheaper, but exits on a model with algebraic states. */
 ZORO_API void zoro_refresh_residuals(zoro_site *site)
 {
@@ -100,20 +107,61 @@ ZORO_API void zoro_refresh_residuals(zoro_site *site)
            sizeof(double) * 2 * link->dims->ni[k]);
 }
 
-/* The residual is the violation of the tightened bound, less the slack. */
-static double distance_to_bound(const zoro_site *site, int side, int at)
+/* Evaluating the constraints again would bring in parameters that were set since. */
+ZORO_API void zoro_move_residuals(zoro_site *site, const double *before)
 {
-    const zoro_link *link = site->link;
-    const int k = site->k, i = side * site->count + at,
-              slack = link->memory->qp_in->idxs_rev[k][at];
-    const double *slacks = link->out->ux[k].pa + site->dims.nu + site->dims.nx;
-    double violation = (k ? link->memory->ineq_fun[k].pa : ZORO_MEMORY(site, fun).pa)[i];
-    if (slack >= 0)
-        violation += slacks[side * link->dims->ns[k] + slack];
-    return fabs(site->bounds[i] - site->nominal[i]) - violation;
+    const int count = site->count;
+    double *residual = zoro_stored_residuals(site);
+    for (int at = 0; at < count; at++) {
+        const double lower = site->bounds[at], upper = site->bounds[count + at];
+        if (lower == before[at] && upper == before[count + at])
+            continue;
+        const double value = value_within(site, before, at);
+        residual[at] = lower - value - slack_value(site, 0, at);
+        residual[count + at] = value - upper - slack_value(site, 1, at);
+    }
+    for (int i = 2 * count; i < 2 * site->link->dims->ni[site->k]; i++)
+        residual[i] += site->bounds[i] - before[i];
+}
+
+ZORO_API double zoro_constraint_value(const zoro_site *site, int at)
+{
+    return value_within(site, site->bounds, at);
 }
 
 #endif
+
+/* From the linearisation point to the nominal bound; negative past it. */
+ZORO_API double zoro_distance_to_bound(const zoro_site *site, int side, int at)
+{
+    const double value = zoro_constraint_value(site, at);
+    return side ? capped(site->nominal[site->count + at]) - value
+                : value - capped(site->nominal[at]);
+}
+
+/* Takes the solver's bounds as nominal, and tightens them by the present backoffs. `before` has
+ * the bounds that the stored residuals belong to. */
+ZORO_API void zoro_take_bounds(zoro_site *site, const double *before)
+{
+    zoro_link *link = site->link;
+    double *bounds = site->bounds;
+
+    memcpy(site->nominal, bounds, sizeof(double) * 2 * site->count);
+    for (int i = 0; i < 2 * site->count; i++)
+        bounds[i] = capped(bounds[i]);
+    for (int row = link->rows->first[site->k]; row < link->rows->first[site->k + 1]; row++) {
+        const int at = link->position[row];
+        zoro_set_nominal(link->tube, row, bounds[at], bounds[site->count + at],
+                         zoro_slack_of(site, at) >= 0);
+        if (link->stale)
+            continue;
+        bounds[at] = link->rows->bound[0][row];
+        bounds[site->count + at] = link->rows->bound[1][row];
+    }
+    link->edited = 1;
+    if (!link->moved)
+        zoro_move_residuals(site, before);
+}
 
 ZORO_API void zoro_link_measure(zoro_link *link)
 {
@@ -121,5 +169,5 @@ ZORO_API void zoro_link_measure(zoro_link *link)
         for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++)
             for (int side = 0; side < 2; side++)
                 link->rows->distance[side][row] =
-                    distance_to_bound(link->site + k, side, link->position[row]);
+                    zoro_distance_to_bound(link->site + k, side, link->position[row]);
 }

@@ -4,10 +4,12 @@
 
 #include "acados/ocp_nlp/ocp_nlp_constraints_bgh.h"
 #include "acados/ocp_nlp/ocp_nlp_constraints_bgp.h"
+#include "acados/ocp_nlp/ocp_nlp_sqp_rti.h"
 #include "acados_c/ocp_nlp_interface.h"
 
 #include "../include/zoro/link.h"
 #include "../support/arena.h"
+#include "../support/vectors.h"
 #include "zoro_features.h"
 
 /* acados reaches a stage's constraints through a table of functions. An attached link puts this
@@ -21,6 +23,7 @@ typedef struct {
     zoro_dims dims;
     double *bounds;  /* acados's: `count` lower ones, then the upper ones */
     double *nominal; /* likewise */
+    double *before;  /* room for a copy of `bounds`, with those of the slacks */
 } zoro_site;
 
 /* Where one side of a row goes. */
@@ -32,12 +35,32 @@ typedef struct {
 #endif
 } zoro_target;
 
+/* Copies of two more tables: the first stage's dynamics, and the QP solver. */
+typedef struct {
+    ocp_nlp_dynamics_config table, *original;
+    zoro_link *link;
+} zoro_dynamics_site;
+
+typedef struct {
+    ocp_qp_xcond_solver_config table, *original;
+    zoro_link *link;
+} zoro_qp_site;
+
+/* What runs inside acados's solve. Either may be NULL. */
+typedef struct {
+    /* Between each linearisation and its QP; on an acados with OpenMP, in any of its threads. */
+    zoro_status (*before_qp)(zoro_link *link, void *state);
+    /* After each QP, or in its place if `before_qp` failed. It need not return. */
+    void (*after_qp)(void *state, const ocp_qp_in *qp, const ocp_qp_out *result, int status);
+    void *state;
+} zoro_pilot;
+
 struct zoro_link {
     ocp_nlp_config *config;
     ocp_nlp_dims *dims;
     ocp_nlp_in *in;
     ocp_nlp_out *out;
-    ocp_nlp_solver *solver;
+    ocp_nlp_solver solver; /* a copy, since acados may replace its own */
     ocp_nlp_memory *memory;
 
     zoro_problem problem;
@@ -53,8 +76,22 @@ struct zoro_link {
     struct blasfeo_dmat discard; /* for outputs of acados that must not reach the QP */
     void *allocation;
 
-    int attached, stale, linearized;
-    int edited; /* bounds or backoffs were set since they were last checked */
+    /* With p_global: its values, what acados made of them, and each stage's p followed by them. */
+    double *globals, *global_data, **joined_parameters;
+    int globals_are_new, exposed;
+
+    zoro_dynamics_site dynamics;
+    zoro_qp_site qp;
+    int (*evaluate)(void *, void *, void *, void *, void *, void *, void *); /* acados's own */
+    zoro_pilot automatic, pilot; /* the one for acados's own solves, and the one in charge now */
+    zoro_status failure;         /* of the pilot, in this solve */
+    int stages_linearized, dynamics_linearized;
+    unsigned long long linearizations;
+
+    int attached, linearized;
+    int stale, moved; /* the bounds' indices have changed; the solver's memory has */
+    int due;          /* no update since the last linearisation */
+    int edited;       /* bounds or backoffs were set since they were last checked */
 };
 
 /* The two constraint modules have members of the same names in different structures. */
@@ -69,21 +106,66 @@ struct zoro_link {
 /* The options and work space of SQP and of SQP_RTI both begin with the part that they share. */
 static inline ocp_nlp_opts *zoro_nlp_opts(const zoro_link *link)
 {
-    return *(ocp_nlp_opts **)link->solver->opts;
+    return *(ocp_nlp_opts **)link->solver.opts;
 }
 
 static inline ocp_nlp_workspace *zoro_nlp_work(const zoro_link *link)
 {
-    return *(ocp_nlp_workspace **)link->solver->work;
+    return *(ocp_nlp_workspace **)link->solver.work;
 }
 
-/* hook.c */
-ZORO_API const ocp_nlp_constraints_config *zoro_stock_table(const ocp_nlp_config *config, int k);
+static inline int zoro_is_rti(const ocp_nlp_config *config)
+{
+    return config->opts_calculate_size == ocp_nlp_sqp_rti_opts_calculate_size;
+}
+
+/* 0.2.2's feedback phase takes stage 0 from the constraint module's own copy. */
+static inline double *zoro_stored_residuals(const zoro_site *site)
+{
+    return site->k ? site->link->memory->ineq_fun[site->k].pa : ZORO_MEMORY(site, fun).pa;
+}
+
+/* A row's slack among the stage's, or -1 if it is hard. */
+static inline int zoro_slack_of(const zoro_site *site, int at)
+{
+#if ZORO_HAS_REVERSE_SLACK_INDEX
+    if (ZORO_MODEL(site, use_idxs_rev))
+        return ZORO_MODEL(site, idxs_rev)[at];
+#endif
+    for (int slack = 0; slack < site->link->dims->ns[site->k]; slack++)
+        if (ZORO_MODEL(site, idxs)[slack] == at)
+            return slack;
+    return -1;
+}
 
 /* qp_bounds.c */
 ZORO_API int zoro_link_linearized(zoro_link *link);
-ZORO_API void zoro_read_nominal(zoro_site *site);
-ZORO_API void zoro_write_bounds(zoro_link *link, int first_stage, int end_stage);
+ZORO_API void zoro_take_bounds(zoro_site *site, const double *before);
 ZORO_API void zoro_refresh_residuals(zoro_site *site);
+ZORO_API void zoro_move_residuals(zoro_site *site, const double *before);
+ZORO_API void zoro_write_bounds(zoro_link *link, int first_stage, int end_stage);
+ZORO_API double zoro_constraint_value(const zoro_site *site, int at); /* at the linearisation */
+ZORO_API double zoro_distance_to_bound(const zoro_site *site, int side, int at);
+
+/* model_data.c */
+ZORO_API void zoro_lay_out_globals(zoro_link *link, const ocp_nlp_dims *dims, zoro_arena *arena);
+ZORO_API double *zoro_find_parameters(const zoro_link *link, int k);
+ZORO_API zoro_status zoro_gather_parameters(zoro_link *link);
+ZORO_API const double *zoro_interval_length(const zoro_link *link, int k);
+ZORO_API void zoro_apply_time_steps(zoro_link *link);
+
+/* cost_weights.c */
+ZORO_API zoro_status zoro_link_weigh(zoro_link *link);
+
+/* statistics.c */
+ZORO_API void zoro_record_status(zoro_link *link, int status);
+ZORO_API void zoro_record_iterations(zoro_link *link, int count);
+ZORO_API void zoro_record_residuals(zoro_link *link, int iteration, const double residuals[4]);
+ZORO_API void zoro_record_qp(zoro_link *link, int iteration, int status, int qp_iterations);
+
+/* solve_hook.c */
+ZORO_API void zoro_hook_solve(zoro_link *link);
+ZORO_API void zoro_unhook_solve(zoro_link *link);
+ZORO_API zoro_status zoro_update_if_due(zoro_link *link, void *unused);
 
 #endif

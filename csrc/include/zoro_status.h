@@ -23,7 +23,17 @@ typedef enum {
     ZORO_OCCUPIED = 17,        /* the solver already has a tube */
     ZORO_STALE = 18,           /* the solver was re-created */
     ZORO_QP_FAILED = 19,       /* the QP was not solved */
-    ZORO_USER_UPDATE_FAILED = 20
+    ZORO_USER_UPDATE_FAILED = 20,
+    ZORO_INTERRUPTED = 21,
+    ZORO_GLOBALS_CHANGED = 22 /* p_global was set without telling the tube */
 } zoro_status;
+
+/* How a step came by its control. */
+typedef enum {
+    ZORO_SOLVED = 0,
+    ZORO_RESTARTED = 1, /* from a fresh guess */
+    ZORO_RELAXED = 2,   /* constraints gave way */
+    ZORO_FALLBACK = 3   /* the last good plan's feedback law */
+} zoro_outcome;
 
 #endif

@@ -1,6 +1,5 @@
 """Multi-phase problems whose nx and nu change along the horizon."""
 
-import contextlib
 import os
 from types import SimpleNamespace
 
@@ -11,6 +10,7 @@ import pytest
 from cases import HAS_PHASES, bare_ocp, covariance, set_dynamics
 
 import zoro
+from zoro._acados import working_directory
 
 pytestmark = pytest.mark.skipif(not HAS_PHASES, reason="this acados has no multi-phase problems")
 NX, NU = [3, 3, 3, 3, 2, 2, 2], [2, 2, 2, 0, 1, 1]
@@ -38,7 +38,7 @@ def stock(tmp_path_factory):
     ocp.solver_options.N_horizon, ocp.solver_options.tf, ocp.solver_options.qp_tol = 6, 1.2, 1e-11
     ocp.mocp_opts.integrator_type = ["ERK", "DISCRETE", "IRK"]
     ocp.solver_options.sim_method_newton_iter = 8
-    with contextlib.chdir(tmp_path_factory.mktemp("work")):
+    with working_directory(tmp_path_factory.mktemp("work")):
         solver = zoro.build_solver(ocp)
         assert not os.listdir()
     return solver

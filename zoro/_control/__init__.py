@@ -1,5 +1,7 @@
 """Tubes and solvers at run time."""
 
+from . import general_path as _general_path  # noqa: F401 (registers itself)
+from .automatic import attach
 from .custom_updates import CUpdate
 from .pointer import SolverPtr
 from .registry import slot_of
@@ -18,6 +20,7 @@ __all__ = [
     "Timings",
     "Tube",
     "ZoroSolver",
+    "attach",
     "propagate_and_tighten",
     "slot_of",
     "snapshot",

@@ -3,7 +3,7 @@
 import ctypes
 from typing import Any, Self
 
-from .._acados import check_ocp, ocp_of
+from .._acados import check_ocp, consistent_copy, ocp_of
 from .._native import core
 from .._spec import arrays
 from .registry import Slot, present_slot, slot_at, slot_of
@@ -73,7 +73,7 @@ class SolverPtr(core.Handle):
     def _hold(self, slot: Slot, owner: Any, ocp: Any) -> None:
         if ocp is not None:
             check_ocp(ocp)
-            slot.ocp = ocp
+            slot.ocp = consistent_copy(ocp)
         super().__init__(slot)
         self.owner = owner
 

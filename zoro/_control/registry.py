@@ -9,11 +9,14 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from .._acados import check_origin, ocp_of
+from .._acados import acados_template, check_origin, ocp_of
 from .._errors import StaleSolverError, UnsupportedError, ZoroError
 from .._native import ACADOS_LIBRARY, core, wrong_acados
 from .._spec import Dims
+from .advice import warn_of_slips
+from .model_check import check_model
 from .propagator import Propagator
+from .stock_calls import StockCalls, tell_globals
 
 _STRUCTURES = ("nlp_config", "nlp_dims", "nlp_in", "nlp_out", "nlp_solver")
 _UNREADABLE, _INCONSISTENT, _FOREIGN = 1, 2, 3
@@ -31,6 +34,9 @@ class Slot(core.Slot):
         super().__init__(*addresses)
         self.addresses = addresses
         self.ocp: Any = None
+        self.calls: StockCalls | None = None  # of a ctypes solver
+        self.warnings_given: set[str] = set()
+        self._checked_ocp: Any = None
         self.propagator: Propagator | None = None
         self.object_id: int | None = None
         self.kept: Any = None  # a Cython solver, which allows no weak reference
@@ -41,6 +47,7 @@ class Slot(core.Slot):
     def end(self) -> None:
         """Forget the solver, without touching it."""
         self._record(None, None, None)
+        self.calls = self._checked_ocp = None
         self.ended, self.ocp, self.kept, self.watched = True, None, None, None
         if _by_config.get(self.addresses[0]) is self:
             del _by_config[self.addresses[0]]
@@ -52,7 +59,13 @@ class Slot(core.Slot):
             return
         solver = self.watched and self.watched()
         if solver is not None and solver.solver_created and solver.nlp_solver is not self.token:
-            _retire(self, Slot(_ctypes_addresses(solver)))
+            present = Slot(_ctypes_addresses(solver))
+            if self.core is not None and present.carries(self.core):  # as after new condensing
+                self.follow(present.addresses[-1])
+                self.addresses, self.token = present.addresses, solver.nlp_solver
+                if self.usable():
+                    return
+            _retire(self, present)
         elif (
             self.core is not None
             and self.core.stale()
@@ -76,11 +89,10 @@ class Slot(core.Slot):
         return self.propagator
 
     def _record(self, propagator: Propagator | None, tube: object, source: object) -> None:
-        self.propagator, self.core = propagator, propagator and propagator.core
+        self.propagator, self.core = propagator, propagator.core if propagator else None
         self.tube, self.source = tube, source
 
-    def carry(self, propagator: Propagator | None, tube: object, source: object) -> None:
-        """Attach a tube in place of the present one, or with None detach that."""
+    def _swap(self, propagator: Propagator | None, tube: object, source: object) -> None:
         if self.core is not None:
             if self.core.open_calls:
                 raise ZoroError("A tube cannot be replaced or detached from inside a custom update")
@@ -89,6 +101,27 @@ class Slot(core.Slot):
         if propagator is not None:
             propagator.require(propagator.core.attach())
             self._record(propagator, tube, source)
+        if self.calls is not None:
+            self.calls.follow(propagator, self.ocp)
+
+    def carry(self, propagator: Propagator | None, tube: object, source: object) -> None:
+        """Attach a new tube and check it, inside `provisionally`; or with None detach the tube."""
+        if propagator is not None and self.calls is not None:
+            self.calls.require_nominal_bounds()
+        self._swap(propagator, tube, source)
+        if propagator is None:
+            return
+        if self.calls is None:
+            tell_globals(propagator, self.ocp, None)
+        if propagator.plan.needs_model:
+            self.check_model()
+        warn_of_slips(propagator, self.warnings_given)
+
+    def check_model(self) -> None:
+        """Before the OCP's model is evaluated: it must be the solver's."""
+        if self.ocp is None or self.ocp is not self._checked_ocp:
+            check_model(self.require_tube(), self.ocp)
+            self._checked_ocp = self.ocp
 
     @contextlib.contextmanager
     def provisionally(self) -> Iterator[None]:
@@ -98,7 +131,7 @@ class Slot(core.Slot):
             yield
         except BaseException:
             if self.propagator is not before[0] and not self.ended:
-                self.carry(*before)
+                self._swap(*before)
             raise
 
 
@@ -173,6 +206,7 @@ def _slot_of_object(solver: Any) -> Slot:
     elif not getattr(solver, "solver_created", False):
         raise StaleSolverError("The solver has been freed, or was never created")
     else:
+        acados_template()  # for its patches
         if (ocp := ocp_of(solver)) is not None:
             check_origin(ocp, "solver")
         _require_our_library(solver.shared_lib)
@@ -185,7 +219,7 @@ def _slot_of_object(solver: Any) -> Slot:
                 slot.kept = solver
             else:
                 slot.watched = weakref.ref(solver, lambda _: slot.end())
-                slot.token = solver.nlp_solver
+                slot.token, slot.calls = solver.nlp_solver, StockCalls(solver)
             _by_object[id(solver)] = slot
     return slot
 

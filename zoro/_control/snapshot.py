@@ -168,6 +168,7 @@ def snapshot(source: Any, *, with_model: bool = False, stages: int | None = None
         sizes: list[int | None] = [None] * (plan.N + 1)
         if with_model:
             sizes = [stage.p.numel() for stage in stage_models(slot.ocp, plan, "Sampling")]
+            slot.check_model()
             propagator.require(propagator.view.expose_model())
         copies = tuple(_stage(propagator, k, size) for k, size in enumerate(sizes[:stages]))
         lower, upper = core.input(Input.gamma, 0)

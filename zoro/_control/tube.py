@@ -129,6 +129,18 @@ class Tube(core.Handle):
         with self._slot as slot:
             return slot.tube is self and slot.usable()
 
+    @property
+    def automatic(self) -> bool:
+        """Whether acados's own solves update it, as they do after `attach`."""
+        return self.attached and self._propagator.view.automatic()
+
+    @property
+    def error(self) -> Exception | None:
+        """Under `attach`, why the update failed in the last solve; or None if it did not."""
+        with self._slot:
+            status = self._propagator.view.last_failure()
+            return self._propagator.error(status) if status else None
+
     def backoff(self, stage: int, field: str) -> Array:
         """How far each entry of a bound vector such as "ubx" is moved inward; 0 if it is not."""
         with self._slot:
@@ -232,5 +244,4 @@ def general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
         return slot.tube
 
 
-core.set_general_update(general_update)
 propagate_and_tighten = core.propagate_and_tighten

@@ -5,33 +5,31 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .._acados import is_multiphase, models
+from .._acados import is_multiphase, models, stage_constraints
 from .._errors import UnsupportedError
 from .._spec import Plan
 
 
 class StageModel:
-    """The symbols and expressions of one kind of stage. `suffix` is "_0", "" or "_e"."""
+    """The symbols and expressions of one kind of stage. `suffix` is "_0", "" or "_e".
+
+    `p` is the model's p, followed by its p_global.
+    """
 
     def __init__(self, model: Any, integrator: str, suffix: str) -> None:
         self.model, self.integrator, self.suffix = model, integrator, suffix
         self.kind = type(model.x)
-        self.x, self.z, self.p = (self._symbol(name) for name in ("x", "z", "p"))
+        self.x, self.z = self._symbol("x"), self._symbol("z")
+        self.p = ca.vertcat(self._symbol("p"), self._symbol("p_global"))
         self.u = self.kind(0, 1) if suffix == "_e" else self._symbol("u")
 
     def _symbol(self, name: str) -> Any:
         value = getattr(self.model, name, None)
         return value if isinstance(value, self.kind) and value.numel() else self.kind(0, 1)
 
-    def _expression(self, name: str) -> Any:
-        # Before stage 0 had constraints of its own, it had those of the path.
-        return getattr(self.model, name + self.suffix, getattr(self.model, name))
-
-    def constraints(self, phi: bool) -> Any:
-        if not phi:
-            return ca.vec(self._expression("con_h_expr"))
-        outer, r, inner = map(self._expression, ("con_phi_expr", "con_r_in_phi", "con_r_expr"))
-        return ca.vec(ca.substitute(outer, r, inner))
+    def constraints(self, _phi: bool = False) -> Any:
+        """The solver's nonlinear constraints at this stage, h or phi."""
+        return stage_constraints(self.model, self.suffix)
 
     def residual(self) -> tuple[Any, Any, Any]:
         """(k, t, r): the integrator's unknowns, the time in the step, and r = 0 that defines k."""
@@ -42,7 +40,9 @@ class StageModel:
         k = self.kind.sym("k", f.numel())
         return k, t, k - f
 
-    def function(self, what: str, inputs: list[Any], outputs: list[Any]) -> Any:
+    def function(
+        self, what: str, inputs: list[Any], outputs: list[Any], expand: bool = True
+    ) -> Any:
         """A CasADi function of these symbols alone; in scalar operations where possible."""
         if any(
             isinstance(out, ca.SX | ca.MX) and not isinstance(out, self.kind) for out in outputs
@@ -52,15 +52,20 @@ class StageModel:
             "f", inputs, [self.kind(out) for out in outputs], {"allow_free": True}
         )
         if function.has_free():
-            free = ", ".join(function.get_free())
-            shared = self._symbol("p_global")
-            if shared.numel() and any(ca.depends_on(self.kind(out), shared) for out in outputs):
-                raise UnsupportedError(f"{what} cannot depend on p_global ({free}); use p")
-            raise ValueError(f"{what} must depend on the model's x, u and p alone, not on {free}")
+            raise ValueError(f"{what} {self._free_symbols(function.get_free())}")
         try:
-            return function.expand()
+            return function.expand() if expand else function
         except RuntimeError:  # splines and the like
             return function
+
+    def _free_symbols(self, names: list[str]) -> str:
+        own = {s.name() for s in ca.symvar(ca.vertcat(self.x, self._symbol("u"), self.p))}
+        if twins := [name for name in names if name in own]:
+            return (
+                f"must use the model's own symbols, but {', '.join(twins)} is a symbol of another "
+                "model, with the same name. If the model was made again, make the spec again too."
+            )
+        return f"must depend on the model's x, u and p alone, not on {', '.join(names)}"
 
     def _find_parameter(self, item: Any) -> list[int]:
         if isinstance(item, int):
@@ -140,6 +145,6 @@ def tightened_constraints(stages: list[StageModel], plan: Plan) -> list[Any]:
     made: dict[object, Any] = {}
     for stage, d, rows in zip(stages, plan.dims, chosen, strict=True):
         if rows and (stage, *rows) not in made:
-            h = stage.constraints(d.phi)
-            made[stage, *rows] = ca.vertcat(*(h[i] if i in rows else 0 for i in range(d.nh)))
+            h = stage.constraints()
+            made[(stage, *rows)] = ca.vertcat(*(h[i] if i in rows else 0 for i in range(d.nh)))
     return [made.get((stage, *rows)) for stage, rows in zip(stages, chosen, strict=True)]

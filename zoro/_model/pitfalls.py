@@ -14,7 +14,7 @@ from .formulation import StageModel, stage_models, tightened_constraints, uncert
 def _jacobian_fault(stage: StageModel, d: Dims) -> str | None:
     """acados adds dh/dz dz/dx at an offset of ng rows instead of ng columns; and for h, though not
     for phi, it takes dh/dz for its transpose."""
-    by_z = ca.jacobian(stage.constraints(d.phi), stage.z)
+    by_z = ca.jacobian(stage.constraints(), stage.z)
     if by_z.is_zero():
         return None
     if d.ng:

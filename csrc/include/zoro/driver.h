@@ -1,51 +1,146 @@
-/* Whole iterations on a linked solver. */
+/* Whole iterations on a linked solver: the control loop's step, with its recovery. */
 #ifndef ZORO_DRIVER_H
 #define ZORO_DRIVER_H
 
 #include "../zoro_custom.h"
-#include "adjoint.h"
 #include "link.h"
 
-typedef struct {
-    double preparation, propagation, correction, updates, feedback, qp;
-} zoro_timings;
+/* ---- A cost gradient that makes up for the backoffs' dependence on the plan ---- */
+
+typedef struct zoro_correction zoro_correction;
+
+struct zoro_correction {
+    /* Puts it into the present linearisation: computed anew with `sweep`, or else as it was. */
+    zoro_status (*apply)(zoro_correction *correction, int sweep);
+};
+
+/* `whole` is as for the adjoint. `free` releases the result. Not in an embedded solver. */
+zoro_status zoro_correction_create(zoro_link *link, const zoro_model *model, int whole,
+                                   zoro_correction **correction);
+/* Like zoro_link_automate, with the correction after each update. */
+void zoro_link_automate_corrected(zoro_link *link, zoro_correction *correction);
+
+/* ---- The driver ---- */
 
 typedef struct {
     zoro_custom_update run;
     void *state;
 } zoro_hook;
 
+typedef int (*zoro_parameter_setter)(void *capsule, int stage, double *p, int count);
+
 typedef struct {
-    zoro_link *link;
-    zoro_adjoint *adjoint; /* NULL without a correction */
+    zoro_correction *correction; /* or NULL */
     const zoro_hook *hooks;
     int hook_count;
+    int needs_own_loop; /* the solver has options that only acados's SQP loop honours */
+    /* Older releases keep the parameters in the generated code, which then has to set them. */
+    zoro_parameter_setter set_parameters;
+    void *capsule;
+    int parameter_count;
+} zoro_settings;
 
-    int prepared;
-    unsigned long long updates_when_prepared;
-    zoro_timings timings; /* seconds; every call adds to them */
-    int nlp_status, qp_status, failed_hook, hook_status;
+/* What one sample brings. Any may be NULL. */
+typedef struct {
+    const double *x0;
+    const double
+        *yref; /* stages 0 to N - 1, one after the other; or with `same_yref` one for all */
+    const double *yref_e;
+    const double *p; /* likewise, stages 0 to N */
+    int same_yref, same_p;
+} zoro_sample;
+
+typedef struct {
+    double preparation, propagation, correction, updates, feedback, qp;
+} zoro_timings;
+
+typedef enum {
+    ZORO_NO_SUSPECT,
+    ZORO_SUSPECT_MODEL,
+    ZORO_SUSPECT_STATE,
+    ZORO_SUSPECT_GUESS
+} zoro_suspect;
+
+/* Why a QP failed. */
+typedef struct {
+    int nlp_status, qp_status;
     double violation; /* of a QP that stopped at its iteration limit */
-} zoro_driver;
+    int tightened;    /* some backoff is not zero */
+    zoro_suspect suspect;
+    /* The stage whose model is not finite, or the bound that x0 breaks and by how much. */
+    int stage, position, side;
+    double excess;
+} zoro_qp_fault;
 
-/* NULL, or the name of the solver's option that keeps zoro from running its iterations. */
-const char *zoro_driver_obstacle(const zoro_link *link);
+/* How the last step or solve went. */
+typedef struct {
+    zoro_timings timings; /* seconds */
+    zoro_outcome outcome;
+    zoro_status overcome;                /* what the step recovered from */
+    double violation, nominal_violation; /* how far a relaxed plan passes the bounds */
+    int qps, failed_hook, hook_status;
+    zoro_qp_fault qp;
+} zoro_report;
 
-void zoro_prepare(zoro_driver *driver);
-/* The tube's update unless it has run since the preparation, then hooks and correction. */
-zoro_status zoro_robustify(zoro_driver *driver);
-/* Exchanges x0 with the bounds of the first state. `x0` holds 2 nx values, and with `restore`
- * is what an earlier call left there; otherwise its first nx are the state. */
-void zoro_swap_initial_state(zoro_driver *driver, double *x0, int restore);
-/* Solves the QP and takes the step. */
-zoro_status zoro_feedback(zoro_driver *driver);
-/* All of the above. x0 may be NULL; on failure its bounds are put back. */
-zoro_status zoro_iterate(zoro_driver *driver, int prepare, double *x0);
+typedef struct zoro_driver zoro_driver;
 
-/* At the linearisation: the largest residuals of stationarity, dynamics, bounds and
- * complementarity, then the largest entry of the last step. */
-void zoro_residuals(zoro_driver *driver, double residuals[5]);
-/* The objective at the linearisation. */
-double zoro_cost(zoro_driver *driver);
+ZORO_API zoro_status zoro_driver_create(zoro_link *link, const zoro_settings *settings,
+                                        zoro_driver **driver);
+ZORO_API void zoro_driver_destroy(zoro_driver *driver);
+ZORO_API void zoro_driver_set_shifting(zoro_driver *driver,
+                                       int shifts); /* before each preparation */
+ZORO_API const zoro_report *zoro_driver_report(const zoro_driver *driver);
+/* Whether a step recovers from failures. Turning it on allocates, the first time. */
+ZORO_API zoro_status zoro_driver_set_recovery(zoro_driver *driver, int recovers);
+
+/* NULL, or the name of the solver's option that rules out a call. Such a call is UNSUPPORTED. */
+typedef enum { ZORO_PHASES, ZORO_STEP, ZORO_SOLVE } zoro_call_kind;
+ZORO_API const char *zoro_driver_obstacle(const zoro_driver *driver, zoro_call_kind call);
+
+/* These leave the solver as it was if they fail; the caller accepts or reverts the tube. After a
+ * FALLBACK, the tube is reverted already. `zoro_feedback` needs a `zoro_prepare` before it. */
+ZORO_API zoro_status zoro_step(zoro_driver *driver, const zoro_sample *sample, double *u0);
+ZORO_API zoro_status zoro_prepare(zoro_driver *driver, const zoro_sample *sample);
+ZORO_API zoro_status zoro_feedback(zoro_driver *driver, const double *x0, double *u0);
+ZORO_API int zoro_driver_prepared(const zoro_driver *driver);
+
+/* Moves the plan and its multipliers one stage on. */
+ZORO_API void zoro_shift(zoro_driver *driver);
+/* A fresh guess: x and u for every stage, or with `same` one for all. NULL is the present first
+ * state, or zero within the control bounds. */
+ZORO_API void zoro_initialize(zoro_driver *driver, const double *x, int same_x, const double *u,
+                              int same_u);
+/* The iterate has been replaced behind the driver's back. */
+ZORO_API void zoro_forget_plan(zoro_driver *driver);
+/* One step of the first stage's model and noise, without feedback. P may be NULL for zero. */
+ZORO_API zoro_status zoro_predict(zoro_driver *driver, const double *x, const double *u,
+                                  const double *P, double *x_next, double *P_next);
+
+/* One stage's data by acados's names. The size is -1 for what only acados's own calls reach. Bounds
+ * are nominal ones, W is square, and the setter refuses NaN, and infinity but for a bound. */
+ZORO_API int zoro_data_size(const zoro_driver *driver, int stage, const char *field);
+ZORO_API zoro_status zoro_data_set(zoro_driver *driver, int stage, const char *field,
+                                   const double *values, int count);
+ZORO_API zoro_status zoro_data_get(const zoro_driver *driver, int stage, const char *field,
+                                   double *values, int count);
+
+/* ---- Iterating to convergence. Not in an embedded solver. ---- */
+
+typedef struct {
+    double tolerance;
+    int max_iterations;
+    int always_update; /* the backoffs; or only when the problem with fixed ones has converged */
+    int accelerate;
+    int (*interrupted)(void *state); /* asked now and then; may be NULL */
+    void *state;
+} zoro_solve_options;
+
+typedef struct {
+    int converged, iterations;
+    double residual, backoff_change, cost;
+} zoro_convergence;
+
+zoro_status zoro_solve(zoro_driver *driver, const zoro_sample *sample,
+                       const zoro_solve_options *options, zoro_convergence *result);
 
 #endif

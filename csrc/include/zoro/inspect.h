@@ -14,9 +14,13 @@ const char *zoro_acados_library(void);
 const char *zoro_blasfeo_library(void);
 int zoro_blasfeo_panel(void);
 
-/* acados's setter, for the bound vectors that its Python interface cannot reach. Unchecked. */
-void zoro_solver_set_bounds(const zoro_solver *solver, int stage, const char *field,
-                            double *values);
+/* The least bytes of a tube, before there is a solver. `sizes` has each stage's nx, nu, nw and
+ * number of rows. */
+double zoro_least_size(int N, const int *sizes);
+
+/* What the solver computes at `point`, which has each stage's (u, x): per stage the next state,
+ * every constraint's value, and [B A]. The solver stays as it was. */
+zoro_status zoro_link_probe(zoro_link *link, const double *point, double *values);
 
 /* A BLASFEO matrix of the QP, as (columns, nu + nx) row-major: [B A], or with `constraints` [D C].
  */

@@ -41,10 +41,18 @@ ZORO_API void zoro_link_destroy(zoro_link *link);
 ZORO_API zoro_status zoro_link_attach(zoro_link *link);
 ZORO_API void zoro_link_detach(zoro_link *link);
 
-/* The link that is attached to this solver, if any; and whether acados has since re-created the
- * solver's memory, after which the link can only be detached. */
+/* From now on acados's own solves update the tube, after each linearisation and before its QP.
+ * If that fails, so does the solve, and `zoro_link_failure` says why. */
+ZORO_API void zoro_link_automate(zoro_link *link);
+ZORO_API int zoro_link_is_automatic(const zoro_link *link);
+ZORO_API zoro_status zoro_link_failure(const zoro_link *link);
+
+/* The link that is attached to this solver, if any. */
 ZORO_API zoro_link *zoro_link_of(const zoro_solver *solver);
+/* Whether the link has lost its solver's memory, or the variables that its rows bound. */
 ZORO_API int zoro_link_stale(const zoro_link *link);
+/* Takes up the memory that acados has made anew, as for other condensing. Otherwise idle. */
+ZORO_API void zoro_link_follow(zoro_link *link, const void *nlp_solver);
 
 ZORO_API zoro_tube *zoro_link_tube(const zoro_link *link);
 ZORO_API const zoro_problem *zoro_link_problem(const zoro_link *link);
@@ -71,5 +79,8 @@ ZORO_API void zoro_link_measure(zoro_link *link);
 
 /* Lets model functions see the solver's parameters and integrator. */
 ZORO_API zoro_status zoro_link_expose_model(zoro_link *link);
+/* acados keeps only what it computes from p_global, so the link must be told of each new value.
+ * Model functions find it behind each stage's p. */
+ZORO_API zoro_status zoro_link_set_globals(zoro_link *link, const double *values, int count);
 
 #endif

@@ -1,0 +1,168 @@
+/* Runs the tube inside acados's own solve: after each linearisation, and before its QP. */
+#include <string.h>
+
+#include "site.h"
+
+ZORO_API zoro_status zoro_update_if_due(zoro_link *link, void *unused)
+{
+    (void)unused;
+    const zoro_status status = link->due      ? zoro_link_update(link)
+                               : link->edited ? zoro_link_tighten(link)
+                                              : ZORO_OK;
+    if (status)
+        zoro_link_revert(link);
+    else
+        zoro_accept(link->tube);
+    return status;
+}
+
+ZORO_API void zoro_link_automate(zoro_link *link)
+{
+    link->automatic = (zoro_pilot){zoro_update_if_due, NULL, NULL};
+}
+
+ZORO_API int zoro_link_is_automatic(const zoro_link *link)
+{
+    return link->automatic.before_qp != NULL;
+}
+
+ZORO_API zoro_status zoro_link_failure(const zoro_link *link)
+{
+    return link->failure;
+}
+
+/* Tells a whole linearisation from acados's passes over the constraints alone. */
+static void on_dynamics(void *table, void *dims, void *model, void *opts, void *memory, void *work)
+{
+    const zoro_dynamics_site *site = table;
+    zoro_link *link = site->link;
+    site->original->update_qp_matrices(site->original, dims, model, opts, memory, work);
+    link->linearizations++;
+    link->linearized = link->due = link->dynamics_linearized = 1;
+}
+
+/* 0.2.2 collects the modules' residuals only after this point, and the update works on those. */
+static void exchange_residuals(const zoro_link *link, int into_modules)
+{
+    for (int k = 1; !ZORO_FEEDBACK_READS_BOUNDS && k <= link->problem.N; k++) {
+        double *module = ZORO_MEMORY(link->site + k, fun).pa, *all = link->memory->ineq_fun[k].pa;
+        memcpy(into_modules ? module : all, into_modules ? all : module,
+               sizeof(double) * 2 * link->dims->ni[k]);
+    }
+}
+
+/* Constraints come last at each stage. So whichever thread finishes the last of them has the whole
+ * linearisation, while any others wait at the end of acados's loop. */
+static void on_constraints(void *table, void *dims, void *model, void *opts, void *memory,
+                           void *work)
+{
+    const zoro_site *site = table;
+    zoro_link *link = site->link;
+    site->original->update_qp_matrices(site->original, dims, model, opts, memory, work);
+    if (!link->pilot.before_qp ||
+        __atomic_fetch_add(&link->stages_linearized, 1, __ATOMIC_ACQ_REL) < link->problem.N)
+        return;
+    link->stages_linearized = 0;
+    if (link->dynamics_linearized && !link->failure) {
+        exchange_residuals(link, 0);
+        link->failure = link->pilot.before_qp(link, link->pilot.state);
+        exchange_residuals(link, 1);
+    }
+    link->dynamics_linearized = 0;
+}
+
+/* A failing QP is the one way to stop acados's loop from inside. */
+#define QP_HOOK(name, member)                                                                      \
+    static int name(void *table, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp,                    \
+                    ocp_qp_out *result, void *opts, void *memory, void *work)                      \
+    {                                                                                              \
+        const zoro_qp_site *site = table;                                                          \
+        const zoro_link *link = site->link;                                                        \
+        const int status =                                                                         \
+            link->pilot.before_qp && link->failure                                                 \
+                ? ACADOS_QP_FAILURE                                                                \
+                : site->original->member(site->original, dims, qp, result, opts, memory, work);    \
+        if (link->pilot.after_qp)                                                                  \
+            link->pilot.after_qp(link->pilot.state, qp, result, status);                           \
+        return status;                                                                             \
+    }
+QP_HOOK(on_qp, evaluate)
+#if ZORO_HAS_SPLIT_CONDENSING
+QP_HOOK(on_condensed_qp, condense_rhs_and_solve)
+#endif
+
+typedef enum { LINEARIZES_ONLY, SOLVES_ONLY, DOES_BOTH } solve_kind;
+
+static solve_kind kind_of_solve(const zoro_link *link)
+{
+    const ocp_nlp_sqp_rti_opts *opts = link->solver.opts;
+    if (!zoro_is_rti(link->config) || opts->rti_phase == 0)
+        return DOES_BOTH;
+    if (opts->rti_phase == 2)
+        return SOLVES_ONLY;
+#if ZORO_HAS_ADVANCED_STEP
+    if (opts->as_rti_level != STANDARD_RTI)
+        return DOES_BOTH;
+#endif
+    return LINEARIZES_ONLY;
+}
+
+static int on_solve(void *config, void *dims, void *in, void *out, void *opts, void *memory,
+                    void *work)
+{
+    zoro_link *link = ((zoro_site *)((ocp_nlp_config *)config)->constraints[0])->link;
+    const ocp_nlp_solver present = {
+        .config = config, .dims = dims, .opts = opts, .mem = memory, .work = work};
+    const zoro_pilot automatic = link->automatic;
+    int status = ACADOS_QP_FAILURE;
+
+    zoro_link_follow(link, &present);
+    zoro_apply_time_steps(link);
+    if (!automatic.before_qp)
+        return link->evaluate(config, dims, in, out, opts, memory, work);
+
+    /* A plain preparation leaves the update to the feedback phase, which may have a newer P0. */
+    const solve_kind kind = kind_of_solve(link);
+    link->failure = link->stale                          ? ZORO_STALE
+                    : in != link->in || out != link->out ? ZORO_UNSUPPORTED
+                                                         : ZORO_OK;
+    if (!link->failure && kind == SOLVES_ONLY)
+        link->failure = automatic.before_qp(link, automatic.state);
+    if (!link->failure) {
+        link->dynamics_linearized = 0;
+        if (kind == DOES_BOTH)
+            link->pilot = automatic;
+        status = link->evaluate(config, dims, in, out, opts, memory, work);
+        link->pilot = (zoro_pilot){NULL, NULL, NULL};
+        link->due |= kind == DOES_BOTH; /* likewise after an advanced step */
+    }
+    if (link->failure && !link->moved)
+        zoro_record_status(link, ACADOS_QP_FAILURE);
+    return link->failure ? ACADOS_QP_FAILURE : status;
+}
+
+ZORO_API void zoro_hook_solve(zoro_link *link)
+{
+    ocp_nlp_config *config = link->config;
+
+    for (int k = 0; k <= link->problem.N; k++)
+        link->site[k].table.update_qp_matrices = on_constraints;
+    link->dynamics = (zoro_dynamics_site){*config->dynamics[0], config->dynamics[0], link};
+    link->dynamics.table.update_qp_matrices = on_dynamics;
+    config->dynamics[0] = &link->dynamics.table;
+    link->qp = (zoro_qp_site){*config->qp_solver, config->qp_solver, link};
+    link->qp.table.evaluate = on_qp;
+#if ZORO_HAS_SPLIT_CONDENSING
+    link->qp.table.condense_rhs_and_solve = on_condensed_qp;
+#endif
+    config->qp_solver = &link->qp.table;
+    link->evaluate = config->evaluate;
+    config->evaluate = on_solve;
+}
+
+ZORO_API void zoro_unhook_solve(zoro_link *link)
+{
+    link->config->dynamics[0] = link->dynamics.original;
+    link->config->qp_solver = link->qp.original;
+    link->config->evaluate = link->evaluate;
+}

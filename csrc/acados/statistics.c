@@ -1,0 +1,60 @@
+/* Writes what acados's getters report, for work that its own loop did not see to the end. */
+#include "acados/ocp_nlp/ocp_nlp_sqp.h"
+#include "site.h"
+
+ZORO_API void zoro_record_status(zoro_link *link, int status)
+{
+#if ZORO_STATUS_IN_NLP_MEMORY
+    link->memory->status = status;
+#else
+    if (zoro_is_rti(link->config))
+        ((ocp_nlp_sqp_rti_memory *)link->solver.mem)->status = status;
+    else
+        ((ocp_nlp_sqp_memory *)link->solver.mem)->status = status;
+#endif
+}
+
+ZORO_API void zoro_record_iterations(zoro_link *link, int count)
+{
+    if (zoro_is_rti(link->config))
+        return;
+    /* acados reads its logs up to this count, and has sized them by its own limit. */
+    count = zoro_min(count, ((ocp_nlp_sqp_memory *)link->solver.mem)->stat_m - 1);
+#if ZORO_ITERATION_IN_NLP_MEMORY
+    link->memory->iter = count;
+#else
+    ((ocp_nlp_sqp_memory *)link->solver.mem)->sqp_iter = count;
+#endif
+}
+
+/* SQP's row of statistics, or NULL past its table. */
+static double *statistics_row(const zoro_link *link, int iteration)
+{
+    const ocp_nlp_sqp_memory *memory = link->solver.mem;
+    return iteration < memory->stat_m ? memory->stat + memory->stat_n * iteration : NULL;
+}
+
+ZORO_API void zoro_record_residuals(zoro_link *link, int iteration, const double residuals[4])
+{
+    ocp_nlp_res *norms = link->memory->nlp_res;
+    double *row = zoro_is_rti(link->config) ? NULL : statistics_row(link, iteration);
+    norms->inf_norm_res_stat = residuals[0];
+    norms->inf_norm_res_eq = residuals[1];
+    norms->inf_norm_res_ineq = residuals[2];
+    norms->inf_norm_res_comp = residuals[3];
+    for (int i = 0; row && i < 4; i++)
+        row[i] = residuals[i];
+}
+
+/* `iteration` counts from 1. */
+ZORO_API void zoro_record_qp(zoro_link *link, int iteration, int status, int qp_iterations)
+{
+    const ocp_nlp_sqp_rti_memory *rti = link->solver.mem;
+    double *row =
+        zoro_is_rti(link->config) ? rti->stat + rti->stat_n : statistics_row(link, iteration);
+    if (!row)
+        return;
+    row += zoro_is_rti(link->config) ? 0 : 4;
+    row[0] = status;
+    row[1] = qp_iterations;
+}

@@ -1,0 +1,98 @@
+/* Looks for the likely cause of a failed QP, while its data are still there. */
+#include "iteration.h"
+
+#define BROKEN_BY 1e-7
+
+static int matrix_is_finite(const struct blasfeo_dmat *matrix, int rows, int columns, int lower)
+{
+    for (int j = 0; j < columns; j++)
+        for (int i = lower ? j : 0; i < rows; i++)
+            if (!isfinite(BLASFEO_DMATEL(matrix, i, j)))
+                return 0;
+    return 1;
+}
+
+/* The first stage whose dynamics, cost or constraints are not finite, or -1. */
+ZORO_API int zoro_stage_without_model(const zoro_link *link)
+{
+    for (int k = 0; k <= link->problem.N; k++) {
+        const zoro_stage *s = link->stage + k;
+        const int nv = s->nu + s->nx, next = k < link->problem.N ? s[1].nx : 0;
+        int finite = zoro_all_finite(nv, link->memory->cost_grad[k].pa) &&
+                     matrix_is_finite(link->memory->qp_in->RSQrq + k, nv, nv, 1) &&
+                     matrix_is_finite(s->DCt, nv, s->linear + s->nonlinear, 0);
+        if (next)
+            finite = finite && zoro_all_finite(next, link->memory->dyn_fun[k].pa) &&
+                     matrix_is_finite(s->BAt, nv, next, 0);
+        for (int at = 0; at < link->site[k].count; at++)
+            finite = finite && isfinite(zoro_distance_to_bound(link->site + k, 0, at));
+        if (!finite)
+            return k;
+    }
+    return -1;
+}
+
+/* How a constraint changes from the stage's planned state to x0. NaN if the control has a say. */
+static double change_at_state(const zoro_site *site, int at, const double *x0)
+{
+    const zoro_stage *s = site->link->stage + site->k;
+    const int boxes = site->dims.nbu + site->dims.nbx;
+    double change = 0.0;
+    for (int i = 0; i < s->nu + s->nx; i++) {
+        const double slope =
+            at < boxes ? ZORO_MODEL(site, idxb)[at] == i : BLASFEO_DMATEL(s->DCt, i, at - boxes);
+        if (slope != 0.0)
+            change += i < s->nu ? NAN : slope * (x0[i - s->nu] - s->ux[i]);
+    }
+    return change;
+}
+
+/* The hard bound of this stage that x0 breaks most. */
+static void find_broken_bound(const zoro_site *site, const double *x0, zoro_qp_fault *fault)
+{
+    for (int at = site->k ? 0 : site->dims.nbu + site->dims.nbx; at < site->count; at++) {
+        const double change = change_at_state(site, at, x0);
+        for (int side = 0; side < 2 && zoro_slack_of(site, at) < 0; side++) {
+            const double excess =
+                (side ? change : -change) - zoro_distance_to_bound(site, side, at);
+            if (excess > fmax(fault->excess, BROKEN_BY)) {
+                fault->suspect = ZORO_SUSPECT_STATE;
+                fault->stage = site->k;
+                fault->position = at;
+                fault->side = side;
+                fault->excess = excess;
+            }
+        }
+    }
+}
+
+/* acados starts with the same state at every stage, and no controls. */
+static int is_default_guess(const zoro_link *link, const double *x0)
+{
+    const zoro_stage *first = link->stage, *last = first + link->problem.N;
+    const size_t size = sizeof(double) * first->nx;
+    return last->nx == first->nx && !memcmp(first->ux + first->nu, last->ux, size) &&
+           memcmp(last->ux, x0, size);
+}
+
+ZORO_API void zoro_diagnose(zoro_driver *driver)
+{
+    const zoro_link *link = driver->link;
+    zoro_qp_fault *fault = &driver->report.qp;
+
+    for (int row = 0; row < link->rows->count; row++)
+        fault->tightened |= link->rows->backoff[0][row] + link->rows->backoff[1][row] > 0.0;
+    if ((fault->stage = zoro_stage_without_model(link)) >= 0) {
+        fault->suspect = ZORO_SUSPECT_MODEL;
+        return;
+    }
+    zoro_first_state(link, driver->state);
+    for (int k = 0; k < 2 && !fault->suspect; k++)
+        if (link->stage[k].nx == link->stage->nx)
+            find_broken_bound(link->site + k, driver->state, fault);
+    /* About a poor guess, only a box bound is sure to be broken. */
+    const zoro_dims *d = &link->site[zoro_max(fault->stage, 0)].dims;
+    const int certain = fault->suspect && fault->position < d->nbu + d->nbx;
+    if (!certain && !driver->has_plan && is_default_guess(link, driver->state))
+        fault->suspect = ZORO_SUSPECT_GUESS;
+}

@@ -1,0 +1,192 @@
+/* The solver's primal-dual iterate: saved, restored, shifted and guessed. */
+#include "acados/ocp_nlp/ocp_nlp_dynamics_cont.h"
+#include "acados/ocp_qp/ocp_qp_hpipm.h"
+#include "acados/sim/sim_irk_integrator.h"
+#include "iteration.h"
+
+enum { ITERATE_PARTS = 4 };
+
+typedef struct {
+    double *values;
+    int count;
+} iterate_part;
+
+/* A saved iterate has all stages' variables first, then z, pi and lam. */
+static iterate_part part_of_iterate(const zoro_link *link, int part, int k)
+{
+    const ocp_nlp_out *out = link->out;
+    if (part == 2 && k == link->problem.N)
+        return (iterate_part){out->ux->pa, 0};
+    const struct blasfeo_dvec *const parts[] = {out->ux, out->z, out->pi, out->lam};
+    return (iterate_part){parts[part][k].pa, parts[part][k].m};
+}
+
+ZORO_API size_t zoro_iterate_size(const zoro_link *link)
+{
+    size_t size = 0;
+    for (int part = 0; part < ITERATE_PARTS; part++)
+        for (int k = 0; k <= link->problem.N; k++)
+            size += part_of_iterate(link, part, k).count;
+    return size;
+}
+
+ZORO_API void zoro_save_iterate(const zoro_link *link, double *saved)
+{
+    for (int part = 0; part < ITERATE_PARTS; part++)
+        for (int k = 0; k <= link->problem.N; k++) {
+            const iterate_part from = part_of_iterate(link, part, k);
+            memcpy(saved, from.values, sizeof(double) * from.count);
+            saved += from.count;
+        }
+}
+
+ZORO_API void zoro_load_iterate(zoro_link *link, const double *saved)
+{
+    for (int part = 0; part < ITERATE_PARTS; part++)
+        for (int k = 0; k <= link->problem.N; k++) {
+            const iterate_part to = part_of_iterate(link, part, k);
+            memcpy(to.values, saved, sizeof(double) * to.count);
+            saved += to.count;
+        }
+}
+
+ZORO_API int zoro_plan_is_finite(const zoro_link *link)
+{
+    int finite = 1;
+    for (int k = 0; k <= link->problem.N; k++)
+        finite &= zoro_all_finite(link->dims->nv[k], link->out->ux[k].pa);
+    return finite;
+}
+
+/* Where stages differ in size, the values stay. */
+static void take_over(double *to, int count, const double *from, int from_count)
+{
+    if (count == from_count)
+        memcpy(to, from, sizeof(double) * count);
+}
+
+static void shift_multipliers(const zoro_link *link, int k)
+{
+    const zoro_dims a = link->site[k].dims, b = link->site[k + 1].dims;
+    /* The first state's bounds are of another kind than the later ones. */
+    const int sizes[2][4] = {{a.nbu, a.nbx, a.ng, a.nh}, {b.nbu, b.nbx, b.ng, b.nh}};
+    double *to = link->out->lam[k].pa;
+    const double *from = link->out->lam[k + 1].pa;
+
+    for (int side = 0; side < 2; side++)
+        for (int kind = 0; kind < 4; kind++) {
+            if (k || kind != 1)
+                take_over(to, sizes[0][kind], from, sizes[1][kind]);
+            to += sizes[0][kind];
+            from += sizes[1][kind];
+        }
+    take_over(to, 2 * link->dims->ns[k], from, 2 * link->dims->ns[k + 1]);
+}
+
+/* The last state and the last control are repeated. */
+ZORO_API void zoro_shift_iterate(zoro_link *link)
+{
+    const ocp_nlp_out *out = link->out;
+    for (int k = 0; k < link->problem.N; k++) {
+        const zoro_stage *s = link->stage + k;
+        double *to = out->ux[k].pa;
+        const double *from = out->ux[k + 1].pa;
+
+        take_over(to + s->nu, s->nx, from + s[1].nu, s[1].nx);
+        if (k + 1 == link->problem.N)
+            break;
+        take_over(to, s->nu, from, s[1].nu);
+        take_over(to + s->nu + s->nx, 2 * link->dims->ns[k], from + s[1].nu + s[1].nx,
+                  2 * link->dims->ns[k + 1]);
+        take_over(out->z[k].pa, s->nz, out->z[k + 1].pa, s[1].nz);
+        take_over(out->pi[k].pa, s[1].nx, out->pi[k + 1].pa, s[2].nx);
+        shift_multipliers(link, k);
+    }
+}
+
+ZORO_API void zoro_clear_multipliers(zoro_link *link)
+{
+    for (int part = 2; part < ITERATE_PARTS; part++)
+        for (int k = 0; k <= link->problem.N; k++) {
+            const iterate_part multipliers = part_of_iterate(link, part, k);
+            memset(multipliers.values, 0, sizeof(double) * multipliers.count);
+        }
+}
+
+/* Moves `count` of stage k's variables, from `first` on in (u, x), within their hard nominal box
+ * bounds. What is not finite starts from zero. */
+ZORO_API void zoro_clip(const zoro_link *link, int k, int first, int count, double *values)
+{
+    const zoro_site *site = link->site + k;
+    for (int i = 0; i < count; i++)
+        values[i] = isfinite(values[i]) ? values[i] : 0.0;
+    for (int at = 0; at < site->dims.nbu + site->dims.nbx; at++) {
+        const int i = ZORO_MODEL(site, idxb)[at] - first;
+        if (i >= 0 && i < count && zoro_slack_of(site, at) < 0)
+            values[i] = fmin(fmax(values[i], site->nominal[at]), site->nominal[site->count + at]);
+    }
+}
+
+/* The measured state, where the first stage's bounds fix it. */
+ZORO_API void zoro_first_state(const zoro_link *link, double *x0)
+{
+    const zoro_stage *s = link->stage;
+    memcpy(x0, s->ux + s->nu, sizeof(double) * s->nx);
+    zoro_clip(link, 0, s->nu, s->nx, x0);
+}
+
+static void zero_unless_finite(double *values, int count, int always)
+{
+    if (always || !zoro_all_finite(count, values))
+        memset(values, 0, sizeof(double) * count);
+}
+
+/* The QP solver and the implicit integrator start from their last results, and NaN would stay. */
+ZORO_API void zoro_clear_solver_memory(zoro_link *link, int all_guesses)
+{
+    ocp_nlp_config *config = link->config;
+    const ocp_qp_out *result = link->memory->qp_out;
+
+    for (int k = 0; k <= link->problem.N; k++) {
+        const zoro_stage *s = link->stage + k;
+        zero_unless_finite(result->ux[k].pa, result->ux[k].m, 1);
+        zero_unless_finite(result->lam[k].pa, result->lam[k].m, 0);
+        zero_unless_finite(result->t[k].pa, result->t[k].m, 0);
+        zero_unless_finite(link->out->z[k].pa, s->nz, 0);
+        if (k == link->problem.N)
+            break;
+        zero_unless_finite(result->pi[k].pa, result->pi[k].m, 0);
+        if (config->dynamics[k]->compute_fun != ocp_nlp_dynamics_cont_compute_fun ||
+            config->dynamics[k]->sim_solver->evaluate != sim_irk)
+            continue;
+        const ocp_nlp_dynamics_cont_memory *dynamics = link->memory->dynamics[k];
+        const sim_irk_memory *guess = dynamics->sim_solver;
+        zero_unless_finite(guess->xdot, s->nx, all_guesses);
+        if (!zoro_all_finite(s->nz, guess->z))
+            memcpy(guess->z, s->z, sizeof(double) * s->nz);
+    }
+    if (config->qp_solver->qp_solver->evaluate == ocp_qp_hpipm) /* the others may exit here */
+        config->memory_reset_qp_solver(config, link->dims, link->in, link->out, link->solver.opts,
+                                       link->solver.mem, link->solver.work);
+}
+
+/* With `same_x`, a stage of another size starts at zero. */
+ZORO_API void zoro_guess(zoro_link *link, const double *x, int same_x, const double *u, int same_u)
+{
+    const zoro_stage *first = link->stage;
+    for (int k = 0; k <= link->problem.N; k++) {
+        const zoro_stage *s = first + k;
+        double *ux = link->out->ux[k].pa;
+        memset(ux, 0, sizeof(double) * link->dims->nv[k]);
+        take_over(ux + s->nu, s->nx, x, same_x ? first->nx : s->nx);
+        x += same_x ? 0 : s->nx;
+        if (u) {
+            take_over(ux, s->nu, u, same_u ? first->nu : s->nu);
+            u += same_u ? 0 : s->nu;
+        } else {
+            zoro_clip(link, k, 0, s->nu, ux);
+        }
+    }
+    zoro_clear_multipliers(link);
+    zoro_clear_solver_memory(link, 1);
+}

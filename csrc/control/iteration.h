@@ -1,0 +1,93 @@
+/* The driver's private structure, and the steps that this folder's files offer each other. */
+#ifndef ZORO_ITERATION_H
+#define ZORO_ITERATION_H
+
+#include <setjmp.h>
+#include <string.h>
+
+#include "../acados/site.h"
+#include "../include/zoro/driver.h"
+
+typedef struct zoro_relaxation zoro_relaxation;
+
+struct zoro_driver {
+    zoro_link *link;
+    zoro_settings settings;
+    zoro_report report;
+    int recovers, shifts_itself;
+    zoro_relaxation *relaxation;
+
+    int takes_state, prepared, has_plan;
+    int age, shifts; /* failed steps and shifts since the last good plan */
+    double mark;     /* the time of the last lap */
+
+    /* What a failed call puts back. */
+    double *saved_iterate, *saved_x0, *saved_data;
+    double *candidate; /* a relaxed plan, while another is tried */
+    double *state;     /* the first state, as its bounds give it */
+    double *gain;      /* one stage's K */
+    char *predictor;   /* what `zoro_predict` must not leave changed in acados */
+
+    /* While acados runs. */
+    jmp_buf escape;
+    int updates_inside, loop_status;
+    int qps_before;                    /* the report's count when this step or solve began */
+    const zoro_solve_options *solving; /* NULL in a step */
+    double last_asked;
+};
+
+/* phases.c: acados's work, with the tube's in between */
+ZORO_API void zoro_lap(zoro_driver *driver, double *total);
+ZORO_API int zoro_uses_own_loop(const zoro_driver *driver, zoro_call_kind call);
+ZORO_API void zoro_linearize(zoro_driver *driver);
+ZORO_API zoro_status zoro_robustify(zoro_driver *driver, int update);
+ZORO_API zoro_status zoro_take_step(zoro_driver *driver);
+ZORO_API zoro_status zoro_run_own_loop(zoro_driver *driver, int iterations, double tolerance,
+                                       int update);
+ZORO_API zoro_status zoro_iterate_once(zoro_driver *driver);
+
+/* residuals.c */
+ZORO_API double zoro_qp_violation(const ocp_qp_in *qp, const ocp_qp_out *result);
+/* At the linearisation: the largest residuals of stationarity, dynamics, bounds and
+ * complementarity. */
+ZORO_API void zoro_residuals(const zoro_link *link, double residuals[4]);
+
+/* diagnosis.c */
+ZORO_API int zoro_stage_without_model(const zoro_link *link);
+ZORO_API void zoro_diagnose(zoro_driver *driver);
+
+/* iterate.c */
+ZORO_API size_t zoro_iterate_size(const zoro_link *link);
+ZORO_API void zoro_save_iterate(const zoro_link *link, double *saved);
+ZORO_API void zoro_load_iterate(zoro_link *link, const double *saved);
+ZORO_API int zoro_plan_is_finite(const zoro_link *link);
+ZORO_API void zoro_shift_iterate(zoro_link *link);
+ZORO_API void zoro_clear_multipliers(zoro_link *link);
+ZORO_API void zoro_guess(zoro_link *link, const double *x, int same_x, const double *u, int same_u);
+ZORO_API void zoro_clip(const zoro_link *link, int k, int first, int count, double *values);
+ZORO_API void zoro_first_state(const zoro_link *link, double *x0);
+ZORO_API void zoro_clear_solver_memory(zoro_link *link, int all_guesses);
+
+/* sample.c */
+ZORO_API size_t zoro_sample_data_size(const zoro_driver *driver);
+ZORO_API int zoro_takes_state(const zoro_link *link);
+ZORO_API zoro_status zoro_apply_sample(zoro_driver *driver, const zoro_sample *sample);
+ZORO_API void zoro_undo_sample(zoro_driver *driver, const zoro_sample *sample);
+
+/* relaxation.c */
+ZORO_API zoro_status zoro_relaxation_create(const zoro_link *link, zoro_relaxation **relaxation);
+ZORO_API int zoro_take_relaxed_step(zoro_driver *driver);
+
+/* recovery.c */
+ZORO_API int zoro_is_recoverable(zoro_status status);
+ZORO_API zoro_status zoro_recover(zoro_driver *driver, zoro_status cause, int shifted, double *u0);
+
+/* driver.c: the frame of every call that iterates */
+ZORO_API zoro_status zoro_begin(zoro_driver *driver, zoro_call_kind call,
+                                const zoro_sample *sample);
+ZORO_API zoro_status zoro_end(zoro_driver *driver, const zoro_sample *sample, zoro_status status);
+
+/* prediction.c */
+ZORO_API size_t zoro_predictor_size(const zoro_link *link);
+
+#endif

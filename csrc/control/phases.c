@@ -1,0 +1,307 @@
+/* Runs acados's phases or its SQP loop, with the tube, custom updates and correction in between.
+ * The solver's options are left as they were. */
+#ifndef _POSIX_C_SOURCE
+#define _POSIX_C_SOURCE 200809L
+#endif
+#include <time.h>
+
+#include "acados/ocp_nlp/ocp_nlp_sqp.h"
+#include "iteration.h"
+#if ZORO_HAS_FUNNEL_MODULE
+#include "acados/ocp_nlp/ocp_nlp_globalization_funnel.h"
+#endif
+
+/* A QP that stopped at its iteration limit passes for solved in acados, even if it is infeasible.
+ * Here it must keep its constraints to this tolerance. */
+#define QP_TOLERANCE 1e-4
+#define SECONDS_BETWEEN_ASKING 0.02
+
+enum { PREPARATION_PHASE = 1, FEEDBACK_PHASE = 2 };
+
+/* Adds the time since the last lap to `*total`. */
+ZORO_API void zoro_lap(zoro_driver *driver, double *total)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    const double seconds = (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+    if (total)
+        *total += seconds - driver->mark;
+    driver->mark = seconds;
+}
+
+static int asked_to_stop(zoro_driver *driver)
+{
+    const zoro_solve_options *options = driver->solving;
+    if (!options || !options->interrupted ||
+        driver->mark - driver->last_asked < SECONDS_BETWEEN_ASKING)
+        return 0;
+    driver->last_asked = driver->mark;
+    return options->interrupted(options->state);
+}
+
+/* An option that a real-time iteration ignores, or gets wrong. */
+static const char *loop_option(const zoro_link *link)
+{
+#if ZORO_HAS_QP_SCALING
+    if (link->memory->scaled_qp_in != link->memory->qp_in)
+        return "qpscaling";
+#endif
+#if ZORO_HAS_FUNNEL_MODULE
+    if (link->config->globalization->find_acceptable_iterate ==
+        ocp_nlp_globalization_funnel_find_acceptable_iterate)
+        return "globalization FUNNEL_L1PEN_LINESEARCH";
+#endif
+#if ZORO_HAS_ANDERSON
+    if (zoro_nlp_opts(link)->with_anderson_acceleration)
+        return "with_anderson_acceleration";
+#endif
+    (void)link;
+    return NULL;
+}
+
+ZORO_API int zoro_uses_own_loop(const zoro_driver *driver, zoro_call_kind call)
+{
+    const zoro_link *link = driver->link;
+    if (zoro_is_rti(link->config) || ((ocp_nlp_sqp_memory *)link->solver.mem)->stat_m < 2)
+        return 0;
+    if (call != ZORO_SOLVE)
+        return call == ZORO_STEP && ZORO_SQP_CAN_STEP_ONCE;
+#if ZORO_HAS_ADAPTIVE_DAMPING
+    if (zoro_nlp_opts(link)->with_adaptive_levenberg_marquardt)
+        return 1;
+#endif
+    return driver->settings.needs_own_loop || loop_option(link);
+}
+
+ZORO_API const char *zoro_driver_obstacle(const zoro_driver *driver, zoro_call_kind call)
+{
+    const zoro_link *link = driver->link;
+#if ZORO_HAS_ADVANCED_STEP
+    if (zoro_is_rti(link->config) &&
+        ((ocp_nlp_sqp_rti_opts *)link->solver.opts)->as_rti_level != STANDARD_RTI)
+        return "as_rti_level (advanced-step RTI)";
+#endif
+    return zoro_uses_own_loop(driver, call) ? NULL : loop_option(link);
+}
+
+static zoro_status context_set_backoff(const zoro_context *context, int stage, const char *field,
+                                       const double *values, int count)
+{
+    return zoro_link_set_backoff(context->private_, stage, field, values, count);
+}
+
+static zoro_status context_get_P(const zoro_context *context, int stage, double *P, int count)
+{
+    return zoro_link_get_P(context->private_, stage, P, count);
+}
+
+static zoro_status run_hooks(zoro_driver *driver)
+{
+    zoro_link *link = driver->link;
+    const zoro_hook *hooks = driver->settings.hooks;
+    const zoro_context context = {
+        link->problem.N, link->config,        link->dims,    link->in, link->out,
+        &link->solver,   context_set_backoff, context_get_P, link};
+    for (int i = 0; i < driver->settings.hook_count; i++)
+        if ((driver->report.hook_status = hooks[i].run(hooks[i].state, &context))) {
+            driver->report.failed_hook = i;
+            return ZORO_USER_UPDATE_FAILED;
+        }
+    return zoro_link_stale(link) ? ZORO_STALE : ZORO_OK;
+}
+
+/* Without `update`, the backoffs and the correction stay as they are. */
+ZORO_API zoro_status zoro_robustify(zoro_driver *driver, int update)
+{
+    zoro_link *link = driver->link;
+    zoro_timings *timings = &driver->report.timings;
+    zoro_correction *correction = driver->settings.correction;
+    zoro_status status = ZORO_OK;
+
+    if (update && link->due) {
+        status = zoro_link_update(link);
+        zoro_lap(driver, &timings->propagation);
+    }
+    if (!status && update && driver->settings.hook_count) {
+        status = run_hooks(driver);
+        zoro_lap(driver, &timings->updates);
+    }
+    if (!status && link->edited)
+        status = zoro_link_tighten(link);
+    if (!status && correction) {
+        status = correction->apply(correction, update);
+        zoro_lap(driver, &timings->correction);
+    }
+    return status;
+}
+
+static zoro_status robustify_inside(zoro_link *link, void *state)
+{
+    zoro_driver *driver = state;
+    (void)link;
+    zoro_lap(driver, &driver->report.timings.preparation);
+    return zoro_robustify(driver, driver->updates_inside);
+}
+
+/* Leaves acados at once after a failure: before it prints, and before it takes a bad step. */
+static void judge_qp(void *state, const ocp_qp_in *qp, const ocp_qp_out *result, int status)
+{
+    zoro_driver *driver = state;
+    zoro_link *link = driver->link;
+    zoro_report *report = &driver->report;
+    const qp_info *info = result->misc;
+    int finite = 1;
+
+    if (link->failure)
+        longjmp(driver->escape, 1);
+    zoro_lap(driver, &report->timings.feedback);
+    report->timings.qp += info->total_time;
+    report->qps++;
+    for (int k = 0; k <= link->problem.N; k++)
+        finite &= zoro_all_finite(link->dims->nv[k], result->ux[k].pa);
+    const int failed = status != ACADOS_SUCCESS && status != ACADOS_MAXITER;
+    const double violation = status || !finite ? zoro_qp_violation(qp, result) : 0.0;
+    zoro_record_qp(link, report->qps - driver->qps_before, status, info->num_iter);
+    if (failed || !finite || !(violation <= QP_TOLERANCE)) {
+        report->qp = (zoro_qp_fault){.nlp_status = failed ? ACADOS_QP_FAILURE : 0,
+                                     .qp_status = status,
+                                     .violation = violation};
+        link->failure = ZORO_QP_FAILED;
+    } else if (asked_to_stop(driver)) {
+        link->failure = ZORO_INTERRUPTED;
+    }
+    if (link->failure)
+        longjmp(driver->escape, 1);
+}
+
+typedef int (*acados_solve)(void *, void *, void *, void *, void *, void *, void *);
+
+/* Returns acados's status, and leaves zoro's own in the link. */
+static int run_piloted(zoro_driver *driver, acados_solve solve, void *opts, void *memory,
+                       int robustifies)
+{
+    zoro_link *link = driver->link;
+    volatile int status = ACADOS_QP_FAILURE;
+
+    link->failure = ZORO_OK;
+    link->dynamics_linearized = 0;
+    link->pilot = (zoro_pilot){robustifies ? robustify_inside : NULL, judge_qp, driver};
+    if (!setjmp(driver->escape))
+        status =
+            solve(link->config, link->dims, link->in, link->out, opts, memory, link->solver.work);
+    link->pilot = (zoro_pilot){NULL, NULL, NULL};
+    return status;
+}
+
+static int run_phase(zoro_driver *driver, int phase)
+{
+    /* SQP has no phases, but keeps all its data in the part that it shares with SQP_RTI. So
+     * SQP_RTI runs on that, with a stand-in for the little that is its own. */
+    zoro_link *link = driver->link;
+    const int rti = zoro_is_rti(link->config);
+    double statistics[32] = {0.0};
+    ocp_nlp_sqp_rti_memory stand_in = {
+        .nlp_mem = link->memory, .stat = statistics, .stat_m = 2, .stat_n = 8};
+    ocp_nlp_sqp_rti_opts opts = {.nlp_opts = zoro_nlp_opts(link)};
+    if (rti)
+        opts = *(ocp_nlp_sqp_rti_opts *)link->solver.opts;
+#if ZORO_HAS_ADVANCED_STEP
+    opts.as_rti_level = STANDARD_RTI;
+#endif
+    opts.rti_phase = phase;
+    return run_piloted(driver, ocp_nlp_sqp_rti, &opts, rti ? link->solver.mem : &stand_in, 0);
+}
+
+ZORO_API void zoro_linearize(zoro_driver *driver)
+{
+    zoro_apply_time_steps(driver->link);
+    run_phase(driver, PREPARATION_PHASE);
+    zoro_lap(driver, &driver->report.timings.preparation);
+}
+
+/* What acados's run comes to. */
+static zoro_status conclude_run(zoro_driver *driver, int nlp_status)
+{
+    zoro_link *link = driver->link;
+    zoro_status status = link->failure;
+
+    link->failure = ZORO_OK;
+    zoro_lap(driver, &driver->report.timings.feedback);
+    if (!status && (nlp_status || !zoro_plan_is_finite(link))) {
+        driver->report.qp =
+            (zoro_qp_fault){.nlp_status = nlp_status ? nlp_status : ACADOS_NAN_DETECTED};
+        status = ZORO_QP_FAILED;
+    }
+    if (status == ZORO_QP_FAILED)
+        zoro_diagnose(driver);
+    zoro_record_status(link, status ? ACADOS_QP_FAILURE : ACADOS_SUCCESS);
+    zoro_record_iterations(link, driver->report.qps - driver->qps_before);
+    return status;
+}
+
+/* Solves the prepared QP, and takes its step. */
+ZORO_API zoro_status zoro_take_step(zoro_driver *driver)
+{
+    zoro_link *link = driver->link;
+    if (!zoro_is_rti(link->config)) { /* users of SQP expect these */
+        double residuals[4];
+        zoro_residuals(link, residuals);
+        zoro_record_residuals(link, driver->report.qps - driver->qps_before, residuals);
+    }
+    return conclude_run(driver, run_phase(driver, FEEDBACK_PHASE));
+}
+
+static void limit_loop(zoro_link *link, int iterations, double tolerance)
+{
+#if ZORO_TOLERANCES_IN_NLP_OPTS
+    ocp_nlp_opts *opts = zoro_nlp_opts(link);
+#else
+    ocp_nlp_sqp_opts *opts = link->solver.opts;
+#endif
+    /* acados's setter would change the QP solver's tolerances too. */
+    opts->tol_stat = tolerance;
+    if (tolerance > 0.0)
+        opts->tol_eq = opts->tol_ineq = opts->tol_comp = tolerance;
+    link->config->opts_set(link->config, link->solver.opts, "max_iter", &iterations);
+#if ZORO_SQP_CAN_STEP_ONCE
+    zoro_nlp_opts(link)->eval_residual_at_max_iter = 0;
+#endif
+}
+
+/* acados's own SQP loop, with its globalisation, scaling and acceleration. Running out of
+ * iterations or time is no failure, provided that a step was taken. */
+ZORO_API zoro_status zoro_run_own_loop(zoro_driver *driver, int iterations, double tolerance,
+                                       int update)
+{
+    zoro_link *link = driver->link;
+    ocp_nlp_sqp_opts *opts = link->solver.opts;
+    const ocp_nlp_sqp_opts own = *opts;
+    const ocp_nlp_opts shared = *opts->nlp_opts;
+    const int qps = driver->report.qps;
+
+    limit_loop(link, zoro_min(iterations, ((ocp_nlp_sqp_memory *)link->solver.mem)->stat_m - 1),
+               tolerance);
+    if (driver->settings.hook_count) /* a custom update in Python must stay in this thread */
+        opts->nlp_opts->num_threads = 1;
+    driver->updates_inside = update;
+    zoro_apply_time_steps(link);
+    int status = run_piloted(driver, link->evaluate, opts, link->solver.mem, 1);
+    *opts = own;
+    *opts->nlp_opts = shared;
+
+    driver->loop_status = status;
+    if (status != ACADOS_NAN_DETECTED && status != ACADOS_QP_FAILURE && driver->report.qps > qps)
+        status = ACADOS_SUCCESS;
+    return conclude_run(driver, status);
+}
+
+/* Linearisation, the tube, the QP and its step. */
+ZORO_API zoro_status zoro_iterate_once(zoro_driver *driver)
+{
+    driver->qps_before = driver->report.qps;
+    if (zoro_uses_own_loop(driver, ZORO_STEP))
+        return zoro_run_own_loop(driver, 1, 0.0, 1);
+    zoro_linearize(driver);
+    const zoro_status status = zoro_robustify(driver, 1);
+    return status ? status : zoro_take_step(driver);
+}

@@ -1,0 +1,274 @@
+/* A stage's data, and a whole sample's: the state, the references and the parameters. */
+#include "acados/ocp_nlp/ocp_nlp_cost_conl.h"
+#include "acados/ocp_nlp/ocp_nlp_cost_ls.h"
+#include "acados/ocp_nlp/ocp_nlp_cost_nls.h"
+#include "iteration.h"
+
+/* `values` is NULL where the data cannot be read; `count` is -1 where there are none. */
+typedef struct {
+    double *values;
+    int count;
+} data_span;
+
+static const data_span no_data = {NULL, -1};
+
+static data_span vector_span(const struct blasfeo_dvec *vector)
+{
+    return (data_span){vector->pa, vector->m};
+}
+
+static data_span reference_span(const zoro_link *link, int k)
+{
+    const ocp_nlp_cost_config *cost = link->config->cost[k];
+    void *model = link->in->cost[k];
+    if (cost->initialize == ocp_nlp_cost_ls_initialize)
+        return vector_span(&((ocp_nlp_cost_ls_model *)model)->y_ref);
+    if (cost->initialize == ocp_nlp_cost_nls_initialize)
+        return vector_span(&((ocp_nlp_cost_nls_model *)model)->y_ref);
+    if (cost->initialize == ocp_nlp_cost_conl_initialize)
+        return vector_span(&((ocp_nlp_cost_conl_model *)model)->y_ref);
+    return no_data;
+}
+
+static data_span parameter_span(const zoro_driver *driver, int k)
+{
+    const zoro_link *link = driver->link;
+#if ZORO_PARAMETERS_IN_NLP_IN
+    return (data_span){zoro_find_parameters(link, k), link->dims->np[k]};
+#else
+    const int count = driver->settings.parameter_count;
+    if (!driver->settings.set_parameters)
+        return no_data;
+    return (data_span){count ? zoro_find_parameters(link, k) : NULL, count};
+#endif
+}
+
+static void write_parameters(zoro_driver *driver, int k, const double *p)
+{
+    const data_span span = parameter_span(driver, k);
+    if (ZORO_PARAMETERS_IN_NLP_IN)
+        memcpy(span.values, p, sizeof(double) * span.count);
+    else
+        driver->settings.set_parameters(driver->settings.capsule, k, (double *)p, span.count);
+}
+
+/* Data that are simply read and written in place. */
+static data_span plain_span(const zoro_link *link, int k, const char *field)
+{
+    const zoro_stage *s = link->stage + k;
+    double *ux = link->out->ux[k].pa;
+    const int ns = link->dims->ns[k];
+
+    if (!strcmp(field, "x"))
+        return (data_span){ux + s->nu, s->nx};
+    if (!strcmp(field, "u"))
+        return (data_span){ux, s->nu};
+    if (!strcmp(field, "yref") || !strcmp(field, "y_ref"))
+        return reference_span(link, k);
+    if (!strcmp(field, "sl") || !strcmp(field, "su"))
+        return (data_span){ux + s->nu + s->nx + (field[1] == 'u') * ns, ns};
+    if (!strcmp(field, "pi") && k < link->problem.N)
+        return vector_span(link->out->pi + k);
+    return no_data;
+}
+
+/* Those that acados's cost module has to hear of. */
+static int cost_field_size(const zoro_link *link, int k, const char *field)
+{
+    const ocp_nlp_cost_config *cost = link->config->cost[k];
+    const int ny = reference_span(link, k).count;
+    if (!strcmp(field, "W"))
+        return ny < 0 || cost->initialize == ocp_nlp_cost_conl_initialize ? -1 : ny * ny;
+    const int of_slacks =
+        (field[0] == 'z' || field[0] == 'Z') && (field[1] == 'l' || field[1] == 'u') && !field[2];
+    return of_slacks ? link->dims->ns[k] : -1;
+}
+
+ZORO_API int zoro_data_size(const zoro_driver *driver, int stage, const char *field)
+{
+    const zoro_link *link = driver->link;
+    if (!field || stage < 0 || stage > link->problem.N)
+        return -1;
+    int size =
+        (strcmp(field, "p") ? plain_span(link, stage, field) : parameter_span(driver, stage)).count;
+    if (size < 0)
+        size = zoro_link_size(link, stage, field);
+    return size < 0 ? cost_field_size(link, stage, field) : size;
+}
+
+/* As acados's own setter, whose arguments differ between releases. */
+static void write_bounds_of(zoro_link *link, int k, const char *field, const double *values)
+{
+    ocp_nlp_constraints_config *table = link->config->constraints[k];
+    table->model_set(table, link->dims->constraints[k], link->in->constraints[k], field,
+                     (void *)values);
+#if ZORO_MASK_IN_NLP_IN
+    for (int i = 0; i < 2 * link->dims->ni[k]; i++)
+        link->out->lam[k].pa[i] *= link->in->dmask[k].pa[i];
+#endif
+}
+
+ZORO_API zoro_status zoro_data_set(zoro_driver *driver, int stage, const char *field,
+                                   const double *values, int count)
+{
+    zoro_link *link = driver->link;
+    if (count < 0 || count != zoro_data_size(driver, stage, field) || (count && !values))
+        return ZORO_BAD_ARGUMENT;
+    if (!count)
+        return ZORO_OK;
+
+    const data_span plain = plain_span(link, stage, field);
+    const int bound = !plain.values && zoro_link_size(link, stage, field) >= 0;
+    for (int i = 0; i < count; i++) /* an infinite bound on the wrong side leaves no room */
+        if (!isfinite(values[i]) && !(bound && values[i] == (*field == 'l' ? -INFINITY : INFINITY)))
+            return ZORO_NOT_FINITE;
+    if (plain.values)
+        memcpy(plain.values, values, sizeof(double) * count);
+    else if (bound)
+        write_bounds_of(link, stage, field, values);
+    else if (!strcmp(field, "p"))
+        write_parameters(driver, stage, values);
+    else
+        link->config->cost[stage]->model_set(link->config->cost[stage], link->dims->cost[stage],
+                                             link->in->cost[stage], field, (void *)values);
+    return ZORO_OK;
+}
+
+ZORO_API zoro_status zoro_data_get(const zoro_driver *driver, int stage, const char *field,
+                                   double *values, int count)
+{
+    const zoro_link *link = driver->link;
+    if (count < 0 || count != zoro_data_size(driver, stage, field) || (count && !values))
+        return ZORO_BAD_ARGUMENT;
+    const data_span span =
+        strcmp(field, "p") ? plain_span(link, stage, field) : parameter_span(driver, stage);
+    if (span.count < 0)
+        return zoro_link_get(link, ZORO_NOMINAL, stage, field, values, count);
+    if (count && !span.values)
+        return ZORO_UNSUPPORTED;
+    if (count)
+        memcpy(values, span.values, sizeof(double) * count);
+    return ZORO_OK;
+}
+
+/* ---- A whole sample ---- */
+
+/* Whether the first stage has a bound on each state, for x0 to go into. */
+ZORO_API int zoro_takes_state(const zoro_link *link)
+{
+    const zoro_site *site = link->site;
+    const zoro_dims d = site->dims;
+    for (int i = 0; i < d.nx; i++) {
+        int found = 0;
+        for (int at = d.nbu; at < d.nbu + d.nbx; at++)
+            found |= ZORO_MODEL(site, idxb)[at] == d.nu + i;
+        if (!found)
+            return 0;
+    }
+    return d.nbx == d.nx;
+}
+
+/* These rows are never tightened, so they are simply written. Only where a bound turns finite or
+ * infinite does acados's setter have more to do. `bounds` has the lower ones, then the upper. */
+static void exchange_first_bounds(zoro_link *link, double *bounds)
+{
+    zoro_site *site = link->site;
+    const int nx = site->dims.nx;
+    for (int side = 0; side < 2; side++, bounds += nx) {
+        double *nominal = site->nominal + side * site->count + site->dims.nbu;
+        int infinite = 0;
+        for (int i = 0; i < nx; i++) {
+            const double old = nominal[i];
+            nominal[i] = site->bounds[nominal - site->nominal + i] = bounds[i];
+            bounds[i] = old;
+            infinite |= !(fabs(old) < ZORO_INFINITY && fabs(nominal[i]) < ZORO_INFINITY);
+        }
+        if (infinite)
+            write_bounds_of(link, 0, side ? "ubx" : "lbx", nominal);
+    }
+}
+
+typedef enum { CHECK_SAMPLE, APPLY_SAMPLE, UNDO_SAMPLE } sample_pass;
+
+/* One stage's share of a sample, and where its old values go. */
+static zoro_status pass_values(zoro_driver *driver, sample_pass pass, int k, int of_p,
+                               const double *values, double **saved)
+{
+    const data_span span = of_p ? parameter_span(driver, k) : reference_span(driver->link, k);
+    if (span.count <= 0)
+        return ZORO_OK;
+    if (pass == CHECK_SAMPLE) {
+        if (!span.values && k < driver->link->problem.N) /* they could not be put back */
+            return ZORO_UNSUPPORTED;
+        return zoro_all_finite(span.count, values) ? ZORO_OK : ZORO_NOT_FINITE;
+    }
+    if (pass == APPLY_SAMPLE && span.values)
+        memcpy(*saved, span.values, sizeof(double) * span.count);
+    if (pass == UNDO_SAMPLE)
+        values = span.values ? *saved : NULL;
+    *saved += span.count;
+    if (values && of_p)
+        write_parameters(driver, k, values);
+    else if (values)
+        memcpy(span.values, values, sizeof(double) * span.count);
+    return ZORO_OK;
+}
+
+static zoro_status pass_sample(zoro_driver *driver, sample_pass pass, const zoro_sample *sample)
+{
+    const int N = driver->link->problem.N;
+    const double *yref = sample->yref, *p = sample->p;
+    double *saved = driver->saved_data;
+    zoro_status status = ZORO_OK;
+
+    for (int k = 0; yref && k < N && !status; k++) {
+        status = pass_values(driver, pass, k, 0, yref, &saved);
+        yref += sample->same_yref ? 0 : zoro_max(reference_span(driver->link, k).count, 0);
+    }
+    if (sample->yref_e && !status)
+        status = pass_values(driver, pass, N, 0, sample->yref_e, &saved);
+    for (int k = 0; p && k <= N && !status; k++) {
+        status = pass_values(driver, pass, k, 1, p, &saved);
+        p += sample->same_p ? 0 : zoro_max(parameter_span(driver, k).count, 0);
+    }
+    return status;
+}
+
+/* How many doubles `saved_data` needs. */
+ZORO_API size_t zoro_sample_data_size(const zoro_driver *driver)
+{
+    size_t size = 0;
+    for (int k = 0; k <= driver->link->problem.N; k++)
+        size += (size_t)zoro_max(reference_span(driver->link, k).count, 0) +
+                zoro_max(parameter_span(driver, k).count, 0);
+    return size;
+}
+
+/* Checks all of it before it writes any. */
+ZORO_API zoro_status zoro_apply_sample(zoro_driver *driver, const zoro_sample *sample)
+{
+    zoro_link *link = driver->link;
+    const zoro_dims d = link->site->dims;
+    zoro_status status;
+
+    if (sample->x0 && !driver->takes_state)
+        return ZORO_BAD_ARGUMENT;
+    if (sample->x0 && !zoro_all_finite(d.nx, sample->x0))
+        return ZORO_NOT_FINITE;
+    if ((status = pass_sample(driver, CHECK_SAMPLE, sample)))
+        return status;
+    if (sample->x0) {
+        for (int i = 0; i < d.nx; i++)
+            driver->saved_x0[i] = driver->saved_x0[d.nx + i] =
+                sample->x0[ZORO_MODEL(link->site, idxb)[d.nbu + i] - d.nu];
+        exchange_first_bounds(link, driver->saved_x0);
+    }
+    return pass_sample(driver, APPLY_SAMPLE, sample);
+}
+
+ZORO_API void zoro_undo_sample(zoro_driver *driver, const zoro_sample *sample)
+{
+    if (sample->x0)
+        exchange_first_bounds(driver->link, driver->saved_x0);
+    pass_sample(driver, UNDO_SAMPLE, sample);
+}

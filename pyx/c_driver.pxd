@@ -1,0 +1,95 @@
+from c_acados cimport zoro_link
+from c_tube cimport zoro_model, zoro_status
+
+
+cdef extern from "zoro/driver.h" nogil:
+    ctypedef struct zoro_context
+    ctypedef struct zoro_correction
+    ctypedef struct zoro_driver
+    ctypedef int (*zoro_custom_update)(void *state, const zoro_context *context) noexcept
+    ctypedef int (*zoro_parameter_setter)(void *capsule, int stage, double *p, int count) noexcept
+
+    enum:
+        ZORO_SOLVED
+        ZORO_FALLBACK
+
+    ctypedef enum zoro_call_kind:
+        pass
+
+    ctypedef struct zoro_hook:
+        zoro_custom_update run
+        void *state
+
+    ctypedef struct zoro_settings:
+        zoro_correction *correction
+        const zoro_hook *hooks
+        int hook_count, needs_own_loop
+        zoro_parameter_setter set_parameters
+        void *capsule
+        int parameter_count
+
+    ctypedef struct zoro_sample:
+        const double *x0
+        const double *yref
+        const double *yref_e
+        const double *p
+        int same_yref, same_p
+
+    ctypedef struct zoro_timings:
+        double preparation, propagation, correction, updates, feedback, qp
+
+    ctypedef struct zoro_qp_fault:
+        int nlp_status, qp_status
+        double violation
+        int tightened, suspect, stage, position, side
+        double excess
+
+    ctypedef struct zoro_report:
+        zoro_timings timings
+        int outcome, overcome
+        double violation, nominal_violation
+        int qps, failed_hook, hook_status
+        zoro_qp_fault qp
+
+    ctypedef struct zoro_solve_options:
+        double tolerance
+        int max_iterations, always_update, accelerate
+        int (*interrupted)(void *state) noexcept
+        void *state
+
+    ctypedef struct zoro_convergence:
+        int converged, iterations
+        double residual, backoff_change, cost
+
+    zoro_status zoro_correction_create(
+        zoro_link *link, const zoro_model *model, int whole, zoro_correction **correction)
+    void zoro_link_automate_corrected(zoro_link *link, zoro_correction *correction)
+
+    zoro_status zoro_driver_create(
+        zoro_link *link, const zoro_settings *settings, zoro_driver **driver)
+    void zoro_driver_destroy(zoro_driver *driver)
+    void zoro_driver_set_shifting(zoro_driver *driver, int shifts)
+    zoro_status zoro_driver_set_recovery(zoro_driver *driver, int recovers)
+    const zoro_report *zoro_driver_report(const zoro_driver *driver)
+    const char *zoro_driver_obstacle(const zoro_driver *driver, zoro_call_kind call)
+    bint zoro_driver_prepared(const zoro_driver *driver)
+
+    zoro_status zoro_step(zoro_driver *driver, const zoro_sample *sample, double *u0)
+    zoro_status zoro_prepare(zoro_driver *driver, const zoro_sample *sample)
+    zoro_status zoro_feedback(zoro_driver *driver, const double *x0, double *u0)
+    zoro_status zoro_solve(
+        zoro_driver *driver, const zoro_sample *sample, const zoro_solve_options *options,
+        zoro_convergence *result)
+    void zoro_shift(zoro_driver *driver)
+    void zoro_initialize(
+        zoro_driver *driver, const double *x, int same_x, const double *u, int same_u)
+    void zoro_forget_plan(zoro_driver *driver)
+    zoro_status zoro_predict(
+        zoro_driver *driver, const double *x, const double *u, const double *P, double *x_next,
+        double *P_next)
+
+    int zoro_data_size(const zoro_driver *driver, int stage, const char *field)
+    zoro_status zoro_data_set(
+        zoro_driver *driver, int stage, const char *field, const double *values, int count)
+    zoro_status zoro_data_get(
+        const zoro_driver *driver, int stage, const char *field, double *values, int count)

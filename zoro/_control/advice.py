@@ -1,0 +1,91 @@
+"""Warns of two slips when a tube is attached. Each is legal, and almost never meant."""
+
+import warnings
+
+import numpy as np
+
+from .._spec import Array, Plan, Riccati
+from .probing import StageValues, probe
+from .propagator import Propagator
+
+# The factors by which a deviation may grow over the horizon.
+_EXPLODING, _CALM = 2.0, 1.2
+
+
+def _untightened_ends(propagator: Propagator) -> list[tuple[int, str, int, int]]:
+    """(side, key, position, place) of the last stage's finite bounds that `tighten` passes over."""
+    plan, nominal = propagator.plan, propagator.view.nominal(propagator.plan.N)
+    if isinstance(asked := plan.spec.tighten, str):
+        return []
+    tightened = {
+        (row.at, side) for row in plan.rows.rows if row.stage == plan.N for side, _ in row.fields()
+    }
+    return [
+        (side, key, position, at)
+        for kind in ("bx", "g", "h", "phi")
+        for side in (0, 1)
+        if asked.get(key := f"{'lu'[side]}{kind}_e") != ()
+        for position, at in enumerate(plan.dims[-1].span(kind))
+        if (at, side) not in tightened
+        and abs(nominal[side, at]) < 1e10
+        and nominal[0, at] < nominal[1, at]
+    ]
+
+
+def _forgotten_twins(propagator: Propagator, values: list[StageValues]) -> str | None:
+    """A twin has the same value at the same state, however it is written."""
+    plan, path, end = propagator.plan, values[-2].constraints, values[-1].constraints
+    tightened = [
+        (row.at, side)
+        for row in plan.rows.rows
+        if row.stage == plan.N - 1
+        for side, _ in row.fields()
+    ]
+    twins = [
+        (key, position)
+        for side, key, position, at in _untightened_ends(propagator)
+        if any(s == side and np.isclose(path[i], end[at], rtol=1e-7, atol=0) for i, s in tightened)
+    ]
+    if not twins:
+        return None
+    names, key = ", ".join(f"{key}[{position}]" for key, position in twins), twins[0][0]
+    return (
+        f"These bounds are tightened along the path, but not at the last stage: {names}. Add "
+        f"them to tighten, or use tighten='all'. To leave them nominal, write {key!r}: []."
+    )
+
+
+def _growth(values: list[StageValues], gains: list[Array]) -> float:
+    product = np.eye(len(values[0].x))
+    for at, K in zip(values[:-1], gains, strict=True):
+        product = (at.BA[:, len(K) :] - at.BA[:, : len(K)] @ K) @ product
+    return float(np.abs(np.linalg.eigvals(product)).max()) if np.isfinite(product).all() else np.inf
+
+
+def _fixed_gains(plan: Plan) -> list[Array] | None:
+    if isinstance(plan.spec.K, Riccati | None) or len({d.nx for d in plan.dims}) > 1:
+        return None
+    return plan.per_stage("K", plan.spec.K)
+
+
+def _wrong_sign(values: list[StageValues], gains: list[Array]) -> str | None:
+    with np.errstate(all="ignore"):
+        given = _growth(values, gains)
+        if given < _EXPLODING or _growth(values, [-K for K in gains]) > _CALM:
+            return None
+    return (
+        f"Under this K a deviation grows {given:.3g}-fold over the horizon, and under -K it would "
+        "not. Check the sign: the convention is u = u_nominal - K (x - x_nominal)."
+    )
+
+
+def warn_of_slips(propagator: Propagator, said: set[str]) -> None:
+    """`said` holds the warnings that this solver has had."""
+    gains = _fixed_gains(propagator.plan)
+    if gains is None and not (propagator.plan.rows.rows and _untightened_ends(propagator)):
+        return
+    values = probe(propagator)
+    for message in (_forgotten_twins(propagator, values), gains and _wrong_sign(values, gains)):
+        if message and message not in said:
+            said.add(message)
+            warnings.warn(message, stacklevel=5)

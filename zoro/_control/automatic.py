@@ -1,0 +1,64 @@
+"""Makes acados's own solves robust."""
+
+import contextlib
+from typing import Any, Literal
+
+from .._acados import before_growth
+from .._errors import UnsupportedError
+from .._native import core
+from .correction import check_correction, make_correction
+from .registry import present_slot
+from .stock_calls import automatic_tubes
+from .tube import Tube
+
+
+def _attach_to_batch(batch: Any, spec: Any, options: dict[str, Any]) -> tuple[Tube, ...]:
+    def refuse_to_grow(size: int) -> None:
+        if size > len(batch.ocp_solvers):
+            raise UnsupportedError(
+                "New solvers in this batch would have no tube. Make the batch large enough before "
+                "zoro.attach."
+            )
+
+    with contextlib.ExitStack() as stack:
+        for solver in batch.ocp_solvers:
+            slot = stack.enter_context(present_slot(solver))
+            stack.enter_context(slot.provisionally())
+        tubes = tuple(attach(solver, spec, **options) for solver in batch.ocp_solvers)
+    before_growth(batch, refuse_to_grow)
+    return tubes
+
+
+def attach(
+    solver: Any,
+    spec: Any,
+    *,
+    correction: Literal["backoff", "adjoint"] | None = None,
+    kernel: str | None = None,
+) -> Any:
+    """Make an acados solver robust, with no further line in its loop.
+
+    From now on the tube is updated inside acados's own solves, after each linearisation and before
+    its QP, unless `propagate_and_tighten` ran since that linearisation. If an update fails, the
+    solve returns the status 4 without taking a step, and `tube.error` holds the exception.
+    `tube.set(P0=...)` changes the tube's inputs, and `tube.detach()` undoes all this.
+
+    Args:
+        solver: An `AcadosOcpSolver` of type SQP or SQP_RTI, a `SolverPtr`, or an
+            `AcadosOcpBatchSolver`.
+        spec: A `TubeSpec` or acados's `ZoroDescription`.
+        correction: As in `ZoroSolver`.
+        kernel: As in `Tube`.
+
+    Returns:
+        The solver's `Tube`. A batch gets a tuple with one for each of its solvers.
+    """
+    check_correction(correction)
+    if hasattr(solver, "ocp_solvers"):
+        return _attach_to_batch(solver, spec, {"correction": correction, "kernel": kernel})
+    with present_slot(solver) as slot, slot.provisionally():
+        tube = Tube(solver, spec, kernel=kernel)
+        propagator, made = slot.require_tube(), make_correction(slot, correction)
+        automatic_tubes[propagator] = made
+        core.automate(propagator.core, made)
+    return tube

@@ -1,0 +1,17 @@
+"""Where the binding's fast paths hand over a call that they cannot finish themselves."""
+
+from typing import Any
+
+from .._native import core
+from .solver import general_call
+from .tube import general_update
+
+
+def general_path(name: str, target: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    """The binding's one call back into Python."""
+    if name == "propagate_and_tighten":
+        return general_update(target, *arguments, **keywords)
+    return general_call(target, name, *arguments, **keywords)
+
+
+core.set_general_path(general_path)

@@ -1,0 +1,105 @@
+"""Checks that the model which zoro evaluates is the one that the solver was compiled from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._errors import ModelMismatchError
+from .._model import stage_models
+from .._spec import Array
+from .probing import StageValues, probe
+from .propagator import Propagator
+
+_TOLERANCE = 1e-5
+_DISCRETE = 0
+
+
+def _newton(residual: Callable[[Array], tuple[Array, Array]], guess: Array) -> Array:
+    """The root, or NaN if it is not found."""
+    for _ in range(40):
+        value, jacobian = residual(guess)
+        if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
+            break
+        step = np.linalg.lstsq(jacobian, value, rcond=None)[0]
+        guess = guess - step
+        if np.abs(step).max() <= 1e-11 * (1 + np.abs(guess).max()):
+            return guess
+    return np.full_like(guess, np.nan)
+
+
+def _integrate(stage: Any, scheme: Any, at: StageValues, z: Array, p: Array) -> Array:
+    """The next state by the solver's Runge-Kutta scheme."""
+    kind, steps, dt, a, b, c = scheme
+    k, t, r = stage.residual()
+    outputs = [r, ca.jacobian(r, k), ca.jacobian(r, stage.x)]
+    function = stage.function(
+        "The dynamics", [k, stage.u, stage.x, t, stage.p], outputs, expand=False
+    )
+    if kind == _DISCRETE:
+        return -function(0, at.u, at.x, 0, p)[0].full().ravel()
+    x, h, nx, nk = at.x, dt / steps, len(at.x), k.numel()
+    unknowns = np.tile(np.r_[(at.x_next - x) / dt, z][:nk], len(b))
+
+    def stage_equations(flat: Array) -> tuple[Array, Array]:
+        slopes, values, rows = flat.reshape(len(b), nk), [], []
+        for i, weights in enumerate(h * a):
+            state = x + weights @ slopes[:, :nx]
+            value, by_k, by_x = (
+                m.full() for m in function(slopes[i], at.u, state, h * (step + c[i]), p)
+            )
+            row = np.kron(weights, np.pad(by_x, ((0, 0), (0, nk - nx))))
+            row[:, i * nk : (i + 1) * nk] += by_k
+            values.append(value.ravel())
+            rows.append(row)
+        return np.concatenate(values), np.vstack(rows)
+
+    for step in range(steps):  # noqa: B007 (the equations read it)
+        unknowns = _newton(stage_equations, unknowns)
+        x = x + h * b @ unknowns.reshape(len(b), nk)[:, :nx]
+    return x
+
+
+def _compare(what: str, k: int, ours: Array, solvers: Array, scale: Array) -> None:
+    """Values that are not finite say nothing: the point may lie outside the model's domain."""
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(ours - solvers) - _TOLERANCE * scale - 1e-12 * np.abs(solvers)
+    if (gaps > 0).any():
+        i = int(np.nanargmax(gaps))
+        raise ModelMismatchError(
+            f"At stage {k}, entry {i} of {what} is {ours[i]:.6g} by the OCP, but {solvers[i]:.6g} "
+            "in the solver. Was the OCP edited after the solver was built? Build the solver again, "
+            "or pass the OCP that it was built from.",
+            stage=k,
+        )
+
+
+def check_model(propagator: Propagator, ocp: Any) -> None:
+    """Raise unless the OCP's dynamics and constraints give what the solver's do."""
+    plan, view = propagator.plan, propagator.view
+    stages = stage_models(ocp, plan, "Evaluating the model")
+    integrable = not view.expose_model()
+    values = probe(propagator)
+    for stage, k in {stage: k for k, stage in reversed(list(enumerate(stages)))}.items():
+        at, d, p = values[k], plan.dims[k], view.parameters(k, stage.p.numel())
+        if k < plan.N and integrable and stage.model.dyn_ext_fun_type == "casadi":
+            x_next = _integrate(stage, view.scheme(k), at, view.z(k), p)
+            change = np.abs(at.x_next - at.x if len(at.x) == len(x_next) else x_next)
+            _compare("the next state", k, x_next, at.x_next, change + 1e-3 * change.max())
+        h = stage.constraints() if d.nh else stage.kind(0, 1)
+        if h.numel() != d.nh:
+            raise ModelMismatchError(
+                f"At stage {k}, the OCP's h has {h.numel()} rows, and the solver's {d.nh}.",
+                stage=k,
+            )
+        if d.nh and not (stage.z.numel() and ca.depends_on(h, stage.z)):
+            function = stage.function(
+                "The constraints", [stage.u, stage.x, stage.p], [h], expand=False
+            )
+            ours = function(at.u, at.x, p).full().ravel()
+            # An infinite bound blurs the value that the oldest acados keeps.
+            blur = 1e-10 * np.abs(view.nominal(k)[:, -d.nh :]).clip(max=1e10).min(axis=0)
+            _compare(
+                "the nonlinear constraints", k, ours, at.constraints[-d.nh :], abs(ours) + blur
+            )

@@ -1,0 +1,80 @@
+"""Words what went wrong in a step or a solve."""
+
+from typing import Any
+
+from .._errors import QPError, UnsupportedError, UpdateError
+from .._native import Status, core
+from .propagator import Propagator
+
+_ACADOS_STATUS = ("SUCCESS", "NAN_DETECTED", "MAXITER", "MINSTEP", "QP_FAILURE")
+_MODEL, _STATE, _GUESS = 1, 2, 3
+
+
+def _status_name(status: int) -> str:
+    return f"{status} (ACADOS_{_ACADOS_STATUS[status]})" if 0 <= status < 5 else str(status)
+
+
+def _broken_bound(fault: dict[str, Any], propagator: Propagator) -> str:
+    k, dims = fault["stage"], propagator.plan.dims[fault["stage"]]
+    kind = next(
+        kind for kind in ("bu", "bx", "g", "h", "phi") if fault["position"] in dims.span(kind)
+    )
+    name = f"{'lu'[fault['side']]}{kind}[{fault['position'] - dims.span(kind).start}]"
+    cause = f"x0 already breaks {name} by {fault['excess']:.3g}"
+    if k == 0:
+        return (
+            f"{cause}, and that constraint binds at stage 0, where no control can mend it. Take it "
+            "off stage 0; on an acados before 0.3, setting N_horizon in place of dims.N does that."
+        )
+    return f"{cause}, and one step may not reach it. Make it soft, or use on_failure='recover'."
+
+
+def _likely_cause(fault: dict[str, Any], propagator: Propagator) -> str:
+    if fault["suspect"] == _MODEL:
+        return (
+            f"The model, the cost or a constraint gives NaN or infinity at stage {fault['stage']}. "
+            "Check the parameters there, and the guess, which `initialize` sets."
+        )
+    if fault["suspect"] == _STATE:
+        return _broken_bound(fault, propagator)
+    if fault["suspect"] == _GUESS:
+        return "The solver has no guess near this state yet: call initialize(x0) first."
+    remedy = "soft constraints or on_failure='recover'"
+    if fault["tightened"]:
+        return (
+            "The tightening may have made the problem infeasible from this state. Try a smaller "
+            f"gamma, a stabilising K, {remedy}."
+        )
+    return f"The problem may be infeasible from this state, even without backoffs. Try {remedy}."
+
+
+def _qp_error(fault: dict[str, Any], propagator: Propagator) -> QPError:
+    nlp, qp = fault["nlp_status"], fault["qp_status"]
+    detail = "" if nlp else f", and its result breaks a constraint by {fault['violation']:.3g}"
+    return QPError(
+        f"The QP failed. {_likely_cause(fault, propagator)} acados's status is "
+        f"{_status_name(nlp)}, the QP solver's {_status_name(qp)}{detail}.",
+        status=nlp,
+        qp_status=qp,
+        stage=fault["stage"] if fault["suspect"] in (_MODEL, _STATE) else None,
+    )
+
+
+def step_error(
+    status: int, driver: core.Driver, propagator: Propagator, updates_in_c: list[bool]
+) -> BaseException:
+    """The exception for a status that the driver has just returned, or overcome."""
+    report = driver.report()
+    if status == Status.QP_FAILED:
+        return _qp_error(report["qp"], propagator)
+    if status == Status.UNSUPPORTED:
+        return UnsupportedError("With this integrator, set p stage by stage with `set`")
+    if status not in (Status.USER_UPDATE_FAILED, Status.INTERRUPTED):
+        return propagator.error(status)
+    raised, driver.raised = driver.raised, None
+    if raised is not None:
+        return raised
+    index, returned = report["failed_hook"], report["hook_status"]
+    if updates_in_c[index]:
+        return UpdateError(f"updates[{index}] failed with status {returned}", status=returned)
+    return UpdateError(f"updates[{index}] caught an error that had undone this step", status=1)

@@ -1,0 +1,63 @@
+"""Follows the calls on acados's own solver object that concern a tube."""
+
+import weakref
+from typing import Any
+
+from .._acados import has_builtin_update, last_calls, listen, ocp_of
+from .._errors import UnsupportedError
+from .._spec import arrays
+from .propagator import Propagator
+
+_SET_GLOBALS = "set_p_global_and_precompute_dependencies"
+_TWICE = (
+    "acados's own zoRO update {} on this solver, so its bounds would be tightened twice. Take "
+    "custom_update out of the loop{}."
+)
+
+# The tubes that acados's own solves keep up to date, with what their corrections need kept alive.
+automatic_tubes: "weakref.WeakKeyDictionary[Propagator, object]" = weakref.WeakKeyDictionary()
+
+
+def tell_globals(propagator: Propagator, ocp: Any, values: Any) -> None:
+    """Give the tube p_global, by default the OCP's. acados itself refuses a wrong size."""
+    values = getattr(ocp, "p_global_values", None) if values is None else values
+    if values is not None and len(values):
+        propagator.view.set_globals(arrays.vector("p_global", values))
+
+
+class StockCalls:
+    """The listener of one solver. It holds neither the solver nor the tube alive."""
+
+    def __init__(self, solver: Any) -> None:
+        self._solver = weakref.ref(solver)
+        self._propagator: Any = lambda: None
+        ocp = ocp_of(solver)
+        self._has_builtin = ocp is not None and has_builtin_update(ocp)
+        listen(solver, self._before)
+
+    def require_nominal_bounds(self) -> None:
+        if self._has_builtin and "custom_update" in last_calls(self._solver()):
+            raise UnsupportedError(_TWICE.format("has run", ", and use a new solver"))
+
+    def follow(self, propagator: Propagator | None, ocp: Any) -> None:
+        """From now on the solver carries this tube, or none."""
+        self._propagator = weakref.ref(propagator) if propagator else lambda: None
+        if propagator is not None:
+            tell_globals(propagator, ocp, last_calls(self._solver()).get(_SET_GLOBALS))
+
+    def _before(self, method: str, argument: Any) -> None:
+        if (propagator := self._propagator()) is None:
+            return
+        if method == _SET_GLOBALS:
+            tell_globals(propagator, None, argument)
+        elif method == "custom_update" and self._has_builtin:
+            raise UnsupportedError(_TWICE.format("cannot run beside zoro's", ""))
+        elif (
+            method == "set_new_time_steps"
+            and propagator in automatic_tubes
+            and len(argument) != propagator.plan.N
+        ):
+            raise UnsupportedError(
+                "Another number of time steps makes a new solver, which would be nominal. Call "
+                "tube.detach() first, and zoro.attach again afterwards."
+            )

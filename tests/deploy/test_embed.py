@@ -1,6 +1,5 @@
 """The core as a generated solver's custom update."""
 
-import contextlib
 import shutil
 
 import numpy as np
@@ -10,12 +9,13 @@ from equations import check
 from tools import STRICT, TESTS, acados_flags, require_program, run, takes_json_file
 
 import zoro
+from zoro._acados import working_directory
 
 pytestmark = pytest.mark.filterwarnings("ignore:A tightened constraint")
 
 
 def embedded(spec, folder, ocp):
-    with contextlib.chdir(folder):
+    with working_directory(folder):
         zoro.embed(ocp, spec)
     return ocp
 
@@ -64,7 +64,7 @@ def test_a_closed_loop_in_plain_c(tmp_path):
 
     (tmp_path / "first").mkdir()
     ocp = embedded(spec, tmp_path / "first", c.ocp)
-    with contextlib.chdir(tmp_path / "first"):
+    with working_directory(tmp_path / "first"):
         generate = zoro.acados.AcadosOcpSolver.generate
         generate(ocp, **({"json_file": "ocp.json"} if takes_json_file(generate) else {}))
     folder = tmp_path / "elsewhere"

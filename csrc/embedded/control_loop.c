@@ -1,0 +1,144 @@
+/* The functions of zoro_update.h that run whole samples. Included after interface.c. */
+
+static zoro_driver *driver_of(embedded_capsule *capsule)
+{
+    return ((embedded_state *)capsule->custom_update_memory)->driver;
+}
+
+/* Whether `count` fits one vector of this size (1), one for each of the stages (0), or neither. */
+static int same_for_all(const double *values, int count, int size, int stages)
+{
+    return !values ? (count ? -1 : 0) : count == stages * size ? 0 : count == size ? 1 : -1;
+}
+
+/* As above, for a field whose size may differ at the first stage. */
+static int same_at_stages(const zoro_driver *driver, const char *field, const double *values,
+                          int count, int first, int stages)
+{
+    int total = 0, uniform = 1;
+    for (int k = first; k < first + stages; k++) {
+        total += zoro_max(zoro_data_size(driver, k, field), 0);
+        uniform &= zoro_data_size(driver, k, field) == zoro_data_size(driver, first, field);
+    }
+    if (values && !total)
+        return -1;
+    return uniform ? same_for_all(values, count, total / stages, stages)
+                   : same_for_all(values, count, total, 1);
+}
+
+/* Checks the counts, and puts P0 and a waiting gamma into the tube. */
+static zoro_status open_sample(embedded_capsule *capsule, const zoro_sample_data *data,
+                               zoro_sample *sample)
+{
+    const zoro_sample_data none = {0};
+    const zoro_driver *driver = driver_of(capsule);
+    const zoro_link *link = link_of(capsule);
+    const int N = link->problem.N;
+
+    data = data ? data : &none;
+    *sample = (zoro_sample){
+        .yref = data->yref,
+        .yref_e = data->yref_e,
+        .p = data->p,
+        .same_yref = same_at_stages(driver, "yref", data->yref, data->yref_count, 0, N),
+        .same_p = same_at_stages(driver, "p", data->p, data->p_count, 0, N + 1)};
+    if (sample->same_yref < 0 || sample->same_p < 0 ||
+        same_at_stages(driver, "yref", data->yref_e, data->yref_e_count, N, 1) < 0)
+        return ZORO_BAD_ARGUMENT;
+    return data->P0 || data->P0_count
+               ? set_by_count(link->tube, ZORO_P0, data->P0, data->P0_count, 0)
+               : ZORO_OK;
+}
+
+zoro_status SOLVER(zoro_step)(embedded_capsule *capsule, const double *x0,
+                              const zoro_sample_data *data, double *u0)
+{
+    REQUIRE_TUBE(capsule);
+    zoro_sample sample;
+    zoro_status status = u0 ? open_sample(capsule, data, &sample) : ZORO_BAD_ARGUMENT;
+    sample.x0 = x0;
+    if (!status && !(status = apply_gamma(capsule->custom_update_memory)))
+        status = zoro_step(driver_of(capsule), &sample, u0);
+    if (!status && SOLVER(zoro_outcome)(capsule, NULL) == ZORO_FALLBACK) /* P0 was reverted */
+        status = open_sample(capsule, data, &sample);
+    return conclude(capsule, status);
+}
+
+zoro_status SOLVER(zoro_prepare)(embedded_capsule *capsule, const zoro_sample_data *data)
+{
+    REQUIRE_TUBE(capsule);
+    zoro_sample sample;
+    const zoro_status status = open_sample(capsule, data, &sample);
+    return conclude(capsule, status ? status : zoro_prepare(driver_of(capsule), &sample));
+}
+
+zoro_status SOLVER(zoro_feedback)(embedded_capsule *capsule, const double *x0, double *u0)
+{
+    REQUIRE_TUBE(capsule);
+    const zoro_status status = u0 ? apply_gamma(capsule->custom_update_memory) : ZORO_BAD_ARGUMENT;
+    return conclude(capsule, status ? status : zoro_feedback(driver_of(capsule), x0, u0));
+}
+
+zoro_outcome SOLVER(zoro_outcome)(embedded_capsule *capsule, double *violation)
+{
+    const zoro_report *report = link_of(capsule) ? zoro_driver_report(driver_of(capsule)) : NULL;
+    if (violation)
+        *violation = report ? report->violation : 0.0;
+    return report ? report->outcome : ZORO_FALLBACK;
+}
+
+zoro_status SOLVER(zoro_configure)(embedded_capsule *capsule, int recover, int shift)
+{
+    REQUIRE_TUBE(capsule);
+    const zoro_status status = zoro_driver_set_recovery(driver_of(capsule), recover);
+    if (!status)
+        zoro_driver_set_shifting(driver_of(capsule), shift != 0);
+    return conclude(capsule, status);
+}
+
+zoro_status SOLVER(zoro_initialize)(embedded_capsule *capsule, const double *x, int x_count,
+                                    const double *u, int u_count)
+{
+    REQUIRE_TUBE(capsule);
+    zoro_driver *driver = driver_of(capsule);
+    const int N = link_of(capsule)->problem.N;
+    const int same_x = same_at_stages(driver, "x", x, x_count, 0, N + 1);
+    const int same_u = same_at_stages(driver, "u", u, u_count, 0, N);
+
+    if (!x || same_x < 0 || same_u < 0)
+        return conclude(capsule, ZORO_BAD_ARGUMENT);
+    if (!zoro_all_finite(x_count, x) || !zoro_all_finite(u_count, u))
+        return conclude(capsule, ZORO_NOT_FINITE);
+    zoro_initialize(driver, x, same_x, u, same_u);
+    return conclude(capsule, ZORO_OK);
+}
+
+zoro_status SOLVER(zoro_shift)(embedded_capsule *capsule)
+{
+    REQUIRE_TUBE(capsule);
+    zoro_shift(driver_of(capsule));
+    return conclude(capsule, ZORO_OK);
+}
+
+zoro_status SOLVER(zoro_predict)(embedded_capsule *capsule, const double *x, const double *u,
+                                 const double *P, double *x_next, double *P_next)
+{
+    REQUIRE_TUBE(capsule);
+    if (!x || !u || !x_next || !P_next)
+        return conclude(capsule, ZORO_BAD_ARGUMENT);
+    return conclude(capsule, zoro_predict(driver_of(capsule), x, u, P, x_next, P_next));
+}
+
+zoro_status SOLVER(zoro_set)(embedded_capsule *capsule, int stage, const char *field,
+                             const double *values, int count)
+{
+    REQUIRE_TUBE(capsule);
+    return zoro_data_set(driver_of(capsule), stage, field, values, count);
+}
+
+zoro_status SOLVER(zoro_get)(embedded_capsule *capsule, int stage, const char *field,
+                             double *values, int count)
+{
+    REQUIRE_TUBE(capsule);
+    return zoro_data_get(driver_of(capsule), stage, field, values, count);
+}

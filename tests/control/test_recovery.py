@@ -1,0 +1,155 @@
+"""A loop that keeps going."""
+
+import logging
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+from small import DT, WALL, cart, cart_step, pendulum, point, swinging
+
+import zoro
+
+pytestmark = pytest.mark.sanitized
+N = 20
+
+
+def recovering(ocp=None, **changes):
+    return zoro.ZoroSolver(ocp or cart(), swinging(K=[[2.0, 2.0]], **changes), on_failure="recover")
+
+
+def least_overshoot(x0):
+    """The least sum, over the stages 1 to N - 1, of how far the cart is past the wall."""
+    k, j = np.arange(1, N)[:, None], np.arange(N)
+    response = np.where(j < k, DT**2 * (k - j - 0.5), 0.0)
+    free = x0[0] + DT * k.ravel() * x0[1]
+    cost, rows = np.r_[np.zeros(N), np.ones(N - 1)], np.c_[response, -np.eye(N - 1)]
+    return linprog(cost, rows, WALL - free, bounds=[(-2, 2)] * N + [(0, None)] * (N - 1)).fun
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("qp_solver", ["PARTIAL_CONDENSING_HPIPM", "FULL_CONDENSING_HPIPM"])
+def test_a_cart_thrown_past_its_wall_comes_back(scale, qp_solver, capfd, caplog):
+    solver, x = recovering(cart(qp_solver=qp_solver)), np.array([1.0, 0.5])
+    for k in range(N):
+        solver.cost_set(k, "W", scale * np.diag([10, 0.1, 0.01]))
+    solver.cost_set(N, "W", scale * np.diag([10, 0.1]))
+    with caplog.at_level(logging.WARNING, "zoro"):
+        u = solver.step(x)
+    overshoot = np.maximum(solver.x[1:N, 0] - WALL, 0)
+    assert solver.outcome == "relaxed" and u == pytest.approx(-2, abs=1e-5) and u >= -2
+    assert overshoot.sum() == pytest.approx(least_overshoot(x), abs=1e-4)
+    assert solver.nominal_violation == pytest.approx(overshoot.max(), abs=1e-5)
+    assert solver.violation > solver.nominal_violation
+    assert isinstance(solver.error, zoro.QPError) and "relaxed" in caplog.text
+    for _ in range(60):
+        x = cart_step(x, solver.step(x))
+    assert solver.outcome == "solved" and solver.error is None and solver.violation == 0
+    assert x[0] < WALL and all(solver.tube.nominal(k, "ubx") == WALL for k in range(1, N))
+    assert capfd.readouterr() == ("", "")
+
+
+def test_backoffs_give_way_before_nominal_bounds():
+    solver = recovering(W=[1e-3, 1e-3])
+    solver.step([0.79, 0.0])
+    assert solver.outcome == "relaxed" and solver.nominal_violation == 0
+    tightened = WALL - np.array([solver.tube.backoff(k, "ubx")[0] for k in range(1, N)])
+    assert solver.violation == pytest.approx(np.max(solver.x[1:N, 0] - tightened), abs=1e-5)
+    assert solver.x[1:N, 0].max() < WALL and solver.u[0] == pytest.approx(-2, abs=1e-5)
+
+
+def test_bounds_that_would_cross():
+    solver = recovering(tighten="all")
+    solver.set(15, "lbx", [0.79])
+    solver.step([0.5, 0.0])
+    assert solver.outcome == "relaxed" and isinstance(solver.error, zoro.CrossedBoundsError)
+    assert solver.error.stage == 15 and 0.79 - 1e-6 < solver.x[15, 0] < WALL + 1e-6
+    solver.set(15, "lbx", [-2.0])
+    solver.step([0.5, 0.0])
+    assert solver.outcome == "solved"
+
+
+@pytest.mark.parametrize("integrator", ["ERK", "IRK"])
+def test_a_fresh_guess_after_a_gust_and_after_nan(integrator):
+    spec = zoro.TubeSpec([1e-6] * 2, K=5 * np.eye(2), gamma=3, tighten={"lh": [0]})
+    solver, x, outcomes = (
+        zoro.ZoroSolver(point(integrator), spec, on_failure="recover"),
+        np.array([-1, 0.3]),
+        [],
+    )
+    solver.initialize(x)
+    solver.solve(x)
+    for step in range(60):
+        if step == 30:
+            solver.acados.set(4, "x", np.full(2, np.nan))
+        x = x + DT * solver.step(x) + ([0, -1.5] if step == 7 else 0)
+        outcomes.append(solver.outcome)
+    assert {k: v for k, v in enumerate(outcomes) if v != "solved"} == {
+        8: "restarted",
+        30: "restarted",
+    }
+    np.testing.assert_allclose(x, [3, 0], atol=0.05)
+
+
+@pytest.mark.parametrize("shift", [False, True])
+@pytest.mark.parametrize("form", [np.array, np.ma.array])  # the fast path, and the general one
+def test_the_fallback_is_the_last_good_plans_law(shift, form):
+    solver = zoro.ZoroSolver(pendulum("IRK"), swinging(), on_failure="recover", shift=shift)
+    solver.solve([0.1, 0.0])
+    x, u = solver.x, solver.u
+    for age, offset in ((1, [0.01, 0.02]), (2, [0.0, -0.1]), (3, [-9.0, 0.0])):
+        control = solver.step(form(x[age] + offset), p=[0.0], P0=[1e-4, 1e-4])
+        assert solver.outcome == "fallback" and isinstance(solver.error, zoro.NumericalError)
+        assert control == pytest.approx(np.clip(u[age] - np.dot([20, 6], offset), -40, 40))
+    solver.step(x[4], p=[1.0])
+    assert solver.outcome == "solved" and solver.tube.P[0, 0, 0] == 1e-4
+
+
+def test_feedback_recovers_and_the_rest_still_raises():
+    solver = recovering()
+    solver.prepare()
+    assert (
+        solver.feedback([1.0, 0.5]) == pytest.approx(-2, abs=1e-5) and solver.outcome == "relaxed"
+    )
+    with pytest.raises(ValueError, match="x0 holds NaN"):
+        solver.step([np.nan, 0.0])
+    with pytest.raises(ZeroDivisionError):
+        zoro.ZoroSolver(cart(), swinging(), on_failure="recover", updates=[lambda _: 1 / 0]).step(
+            [0, 0]
+        )
+    with pytest.raises(ValueError, match="on_failure"):
+        solver.on_failure = "ignore"
+    solver.on_failure = "raise"
+    with pytest.raises(zoro.QPError):
+        solver.step([1.0, 0.5])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_any_state_gets_a_control_within_its_bounds(seed):
+    rng, solver = np.random.default_rng(seed), recovering(tighten="all")
+    for _ in range(20):
+        x = rng.normal(size=2) * 10.0 ** rng.integers(-1, 12)
+        assert abs(solver.step(x)) <= 2
+        assert solver.outcome == "fallback" or np.allclose(solver.x[0], x)
+    solver.step([0.0, 0.0])
+    assert solver.outcome in ("solved", "restarted")
+
+
+def test_the_error_names_the_likely_cause():
+    spec = zoro.TubeSpec([1e-6] * 2, tighten={"lh": [0]})
+    solver = zoro.ZoroSolver(point(), spec)
+    solver.initialize([0.6, 0.0])
+    solver.reset()
+    with pytest.raises(zoro.QPError, match="no guess"):
+        solver.step([-3.0, 0.0], p=[-1.0, 0.0])
+    solver.initialize([0.1, 0.0])
+    with pytest.raises(zoro.QPError, match=r"x0 already breaks lh\[0\] by 0.4"):
+        solver.step([0.1, 0.0])
+
+    solver = zoro.ZoroSolver(cart(), swinging(W=[1e-3, 1e-3]))
+    solver.initialize([0.79, 0.0])
+    with pytest.raises(zoro.QPError, match="tightening"):
+        solver.step([0.79, 0.0])
+    solver.acados.set(3, "yref", np.full(3, np.nan))
+    with pytest.raises(zoro.QPError, match="NaN or infinity at stage 3") as caught:
+        solver.step([0.0, 0.0])
+    assert caught.value.stage == 3

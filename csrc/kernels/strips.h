@@ -8,6 +8,8 @@
 #define PANEL 3 /* strips */
 #define PANEL_ROW (PANEL * LANES)
 
+#ifndef ZORO_STRIPS_TYPES /* an embedded solver has several kernels in one translation unit */
+#define ZORO_STRIPS_TYPES
 typedef struct {
     ptrdiff_t nx, nx_next;
     ptrdiff_t first;      /* the panel's first column */
@@ -16,21 +18,24 @@ typedef struct {
     double *U, *P_next;
     const char *ahead; /* walks through the next stage's [B A]', which is fetched meanwhile */
     ptrdiff_t pace;
-} V(panel);
+} zoro_panel;
 
 /* One factor of a tile: how far it is to the next row or vector, and to the next term. */
 typedef struct {
     const double *at;
     ptrdiff_t apart, step;
-} V(factor);
+} zoro_factor;
+#endif
 
-#define TERMS (8 / LANES) /* in one turn of a tile's loop */
+/* In one turn of a tile's loop. Any more, and a step would outgrow the cache of decoded
+ * instructions. `large` marks the tiles of the sizes that have no step of their own. */
+#define TERMS(large) (LANES == 8 ? 1 : (large) ? 4 : 2)
 /* A thin tile cannot hide the latency of its multiplications, so its terms take turns on sums. */
 #define SETS(size) ((size) <= 3 ? 4 : (size) <= 6 ? 2 : 1)
 
 /* A stair also sums the first vector of the block of rows that lies `above` doubles earlier. */
 INLINE void V(add_terms)(const int terms, const int rows, const int vectors, const int stair,
-                         ptrdiff_t above, V(factor) * a, V(factor) * b, vec *sum)
+                         ptrdiff_t above, zoro_factor *a, zoro_factor *b, vec *sum)
 {
     EACH(k, terms) {
         const double *left = a->at + k * a->step, *right = b->at + k * b->step;
@@ -43,27 +48,21 @@ INLINE void V(add_terms)(const int terms, const int rows, const int vectors, con
     b->at += terms * b->step;
 }
 
-/* `whole`: the count is a positive multiple of the terms in one turn. */
-INLINE void V(add_many)(ptrdiff_t count, const int whole, const int rows, const int vectors,
-                        const int stair, const int fetch, V(panel) * p, V(factor) * a,
-                        V(factor) * b, vec *sum)
+/* With `fetch`, each turn also asks for a line of the next stage. */
+INLINE void V(add_many)(ptrdiff_t count, const int rows, const int vectors, const int stair,
+                        const int large, const int fetch, zoro_panel *p, zoro_factor *a,
+                        zoro_factor *b, vec *sum)
 {
-    const int terms = zoro_max(TERMS, SETS(rows * vectors));
+    const int terms = zoro_max(TERMS(large), SETS(rows * vectors));
     const double *end = b->at + (count & -terms) * b->step;
     const ptrdiff_t above = p->apart, pace = p->pace;
     const char *ahead = p->ahead;
-    if (whole || count >= terms)
-        ROLLED do
-        {
-            if (fetch && rows > LONGEST_TAIL) {
-                __builtin_prefetch(ahead);
-                ahead += pace;
-            }
-            V(add_terms)(terms, rows, vectors, stair, above, a, b, sum);
-        }
-    while (b->at != end)
-        ;
-    ROLLED for (count &= whole ? 0 : terms - 1; count; count--)
+    ROLLED(; b->at != end; ahead += fetch * pace) {
+        if (fetch)
+            __builtin_prefetch(ahead);
+        V(add_terms)(terms, rows, vectors, stair, above, a, b, sum);
+    }
+    ROLLED(count &= terms - 1; count; count--)
         V(add_terms)(1, rows, vectors, stair, above, a, b, sum);
     p->ahead = ahead;
 }
@@ -86,24 +85,24 @@ INLINE vec V(join_sets)(const int size, const vec *sum)
 
 /* Rows of U = P F' from row i on. P is read along those rows up to the block on the diagonal, and
  * down their columns from there. */
-INLINE void V(tile_of_U)(const int rows, const int vectors, const int fetch, V(panel) * p,
+INLINE void V(tile_of_U)(const int rows, const int vectors, const int large, zoro_panel *p,
                          ptrdiff_t i)
 {
-    V(factor) a = {p->P + i * LANES, LANES, 1};
-    V(factor) b = {p->Ft + p->first / LANES * p->apart, p->apart, LANES};
+    zoro_factor a = {p->P + i * LANES, LANES, 1};
+    zoro_factor b = {p->Ft + p->first / LANES * p->apart, p->apart, LANES};
+    const int fetch = large && rows == LANES;
     ptrdiff_t left = p->nx;
     vec sum[ACCUMULATORS];
 
     V(clear_sets)(rows * vectors, sum);
-    ROLLED for (const ptrdiff_t end = left - i; left > end;)
-    {
-        V(add_many)(LANES, 1, rows, vectors, 0, fetch, p, &a, &b, sum);
+    ROLLED(const ptrdiff_t end = left - i; left > end;) {
+        V(add_many)(LANES, rows, vectors, 0, large, fetch, p, &a, &b, sum);
         left -= LANES;
         a.at += (left - 1) * LANES;
     }
     a.apart = 1;
     a.step = LANES;
-    V(add_many)(left, 0, rows, vectors, 0, fetch, p, &a, &b, sum);
+    V(add_many)(left, rows, vectors, 0, large, fetch, p, &a, &b, sum);
 
     double *U = p->U + i * PANEL_ROW;
     EACH(r, rows)
@@ -113,18 +112,17 @@ INLINE void V(tile_of_U)(const int rows, const int vectors, const int fetch, V(p
 }
 
 /* Rows of Q + F U from row i on. A stair adds the block on the diagonal that lies above them. */
-INLINE void V(tile_of_P)(const int rows, const int vectors, const int stair, V(panel) * p,
-                         ptrdiff_t i)
+INLINE void V(tile_of_P)(const int rows, const int vectors, const int stair, const int large,
+                         zoro_panel *p, ptrdiff_t i)
 {
     const ptrdiff_t ldq = p->ldq;
     const double *Q = p->Q + i * ldq + p->first;
-    V(factor) a = {p->Ft + i / LANES * p->apart, 1, LANES}, b = {p->U, LANES, PANEL_ROW};
+    zoro_factor a = {p->Ft + i / LANES * p->apart, 1, LANES}, b = {p->U, LANES, PANEL_ROW};
     double *to[PANEL];
-    ptrdiff_t left = p->nx;
     vec sum[ACCUMULATORS], *upper = sum + rows * vectors;
 
-    if (rows <= LONGEST_TAIL)
-        a = (V(factor)){p->tail[0], p->tail[rows - 1] - p->tail[0], 1};
+    if (rows <= LONGEST_TAIL) /* so few rows are left over only by a tail */
+        a = (zoro_factor){p->tail[0], p->tail[rows - 1] - p->tail[0], 1};
     to[0] = p->P_next + zoro_strip_at(p->nx_next, LANES, i, (int)p->first & -LANES);
     EACH(v, vectors - 1)
         to[v + 1] = to[v] + (p->nx_next - p->first - (v + 1) * LANES) * LANES;
@@ -141,7 +139,7 @@ INLINE void V(tile_of_P)(const int rows, const int vectors, const int stair, V(p
         upper[r] = LOAD(Q + (r - LANES) * ldq);
     }
 
-    V(add_many)(left, 0, rows, vectors, stair, 0, p, &a, &b, sum);
+    V(add_many)(p->nx, rows, vectors, stair, large, 0, p, &a, &b, sum);
 
     EACH(r, stair * LANES)
         STORE(to[0] + (r - LANES) * LANES, upper[r]);
@@ -151,13 +149,13 @@ INLINE void V(tile_of_P)(const int rows, const int vectors, const int stair, V(p
 }
 
 #define DEFINE_TILES(rows, vectors)                                                                \
-    static TARGET void V(U_##rows##_##vectors)(V(panel) * p, ptrdiff_t i)                          \
+    static TARGET void V(U_##rows##_##vectors)(zoro_panel * p, ptrdiff_t i)                        \
     {                                                                                              \
         V(tile_of_U)(rows, vectors, 1, p, i);                                                      \
     }                                                                                              \
-    static TARGET void V(P_##rows##_##vectors)(V(panel) * p, ptrdiff_t i)                          \
+    static TARGET void V(P_##rows##_##vectors)(zoro_panel * p, ptrdiff_t i)                        \
     {                                                                                              \
-        V(tile_of_P)(rows, vectors, 0, p, i);                                                      \
+        V(tile_of_P)(rows, vectors, 0, 1, p, i);                                                   \
     }
 #define LIST_TILES(rows, vectors) {V(U_##rows##_##vectors), V(P_##rows##_##vectors)},
 /* clang-format off */
@@ -171,23 +169,23 @@ INLINE void V(tile_of_P)(const int rows, const int vectors, const int stair, V(p
 /* clang-format on */
 SHAPES(DEFINE_TILES)
 static const struct {
-    void (*of_U)(V(panel) *, ptrdiff_t), (*of_P)(V(panel) *, ptrdiff_t);
+    void (*of_U)(zoro_panel *, ptrdiff_t), (*of_P)(zoro_panel *, ptrdiff_t);
 } V(shapes)[] = {SHAPES(LIST_TILES)};
 #define SHAPE(rows, vectors)                                                                       \
     V(shapes)[PANEL * ((rows) < LANES ? (rows) - 1 : LANES - 1) + (vectors) - 1]
 
-OUTLINE void V(stair_of_P)(V(panel) * p, ptrdiff_t i)
+OUTLINE void V(stair_of_P)(zoro_panel *p, ptrdiff_t i)
 {
-    V(tile_of_P)(LANES, 2, 1, p, i);
+    V(tile_of_P)(LANES, 2, 1, 1, p, i);
 }
 
-INLINE void V(panel_of_U)(V(panel) * p, int vectors)
+INLINE void V(panel_of_U)(zoro_panel *p, int vectors)
 {
     for (ptrdiff_t i = 0; i < p->nx; i += LANES)
         SHAPE(p->nx - i, vectors).of_U(p, i);
 }
 
-INLINE void V(panel_of_P)(V(panel) * p, int vectors)
+INLINE void V(panel_of_P)(zoro_panel *p, int vectors)
 {
     ptrdiff_t i = p->first;
     int wanted = 1;
@@ -201,20 +199,22 @@ INLINE void V(panel_of_P)(V(panel) * p, int vectors)
 }
 
 /* Both products for a panel where all sizes are constants, so that the tiles need no set-up. */
-INLINE void V(known_panel)(const int n, const int first, const int vectors, V(panel) * p)
+INLINE void V(known_panel)(const int n, const int first, const int vectors, zoro_panel *p)
 {
     const int whole = n & -LANES, stair = vectors > 1 && first + 2 * LANES <= n;
     const int below = first + (stair ? 2 * LANES : first < whole ? LANES : 0);
     p->first = first;
-    ROLLED for (ptrdiff_t i = 0; i < whole; i += LANES) V(tile_of_U)(LANES, vectors, 0, p, i);
+    ROLLED(ptrdiff_t i = 0; i < whole; i += LANES)
+        V(tile_of_U)(LANES, vectors, 0, p, i);
     if (n > whole)
         V(tile_of_U)(n - whole, vectors, 0, p, whole);
     FROM_MEMORY;
     if (below > first)
-        V(tile_of_P)(LANES, 1 + stair, stair, p, below - LANES);
-    ROLLED for (ptrdiff_t i = below; i < whole; i += LANES) V(tile_of_P)(LANES, vectors, 0, p, i);
+        V(tile_of_P)(LANES, 1 + stair, stair, 0, p, below - LANES);
+    ROLLED(ptrdiff_t i = below; i < whole; i += LANES)
+        V(tile_of_P)(LANES, vectors, 0, 0, p, i);
     if (n > whole)
-        V(tile_of_P)(n - whole, vectors, 0, p, whole);
+        V(tile_of_P)(n - whole, vectors, 0, 0, p, whole);
 }
 
 /* In one strip: (rows of x) -= K' (rows of u). */
@@ -226,15 +226,16 @@ OUTLINE void V(apply_gain)(int nx, int nu, const double *K, double *strip)
         vec f[8];
         EACH(r, 8)
             f[r] = LOAD(x + (i + r) * LANES);
-        ROLLED for (int u = 0; u < nu; u++) EACH(r, 8) f[r] =
-            FMA(SPLAT(K[u * nx + i + r]), NEGATE(LOAD(strip + u * LANES)), f[r]);
+        ROLLED(int u = 0; u < nu; u++)
+            EACH(r, 8)
+                f[r] = FMA(SPLAT(K[u * nx + i + r]), NEGATE(LOAD(strip + u * LANES)), f[r]);
         EACH(r, 8)
             STORE(x + (i + r) * LANES, f[r]);
     }
     for (; i < nx; i++) {
         vec f = LOAD(x + i * LANES);
-        ROLLED for (int u = 0; u < nu; u++) f =
-            FMA(SPLAT(K[u * nx + i]), NEGATE(LOAD(strip + u * LANES)), f);
+        ROLLED(int u = 0; u < nu; u++)
+            f = FMA(SPLAT(K[u * nx + i]), NEGATE(LOAD(strip + u * LANES)), f);
         STORE(x + i * LANES, f);
     }
 }
@@ -243,7 +244,8 @@ OUTLINE void V(apply_gain)(int nx, int nu, const double *K, double *strip)
 INLINE void V(poison)(int nu, double *strip)
 {
     vec f = LOAD(strip + nu * LANES);
-    ROLLED for (int u = 0; u < nu; u++) f = FMA(SPLAT(0.0), LOAD(strip + u * LANES), f);
+    ROLLED(int u = 0; u < nu; u++)
+        f = FMA(SPLAT(0.0), LOAD(strip + u * LANES), f);
     STORE(strip + nu * LANES, f);
 }
 
@@ -254,13 +256,12 @@ OUTLINE void V(variances)(const zoro_view *view, const zoro_columns *rows, const
                           const double *K, double *variance, zoro_scratch *scratch)
 {
     const int nx = view->nx, nu = view->nu;
-    V(panel)
-    p = {.nx = nx,
-         .apart = STRIP_SIZE(view),
-         .P = P,
-         .Ft = scratch->Z + nu * LANES,
-         .U = scratch->U,
-         .ahead = (const char *)P};
+    zoro_panel p = {.nx = nx,
+                    .apart = STRIP_SIZE(view),
+                    .P = P,
+                    .Ft = scratch->Z + nu * LANES,
+                    .U = scratch->U,
+                    .ahead = (const char *)P};
 
     for (int first = 0, vectors; first < rows->count; first += vectors * LANES) {
         vectors = V(share)(VECTORS(rows->count - first), PANEL);
@@ -282,54 +283,66 @@ OUTLINE void V(variances)(const zoro_view *view, const zoro_columns *rows, const
     }
 }
 
-/* n is the size of both states where that is a constant, and else 0. */
+/* Fills the strips of F' and the tail's rows. Returns 0 times the tail's part of B, for the same
+ * reason as V(poison). n is the size of both states where that is a constant, and else 0. */
+INLINE double V(gather_F)(const int n, const zoro_view *view, const double *K, zoro_panel *p,
+                          zoro_scratch *scratch)
+{
+    const int nx = n ? n : view->nx, nu = view->nu, next = n ? n : view->nx_next;
+    const int tail = TAIL(next), body = next - tail;
+    const struct blasfeo_dmat BAt = *view->BAt;
+    double *Z = scratch->Z, spoiled = 0.0;
+
+    if (n) {
+        ROLLED(int r = 0; r < nu + nx; r += 4)
+            EACH(v, VECTORS(body))
+                V(gather_next)(&BAt, r, v * LANES, nu + nx, body, Z + v * p->apart + r * LANES,
+                               LANES);
+    } else {
+        V(gather_strips)(view->BAt, nu + nx, body, Z, p->apart);
+    }
+    for (int v = 0; v < VECTORS(body); v++)
+        if (K)
+            V(apply_gain)(nx, nu, K, Z + v * p->apart);
+        else
+            V(poison)(nu, Z + v * p->apart);
+    for (int a = 0; a < tail; a++) {
+        double *row = scratch->tail + a * (nu + nx + 4);
+        ROLLED(int r = 0; r < nu + nx; r += 4)
+            V(copy_four)(&BAt, r, body + a, nu + nx, row);
+        if (K)
+            V(tail_gain)(nx, nu, K, row);
+        ROLLED(int u = 0; u < nu; u++)
+            spoiled += 0.0 * row[u];
+        p->tail[a] = row + nu;
+    }
+    return spoiled;
+}
+
 INLINE void V(advance)(const int n, const zoro_view *view, const zoro_operands *at,
                        zoro_scratch *scratch)
 {
     const int nx = n ? n : view->nx, nu = view->nu, next = n ? n : view->nx_next;
     const int tail = TAIL(next), body = next - tail;
-    V(panel)
-    p = {nx,
-         next,
-         0,
-         STRIP_SIZE(view),
-         zoro_pad(next, LANES),
-         at->P,
-         scratch->Z + nu * LANES,
-         at->Q,
-         {NULL},
-         scratch->U,
-         at->P_next,
-         (const char *)at->P,
-         0};
+    zoro_panel p = {.nx = nx,
+                    .nx_next = next,
+                    .apart = STRIP_SIZE(view),
+                    .ldq = zoro_pad(next, LANES),
+                    .P = at->P,
+                    .Ft = scratch->Z + nu * LANES,
+                    .Q = at->Q,
+                    .U = scratch->U,
+                    .P_next = at->P_next};
+    p.ahead = (const char *)at->P; /* if there is nothing to fetch */
 
     if (!n && view[1].nx_next && body && nx >= LANES) {
-        const int turns = (VECTORS(body) + PANEL - 1) / PANEL * (nx / LANES) * (nx / TERMS);
+        const ptrdiff_t turns =
+            (VECTORS(body) + PANEL - 1) / PANEL * (p.nx / LANES) * (nx / TERMS(1));
         p.ahead = (const char *)view[1].BAt->pA;
-        p.pace = (int)sizeof(double) * (view[1].nu + next + 3) * (view[1].nx_next + 3) / turns;
+        p.pace =
+            (ptrdiff_t)sizeof(double) * (view[1].nu + next + 3) * (view[1].nx_next + 3) / turns;
     }
-    if (n) {
-        const struct blasfeo_dmat BAt = *view->BAt;
-        double *Z = scratch->Z;
-        ROLLED for (int r = 0; r < nu + nx; r += 4) EACH(v, VECTORS(body))
-            V(gather_next)(&BAt, r, v * LANES, nu + nx, body, Z + v * p.apart + r * LANES, LANES);
-    } else
-        V(gather_strips)(view->BAt, nu + nx, body, scratch->Z, p.apart);
-    for (int v = 0; v < VECTORS(body); v++)
-        if (at->K)
-            V(apply_gain)(nx, nu, at->K, scratch->Z + v * p.apart);
-        else
-            V(poison)(nu, scratch->Z + v * p.apart);
-    double unused = 0.0; /* the tail's part of B, as in V(poison) */
-    for (int a = 0; a < tail; a++) {
-        const struct blasfeo_dmat BAt = *view->BAt;
-        double *row = scratch->tail + a * (nu + nx + 4);
-        ROLLED for (int r = 0; r < nu + nx; r += 4) V(copy_four)(&BAt, r, body + a, nu + nx, row);
-        if (at->K)
-            V(tail_gain)(nx, nu, at->K, row);
-        ROLLED for (int u = 0; u < nu; u++) unused += 0.0 * row[u];
-        p.tail[a] = row + nu;
-    }
+    const double spoiled = V(gather_F)(n, view, at->K, &p, scratch);
 
     const int known = n ? (VECTORS(body) + PANEL - 1) / PANEL : 0;
     int first = 0;
@@ -353,7 +366,7 @@ INLINE void V(advance)(const int n, const zoro_view *view, const zoro_operands *
             V(tail_corner)(nx, 1, p.tail, at->P, Q, p.ldq, corner);
         else
             V(tail_corner)(nx, 2, p.tail, at->P, Q, p.ldq, corner);
-        *corner += unused;
+        *corner += spoiled;
     }
 }
 
@@ -363,8 +376,11 @@ INLINE void V(strip_steps)(const int n, const zoro_view *view, const zoro_view *
     for (; view < end; view++) {
         const zoro_operands at = zoro_operands_of(sweep, view);
         double *states = at.variance + view->controls.count;
-        if (view->controls.count)
+        if (view->controls.count && at.K)
             V(variances)(view, &view->controls, at.P, at.K, at.variance, scratch);
+        else
+            for (int r = 0; r < view->controls.count; r++)
+                at.variance[r] = 0.0;
         V(state_variances)(view, at.P, states);
         if (view->general.count)
             V(variances)(view, &view->general, at.P, at.K, states + view->states, scratch);

@@ -28,12 +28,14 @@ INLINE void V(tail_gain)(const int nx, int nu, const double *K, double *row)
     int i = 0;
     for (; i + LANES <= nx; i += LANES) {
         vec sum = LOAD(f + i);
-        ROLLED for (int u = 0; u < nu; u++) sum = FMA(SPLAT(-row[u]), LOAD(K + u * nx + i), sum);
+        ROLLED(int u = 0; u < nu; u++)
+            sum = FMA(SPLAT(-row[u]), LOAD(K + u * nx + i), sum);
         STORE(f + i, sum);
     }
     for (; i < nx; i++) {
         double sum = f[i];
-        ROLLED for (int u = 0; u < nu; u++) sum -= row[u] * K[u * nx + i];
+        ROLLED(int u = 0; u < nu; u++)
+            sum -= row[u] * K[u * nx + i];
         f[i] = sum;
     }
 }

@@ -2,8 +2,8 @@
  * constant after inlining, so all of this becomes straight-line code. Part of vector.h. */
 
 #define AT(i, j) zoro_strip_at(n, LANES, i, j)
-#define EITHER(i, j) ((i) / LANES >= (j) / LANES ? AT(i, j) : AT(j, i))
-
+#define EITHER(i, j) ((i) / LANES >= (j) / LANES ? AT(i, j) : AT(j, i)) /* whichever is stored */
+/* Row a of the tail lies behind the gathered rows, which spill by up to three. */
 #define TAIL_AT(Z, a) ((Z) + (nu + n + 3) * (ld + (a)))
 
 /* j = (rows of x) - K' (rows of u), from one vector's worth of gathered columns. */
@@ -12,8 +12,9 @@ INLINE void V(close_loop)(const int n, int nu, const double *K, const double *Z,
     EACH(i, n)
         j[i] = LOAD(Z + (nu + i) * LANES);
     if (K)
-        ROLLED for (int u = 0; u < nu; u++) EACH(i, n) j[i] =
-            FMA(SPLAT(K[u * n + i]), NEGATE(LOAD(Z + u * LANES)), j[i]);
+        ROLLED(int u = 0; u < nu; u++)
+            EACH(i, n)
+                j[i] = FMA(SPLAT(K[u * n + i]), NEGATE(LOAD(Z + u * LANES)), j[i]);
 }
 
 /* The same in place, for rows of several vectors. */
@@ -27,9 +28,12 @@ INLINE void V(small_gain)(const int n, const int vectors, int nu, const double *
         vec f[ACCUMULATORS];
         EACH(s, rows * vectors)
             f[s] = LOAD(x + s * LANES);
-        ROLLED for (ptrdiff_t u = 0; u < nu; u++) EACH(r, rows) EACH(v, vectors)
-            f[r * vectors + v] = FMA(SPLAT(K[u * n + t * even + r]),
-                                     NEGATE(LOAD(Z + u * ld + v * LANES)), f[r * vectors + v]);
+        ROLLED(ptrdiff_t u = 0; u < nu; u++)
+            EACH(r, rows)
+                EACH(v, vectors)
+                    f[r * vectors + v] =
+                        FMA(SPLAT(K[u * n + t * even + r]), NEGATE(LOAD(Z + u * ld + v * LANES)),
+                            f[r * vectors + v]);
         EACH(s, rows * vectors)
             STORE(x + s * LANES, f[s]);
     }
@@ -41,7 +45,7 @@ INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, co
 {
     for (int first = 0; first < rows->count; first += LANES) {
         vec j[SMALL], diagonal = SPLAT(0.0), rest = SPLAT(0.0);
-        ROLLED for (int r = K ? 0 : nu & -4; r < nu + n; r += 4)
+        ROLLED(int r = K ? 0 : nu & -4; r < nu + n; r += 4)
             V(gather_chosen)(rows, r, first, nu + n, Z + r * LANES, LANES);
         V(close_loop)(n, nu, K, Z, j);
         EACH(i, n) {
@@ -58,13 +62,12 @@ INLINE void V(small_variances)(const int n, int nu, const zoro_columns *rows, co
     }
 }
 
-/* The rows that are not states. */
+/* The variances of the controls and, with two groups, of the general constraints. */
 INLINE void V(small_rows)(const int n, int groups, const zoro_view *view, const zoro_sweep *sweep,
                           double *Z)
 {
     double *variance = sweep->variance + view->row_at;
-    ROLLED for (int group = 0; group < groups; group++)
-    {
+    ROLLED(int group = 0; group < groups; group++) {
         V(small_variances)(n, view->nu, group ? &view->general : &view->controls,
                            sweep->P + view->P_at, zoro_gain_of(sweep, view), variance, Z);
         variance += view->controls.count + view->states;
@@ -101,13 +104,14 @@ INLINE void V(small_P)(const int n, const int body, const double *Ft, const doub
                        const vec *U, const double *Q, double *P_next)
 {
     const int vectors = VECTORS(body), ld = vectors * LANES, ldq = VECTORS(n) * LANES;
-    /* Rows get longer downwards. Each tile takes as many of them as fill its share of the sums. */
+    /* Rows get longer downwards. Each tile takes as many of them as fit into its share of the
+     * sums, so one more tile may be needed for the rest. */
     int total = 0, first = 0;
     EACH(i, n)
         total += zoro_min(i / LANES + 1, vectors);
     const int room = ACCUMULATORS + 3 - vectors, tiles = (total + room - 1) / room;
     const int most = tiles == 1 ? total : zoro_min(room, total / tiles + 1);
-#define EACH_WANTED                                                                                \
+#define EACH_WANTED()                                                                              \
     EACH(i, n)                                                                                     \
         EACH(v, vectors)                                                                           \
             if (first <= i && i < end && v * LANES <= i)
@@ -117,14 +121,14 @@ INLINE void V(small_P)(const int n, const int body, const double *Ft, const doub
         EACH(i, n)
             if (i >= first && (used += zoro_min(i / LANES + 1, vectors)) <= most)
                 end = i + 1;
-        EACH_WANTED
-        sum[i][v] = LOAD(Q + i * ldq + v * LANES);
+        EACH_WANTED()
+            sum[i][v] = LOAD(Q + i * ldq + v * LANES);
         EACH(k, n)
-            EACH_WANTED
-        sum[i][v] = FMA(SPLAT(i < body ? Ft[k * ld + i] : tail[i - body][k]), U[k * vectors + v],
-                        sum[i][v]);
-        EACH_WANTED
-        STORE(P_next + AT(i, v * LANES), sum[i][v]);
+            EACH_WANTED()
+                sum[i][v] = FMA(SPLAT(i < body ? Ft[k * ld + i] : tail[i - body][k]),
+                                U[k * vectors + v], sum[i][v]);
+        EACH_WANTED()
+            STORE(P_next + AT(i, v * LANES), sum[i][v]);
         FROM_MEMORY;
         first = end;
     }
@@ -140,8 +144,7 @@ INLINE void V(small_poison)(const int n, const int vectors, const int count, ptr
     vec f[SMALL / 4];
     EACH(v, vectors)
         f[v] = LOAD(last + v * LANES);
-    ROLLED for (ptrdiff_t u = 0; u < nu; u++)
-    {
+    ROLLED(ptrdiff_t u = 0; u < nu; u++) {
         EACH(v, vectors)
             f[v] = FMA(SPLAT(0.0), LOAD(Z + u * ld + v * LANES), f[v]);
         EACH(a, count)
@@ -158,9 +161,9 @@ INLINE void V(small_gather)(const int n, const int count, const int shared, ptrd
 {
     const int body = n - count, vectors = VECTORS(body), ld = vectors * LANES, last = ld - LANES;
     const int height = (int)nu + n;
-    struct blasfeo_dmat BAt = *view->BAt;
+    const struct blasfeo_dmat BAt = *view->BAt;
     const double *top[LANES];
-    int stride[LANES], r = 0;
+    int stride[LANES];
 
     EACH(c, LANES) {
         const int state = !shared || last + c < n;
@@ -168,16 +171,13 @@ INLINE void V(small_gather)(const int n, const int count, const int shared, ptrd
                        : view->general.base + view->general.offset[last + c - n];
         stride[c] = state ? ZORO_STRIDE(&BAt) : view->general.stride;
     }
-    ROLLED do
-    {
+    ROLLED(int r = 0; r < height; r += 4) {
         EACH(a, count)
             V(copy_four)(&BAt, r, body + a, height, TAIL_AT(Z, a));
         EACH(v, vectors - 1)
             V(gather_next)(&BAt, r, v * LANES, height, body, Z + r * ld + v * LANES, ld);
         V(gather)(top, stride, r, height, Z + r * ld + last, ld);
     }
-    while ((r += 4) < height)
-        ;
     if (K) {
         V(small_gain)(n, vectors, (int)nu, K, Z);
         EACH(a, count)
@@ -233,6 +233,7 @@ INLINE void V(small_steps)(const int n, const int shared, V(rows_function) rows,
         FROM_MEMORY;
         V(small_P)(n, body, Ft, tail, U, Q, P_next);
 
+        /* In the order of the rows, since each group's vectors spill into the next. */
         if (__builtin_expect(view->controls.count | (shared ? 0 : view->general.count), 0))
             rows(2 - shared, view, sweep, Z);
         double *variance = sweep->variance + view->row_at + view->controls.count;

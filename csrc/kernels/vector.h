@@ -23,7 +23,7 @@
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define EACH(i, count) _Pragma("GCC unroll 24") for (int i = 0; i < (count); i++)
 #endif
-#define ROLLED _Pragma("GCC unroll 1")
+#define ROLLED(...) _Pragma("GCC unroll 1") for (__VA_ARGS__) /* a loop that is to stay one */
 /* Broadcasts from memory are free, from registers they are not: keep stores from being forwarded.
  */
 #define FROM_MEMORY __asm__("" ::: "memory")
@@ -31,7 +31,8 @@
 INLINE void V(state_variances)(const zoro_view *view, const double *P, double *variance)
 {
     const int count = view->states, *diagonal = view->diagonal;
-    ROLLED for (int r = 0; r < count; r++) variance[r] = P[diagonal[r]];
+    ROLLED(int r = 0; r < count; r++)
+        variance[r] = P[diagonal[r]];
 }
 
 /* clang-format off */

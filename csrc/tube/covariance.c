@@ -9,10 +9,10 @@
 
 #define SMALL_COVARIANCE 12
 #if defined(__GNUC__) && !ZORO_GUARD
-#define UNROLLED _Pragma("GCC unroll 12")
+#define UNROLLED(...) _Pragma("GCC unroll 12") for (__VA_ARGS__)
 #define INLINED inline __attribute__((always_inline))
 #else
-#define UNROLLED
+#define UNROLLED(...) for (__VA_ARGS__)
 #define INLINED
 #endif
 
@@ -57,16 +57,16 @@ static int is_definite(int n, double *matrix, double *slack)
 static INLINED int small_is_definite(const int n, const double *matrix, const double *slack)
 {
     double L[SMALL_COVARIANCE][SMALL_COVARIANCE], LD[SMALL_COVARIANCE][SMALL_COVARIANCE];
-    UNROLLED for (int j = 0; j < n; j++)
-    {
+    UNROLLED(int j = 0; j < n; j++) {
         double pivot = matrix[j * n + j] + slack[j];
-        UNROLLED for (int k = 0; k < j; k++) pivot -= LD[j][k] * L[j][k];
+        UNROLLED(int k = 0; k < j; k++)
+            pivot -= LD[j][k] * L[j][k];
         if (!(pivot > 0.0))
             return 0;
-        UNROLLED for (int i = j + 1; i < n; i++)
-        {
+        UNROLLED(int i = j + 1; i < n; i++) {
             LD[i][j] = matrix[i * n + j];
-            UNROLLED for (int k = 0; k < j; k++) LD[i][j] -= LD[i][k] * L[j][k];
+            UNROLLED(int k = 0; k < j; k++)
+                LD[i][j] -= LD[i][k] * L[j][k];
             L[i][j] = LD[i][j] / pivot;
         }
     }
@@ -117,7 +117,8 @@ static zoro_status examine_any(int n, double *matrix, double *slack)
         return examine(size, 1, matrix, slack);
     switch (n) {
         /* clang-format off */
-        SIZE(1) SIZE(2) SIZE(3) SIZE(4) SIZE(5) SIZE(6) SIZE(7) SIZE(8) SIZE(9) SIZE(10) SIZE(11) SIZE(12)
+        SIZE(1) SIZE(2) SIZE(3) SIZE(4) SIZE(5) SIZE(6)
+        SIZE(7) SIZE(8) SIZE(9) SIZE(10) SIZE(11) SIZE(12)
         /* clang-format on */
     }
 #undef SIZE

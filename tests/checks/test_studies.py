@@ -8,10 +8,26 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import casadi as ca
 import numpy as np
 import pytest
 import scipy.stats
-from plants import X0, A, B, K, W, cart, cart_ocp, cart_spec, new_cart, set_everywhere, tank
+from cases import NEW
+from plants import (
+    X0,
+    A,
+    B,
+    K,
+    W,
+    cart,
+    cart_ocp,
+    cart_spec,
+    new_cart,
+    set_everywhere,
+    solved,
+    tank,
+    tank_ocp,
+)
 
 import zoro
 
@@ -272,3 +288,17 @@ def test_a_worker_that_cannot_see_our_files_still_runs():
 
     with Elsewhere(1) as pool:
         assert_same_study(pool)
+
+
+@pytest.mark.skipif(not hasattr(NEW.model, "p_global"), reason="needs p_global")
+def test_the_checks_use_the_present_global_parameters():
+    ocp = tank_ocp()
+    ocp.model.p_global, ocp.p_global_values = ca.SX.sym("gain"), np.ones(1)
+    ocp.model.disc_dyn_expr = ocp.model.x + ocp.model.p_global * ocp.model.u
+    solver = zoro.ZoroSolver(ocp, zoro.TubeSpec([1e-4], K=[[1.0]], tighten={"ubx": [0]}))
+    solver.acados.set_p_global_and_precompute_dependencies(np.array([0.5]))
+    report = zoro.validate(solved(solver))
+    assert report.verdict == "holds"
+    assert report.covariance[-1].item() == pytest.approx(1e-4 / (1 - 0.5**2), rel=0.05)
+    run = zoro.simulate(solver, [0.0], 3, W=[0.0])
+    np.testing.assert_allclose(np.diff(run.x, axis=0), 0.5 * run.u)

@@ -13,6 +13,7 @@ class Evidence(NamedTuple):
         deviation: The tube's standard deviation.
         expected: The mean margin that the tube predicts.
         mean, spread: The mean and the standard deviation of the sampled margins.
+        count: How many of those there were. With none, both are NaN.
     """
 
     met: bool
@@ -23,6 +24,7 @@ class Evidence(NamedTuple):
     expected: float
     mean: float
     spread: float
+    count: float
 
 
 def remedy(check: ConstraintCheck, found: Evidence, disturbed: bool, order: int) -> str:
@@ -47,7 +49,8 @@ def remedy(check: ConstraintCheck, found: Evidence, disturbed: bool, order: int)
             "or add the difference with Tube.set_backoffs."
         )
     drift = found.expected - found.mean
-    if not disturbed and drift > max(0.06 * found.spread, found.spread - found.deviation):
+    plain = found.spread * max(0.02, 3 / max(found.count, 1) ** 0.5)
+    if not disturbed and drift > max(plain, found.spread - found.deviation):
         cure = "use order=2 in the spec" if order == 1 else "raise gamma"
         return (
             f"The rollouts' mean is {drift:.3g} closer to {where} than the tube expects, against a "

@@ -33,8 +33,8 @@ class Tally:
         hits: For each bound, how many rollouts broke it.
         joint: How many broke any tightened bound.
         lost: How many the model could not follow.
-        margins: (2, bounds), the mean and the deviation of each tightened bound's margin in the
-            first block, if that block broke it.
+        margins: (3, bounds): the count, the sum and the sum of squares of each tightened bound's
+            margins, over the blocks that broke it.
     """
 
     samples: int
@@ -50,6 +50,7 @@ class Tally:
         self.hits += other.hits
         self.joint += other.joint
         self.lost += other.lost
+        self.margins += other.margins
         for own, more in zip(self.first + self.second, other.first + other.second, strict=True):
             own += more
 
@@ -163,9 +164,7 @@ class Rollouts:
         rng, other = (np.random.Generator(np.random.SFC64(stream)) for stream in streams)
         units = unit_noise(rng, self._noise, count, self._sizes)
         bounds, safe = len(self._at), np.ones(count, dtype=bool)
-        tally = Tally(
-            count, np.zeros(bounds, dtype=int), 0, 0, [], [], np.full((2, bounds), np.nan)
-        )
+        tally = Tally(count, np.zeros(bounds, dtype=int), 0, 0, [], [], np.zeros((3, bounds)))
         ones = np.ones(count)
         with np.errstate(all="ignore"):
             rolled = self._roll(units, pushes or self._random_pushes(other, count))
@@ -178,11 +177,8 @@ class Rollouts:
                     tally.hits[i] = count - np.count_nonzero(kept)
                     if self._tightened[i]:
                         safe &= kept
-                        if number == 0:
-                            tally.margins[:, i] = (
-                                inward * (row.mean() - self._nominal[i]),
-                                row.std(),
-                            )
+                        margin = inward * (row - self._nominal[i])
+                        tally.margins[:, i] = count, margin @ ones, margin @ margin
                 tally.first.append(offset @ ones)
                 tally.second.append(offset @ offset.T)
         tally.joint, tally.lost = count - int(safe.sum()), int(np.isnan(offset[0]).sum())

@@ -108,6 +108,7 @@ class _Judge:
         for check in gravest(check for check in checks if check.fails and check.asked < 1)[:2]:
             i = checks.index(check)
             bound: Any = horizon.bounds[i]
+            count, (mean, square) = tally.margins[0, i], tally.margins[1:, i] / tally.margins[0, i]
             evidence = Evidence(
                 bound.row in tube.met,
                 tube.backoffs[bound.side][bound.row],
@@ -115,7 +116,9 @@ class _Judge:
                 self.rollouts.tolerances[i],
                 tube.deviations[bound.row],
                 horizon.margins[i] - _shift(tube, bound),
-                *tally.margins[:, i],
+                mean,
+                np.sqrt(square - mean**2),
+                count,
             )
             if evidence.met or not tally.lost:
                 advice.append(remedy(check, evidence, bool(tube.disturbance), tube.plan.spec.order))

@@ -260,8 +260,8 @@ class Validation(Storable):
             lines += ["What to do next:", *(f"- {step}" for step in steps)]
         if self.noise == "ellipsoid":
             lines.append(
-                "This noise lies on one ellipsoid for the whole horizon. For one that may be at its "
-                "limit at every step, such as a steady wind, give the spec a disturbance."
+                "This noise lies on one ellipsoid for the whole horizon. For one that may be at "
+                "its limit at every step, such as a steady wind, give the spec a disturbance."
             )
         if self.noise is not None:
             lines.append(

@@ -49,7 +49,9 @@ def test_ellipses_are_the_tube_and_walls_are_where_they_are():
 
 
 def test_a_band_shows_a_state_a_control_and_a_clearance():
-    solver = solved(set_everywhere(cart(tighten={"ubx": [1], "lh": [0]}), [1, 1, 0, 0.9]))
+    solver = solved(
+        set_everywhere(cart(tighten={"ubx": [1], "ubx_e": [], "lh": [0]}), [1, 1, 0, 0.9])
+    )
     P, x = solver.tube.P, np.array([solver.get(k, "x") for k in range(11)])
     deviation = np.sqrt(P[:, 0, 0])
 
@@ -81,7 +83,7 @@ def test_another_terminal_constraint_is_not_joined_to_the_paths():
 
 
 def test_a_validation_shows_its_verdict_and_what_is_unprotected():
-    report = zoro.validate(solved(tank(tighten={"ubx": [0]})), W=[9e-4])
+    report = zoro.validate(solved(tank(tighten={"ubx": [0], "ubx_e": []})), W=[9e-4])
     ax = zoro.plot.validation(report)
     assert "does not hold" in ax.get_title()
     assert labels(ax) == ["ubx[0]", "asked for", "ubx[0], not tightened", "above what was asked"]

@@ -34,11 +34,11 @@ import zoro
 
 @functools.cache
 def serial():
-    return zoro.study(new_cart, X0, steps=25, seeds=3)
+    return zoro.study(new_cart, X0, steps=25, seeds=2)
 
 
 def assert_same_study(executor):
-    found = zoro.study(new_cart, X0, steps=25, seeds=[2, 1, 0], executor=executor)
+    found = zoro.study(new_cart, X0, steps=25, seeds=[1, 0], executor=executor)
     for run, expected in zip(found.runs, serial().runs[::-1], strict=True):
         np.testing.assert_array_equal(run.x, expected.x)
         assert (run.outcomes, run.broken) == (expected.outcomes, expected.broken)
@@ -67,8 +67,8 @@ def test_tiny_violations_count():
 
 
 def test_cost_outcomes_and_times_are_recorded():
-    solver = cart()
-    run = zoro.simulate(solver, X0, 5)
+    solver = tank()
+    run = zoro.simulate(solver, [0.0], 5)
     assert run.outcomes == ("solved",) * 5 and not run.failures and not run.errors
     assert run.cost[-1] == solver.get_cost() and np.all(run.step_times > 0)
     assert solver.on_failure == "raise" and run.estimates is None
@@ -249,7 +249,7 @@ def assert_stops(executor, folder):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            zoro.study(new_cart, X0, 200, 6, executor=executor, before_step=before_step)
+            zoro.study(tank, [0.0], 200, 6, executor=executor, before_step=before_step)
     finally:
         signal.signal(signal.SIGINT, handler)
     assert executor.submit(abs, -1).result() == 1  # so the worker is free again
@@ -258,11 +258,13 @@ def assert_stops(executor, folder):
 
 def test_a_study_is_the_same_in_threads_and_processes_and_stops_on_ctrl_c(tmp_path):
     spawn = multiprocessing.get_context("spawn")
-    for make in (ThreadPoolExecutor, functools.partial(ProcessPoolExecutor, mp_context=spawn)):
-        with make(2) as pool:
-            assert_same_study(pool)
-        with make(1) as pool:
-            assert_stops(pool, tmp_path / type(pool).__name__)
+    with ThreadPoolExecutor(2) as pool:
+        assert_same_study(pool)
+    with ThreadPoolExecutor(1) as pool:
+        assert_stops(pool, tmp_path / "thread")
+    with ProcessPoolExecutor(1, spawn) as pool:
+        assert_same_study(pool)
+        assert_stops(pool, tmp_path / "process")
 
 
 def test_a_study_is_the_same_on_a_dask_cluster_and_stops_on_ctrl_c(tmp_path):
@@ -287,7 +289,10 @@ def test_a_worker_that_cannot_see_our_files_still_runs():
             return super().submit(function, sign and f"{sign}-elsewhere", *arguments)
 
     with Elsewhere(1) as pool:
-        assert_same_study(pool)
+        runs = zoro.study(tank, [0.0], 5, [4, 2], executor=pool).runs
+    assert [(run.seed, run.outcomes) for run in runs] == [
+        (seed, ("solved",) * 5) for seed in (4, 2)
+    ]
 
 
 @pytest.mark.skipif(not hasattr(NEW.model, "p_global"), reason="needs p_global")

@@ -239,8 +239,9 @@ def simulate(
     A `ZoroSolver` runs with on_failure="recover", and gets its own setting back afterwards. A stock
     solver runs its own whole `solve`, which is tried again from a fresh guess if it fails. Where no
     new plan is found, the last good plan's feedback law is applied, clipped to the control bounds.
-    The controller's errors are recorded in the result and do not end the run. Only a malformed
-    argument at the first step raises, as do the errors of your own functions.
+    The controller's errors are recorded in the result and do not end the run. Only a fault of
+    the set-up that shows at the first step raises, such as a malformed argument; and so do the
+    errors of your own `plant`, `estimator`, `reference` and `before_step`.
 
     The bounds are the nominal ones along the path, as they stand at stage 1 at each step, with the
     control bounds of stage 0. A parameter that changes at stage 0 during the run, such as a moving

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._control import Snapshot, Tube, ZoroSolver, slot_of, snapshot
-from .._errors import QPError, ZoroError
+from .._errors import ModelMismatchError, QPError, UnsupportedError, ZoroError
 from .._spec import Array, arrays
 from .runs import OUTCOMES
 
 # acados's statuses that leave a usable iterate: success, and out of iterations or of time.
 _USABLE = (0, 2, 7)
+# At the first step these are faults of the set-up, which every step would repeat.
+_SLIPS = (TypeError, ValueError, UnsupportedError, ModelMismatchError)
 
 
 @dataclass
@@ -70,8 +72,8 @@ class Controller:
             self._solve(x, keywords, decision)
             self._age = 0
         except Exception as error:
-            if not self._started and isinstance(error, TypeError | ValueError):
-                raise  # a slip in the arguments, which every step would repeat
+            if not self._started and isinstance(error, _SLIPS):
+                raise
             self._age += 1
             decision.errors.append(error)
             decision.outcome = "fallback"

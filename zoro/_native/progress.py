@@ -81,7 +81,7 @@ def _draw(work: Progress, finished: threading.Event, notebook: bool) -> None:
         columns.TaskProgressColumn(),
         columns.TextColumn("{task.fields[seconds]:.0f} s"),
     )
-    task = bar.add_task(work.what, total=work.total, completed=work.done, seconds=DELAY)
+    task = bar.add_task(work.what, total=work.total, completed=int(work.done), seconds=DELAY)
     with (_notebook if notebook else _terminal)(bar) as refresh:
         while True:
             seconds = time.monotonic() - start

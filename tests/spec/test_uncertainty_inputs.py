@@ -148,3 +148,10 @@ def test_they_are_immutable_and_travel():
         assert (twin.order, twin.tighten, list(twin.K.tau["ubx"])) == (2, "all", [1, 2])
         assert (twin.disturbance.shape.item(), twin.sensor.V.item()) == (4.0, 0.5)
     assert pickle.loads(pickle.dumps(box)).disturbance.half_widths.tolist() == [[1, 2], [3, 4]]
+
+
+def test_bounds_that_must_hold_together_share_the_risk():
+    assert zoro.gamma_for(0.95, bounds=50) == pytest.approx(3.090232)  # the 99.9% quantile
+    assert zoro.gamma_for(0.9, "any", bounds=10) == pytest.approx(np.sqrt(99))
+    with pytest.raises(ValueError, match="bounds must be at least 1"):
+        zoro.gamma_for(0.9, bounds=0)

@@ -103,9 +103,21 @@ def test_a_keyword_gives_what_the_spec_would():
     joint.check(c, per_step, spec.replace(W=np.full(3, 1e-3), G=spec.W.G), 1e-7)
 
 
+def test_acados_own_solve_has_them_all():
+    c = case(**IRK)
+    spec = spec_with(c, EVERYTHING).replace(K=zoro.Riccati())
+    tube = zoro.attach(c.solver, spec)
+    disturbance = spec.disturbance.replace(half_widths=[0.02, 0.0])
+    tube.set(disturbance=disturbance)
+    assert c.phase(0) == 0
+    expected = joint.tube(c, spec.replace(disturbance=disturbance), tube.K).backoffs
+    assert_same(c.bounds_in_qp(), bounds(c.linearization(), expected), 1e-7)
+    assert np.abs(tube.K).max() > 0.1
+
+
 def test_an_embedded_solver_has_them_all(tmp_path, monkeypatch):
     ocp, expressions = random_ocp(**IRK)
-    spec = spec_with(SimpleNamespace(ocp=ocp, N=6, nx=4, nu=2), EVERYTHING)
+    spec = spec_with(SimpleNamespace(ocp=ocp, N=6, nx=4, nu=2, everything=dict), EVERYTHING)
     tau = {side + kind: 0.5 for side in "lu" for kind in ("bx", "bu", "g", "h")}
     monkeypatch.chdir(tmp_path)
     zoro.embed(ocp, spec.replace(K=zoro.Riccati(barrier=1, tau=tau)))

@@ -87,7 +87,7 @@ def test_a_spline_that_only_some_states_reach():
 
 def test_constraints_on_algebraic_states_are_refused():
     c = case(integrator="IRK", algebraic=True)
-    with pytest.raises(zoro.UnsupportedError, match="order=2.*algebraic states"):
+    with pytest.raises(zoro.UnsupportedError, match=r"order=2.*algebraic states"):
         zoro.Tube(c.solver, zoro.TubeSpec(**random_inputs(c), order=2))
 
 

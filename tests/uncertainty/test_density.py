@@ -66,5 +66,5 @@ def test_a_nonlinear_model_follows_the_differential_equation_of_P():
 
 
 def test_discrete_dynamics_are_refused():
-    with pytest.raises(zoro.UnsupportedError, match="Density is noise on dx/dt.*DISCRETE"):
+    with pytest.raises(zoro.UnsupportedError, match=r"Density is noise on dx/dt.*DISCRETE"):
         zoro.Tube(case().solver, zoro.TubeSpec(zoro.Density(np.ones(4))))

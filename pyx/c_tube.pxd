@@ -95,4 +95,3 @@ cdef extern from "zoro/adjoint.h" nogil:
     double zoro_adjoint_size(const zoro_tube *tube, const zoro_model *model, int whole)
     zoro_adjoint *zoro_adjoint_create(
         zoro_tube *tube, const zoro_model *model, int whole, void *memory)
-

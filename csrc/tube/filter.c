@@ -35,7 +35,7 @@ static zoro_status evaluate_sensor(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k + 1;
     double *C = zoro_matrix(tube, ZORO_SENSOR, k);
-    const zoro_call call = {{s->ux + s->nu, zoro_sensor_parameters(s)}, {NULL, C}};
+    const zoro_call call = {{s->ux + s->nu, zoro_sensor_parameters(s)}, {C}};
 
     if (zoro_evaluate(&tube->caller, tube->options.model->stage[k + 1]->sensor, &call))
         return zoro_fail(tube, ZORO_MODEL_FAILED, k + 1, -1, -1);

@@ -49,7 +49,6 @@ static void lay_out_stages(zoro_tube *tube, zoro_arena *arena)
 {
     const zoro_problem *problem = tube->problem;
 
-    tube->propagation_memory = *arena;
     zoro_propagation_lay_out(&tube->propagation, problem, tube->kernel, arena);
     for (int k = 0; k <= problem->N; k++) {
         const zoro_stage *s = problem->stage + k;
@@ -155,9 +154,7 @@ ZORO_API zoro_tube *zoro_create(const zoro_problem *problem, const zoro_options 
     return tube;
 }
 
-/* Laying the propagation out in the same place reads the addresses again, and leaves P alone. */
 ZORO_API void zoro_rebind(zoro_tube *tube)
 {
-    zoro_arena arena = tube->propagation_memory;
-    zoro_propagation_lay_out(&tube->propagation, tube->problem, tube->kernel, &arena);
+    zoro_propagation_rebind(&tube->propagation);
 }

@@ -83,7 +83,6 @@ struct zoro_tube {
     const zoro_kernel *kernel;
     zoro_extent largest;
     zoro_propagation propagation;
-    zoro_arena propagation_memory; /* where that was laid out */
     zoro_state now, kept;
     zoro_fault fault;
 

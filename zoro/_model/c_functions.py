@@ -10,18 +10,13 @@ from .._spec import Plan, arrays
 from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
 from .nonlinearity import bent_by_step, nonlinear_variables
 
-Purpose: TypeAlias = Literal["tube", "backoff", "adjoint", "sampling"]
-_WORDING = {
-    "backoff": "correction='backoff'",
-    "adjoint": "correction='adjoint'",
-    "sampling": "Sampling",
-}
+Purpose: TypeAlias = Literal["tube", "backoff", "adjoint"]
 
 
 def _wording(plan: Plan, purpose: Purpose) -> str:
     """What needs the model, as the subject of a message."""
     if purpose != "tube":
-        return _WORDING[purpose]
+        return f"correction={purpose!r}"
     if plan.continuous or plan.spec.order == 2:
         return "A spec with a Density" if plan.continuous else "A spec with order=2"
     return "A spec with uncertain parameters or expressions"
@@ -148,10 +143,9 @@ class _Writer:
             raise ValueError("The sensor's y must depend on the model's x and p alone, not on u")
         function = stage.function("The sensor's y", [stage.x, stage.p], [y])
         x, p = _fresh(function)
-        y = function(x, p)
-        C = _row_major(ca.jacobian(y, x))
+        C = _row_major(ca.jacobian(function(x, p), x))
         return {
-            "sensor": self.add([x, p], [y, C]),
+            "sensor": self.add([x, p], [C]),
             "sensor_curvature": self.for_adjoint(x, p, [C], x.numel()),
         }
 
@@ -159,8 +153,6 @@ class _Writer:
         inputs = [ca.vertcat(stage.u, stage.x), stage.p, stage.z]
         function = stage.function("The constraints", inputs, [h])
         ux, p, z = _fresh(function)
-        if self.purpose == "sampling":
-            return {"constraints": self.add([ux, p, z], [function(ux, p, z)])}
         if stage.z.numel() and ca.depends_on(h, stage.z):
             what = "A spec with order=2" if self.bends else self.wording
             raise UnsupportedError(
@@ -215,8 +207,7 @@ def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> lis
         phase = (id(stage.model), stage.integrator)
         if k < plan.N and purpose != "backoff":
             if purpose != "tube" or plan.needs_dynamics:
-                theta = [] if purpose == "sampling" else thetas[k]
-                members |= once(phase, writer.dynamics, stage, theta)
+                members |= once(phase, writer.dynamics, stage, thetas[k])
             if G[k] is not None or W[k] is not None:
                 members |= once((phase, id(G[k]), id(W[k])), writer.noise, stage, G[k], W[k])
             if entry[k] is not None:

@@ -18,7 +18,6 @@ typedef struct {
     zoro_function noise;           /* (ux, p) -> (G, W) */
     zoro_function noise_curvature; /* (ux, p, seed for G, seed for W) -> d/d(ux) */
 
-    zoro_function constraints;          /* (ux, p, z) -> h */
     zoro_function constraint_curvature; /* (ux, p, seed for dh/d(ux)) -> d/d(ux) */
 
     /* For order 2: second derivatives along two directions. The flags are of (u, x, theta), and
@@ -31,7 +30,7 @@ typedef struct {
     zoro_function disturbance_curvature; /* (ux, p, seed for G) -> d/d(ux) */
 
     /* Of the measurement on arriving at this stage. */
-    zoro_function sensor;           /* (x, p) -> (y, dy/dx) */
+    zoro_function sensor;           /* (x, p) -> dy/dx */
     zoro_function sensor_curvature; /* (x, p, seed for dy/dx) -> d/dx */
 } zoro_functions;
 

@@ -16,7 +16,7 @@ from .ocp import (
     solver_name,
     stage_constraints,
 )
-from .problems import consistent_copy, first_stage_is_path, made_consistent, ocp_of
+from .problems import consistent_copy, first_stage_is_path, ocp_of
 from .quiet import quietly, working_directory
 from .solver_object import before_growth, last_calls, listen, parameter_setter, record_status
 from .template import acados_template
@@ -39,7 +39,6 @@ __all__ = [
     "is_ocp",
     "last_calls",
     "listen",
-    "made_consistent",
     "models",
     "ocp_of",
     "parameter_setter",

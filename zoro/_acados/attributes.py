@@ -12,6 +12,7 @@ import numpy as np
 
 from .fields import (
     CODE_GEN_OPTIONS,
+    NEED_NEWER,
     NEWER_METHODS,
     PATHS,
     RENAMED,
@@ -52,7 +53,7 @@ def _matrix(value: Any) -> Any:
 def known_fields(release: Release, group: str) -> set[str]:
     if group == "code_gen_options":
         return release.fields.get(group, set()) | set(CODE_GEN_OPTIONS)
-    views = {"code_gen_options"} if group in ("ocp", "sim") else set()
+    views = {"code_gen_options", "code_gen_opts"} if group in ("ocp", "sim") else set()
     return release.fields[group] | with_verdict(group) | views
 
 
@@ -94,7 +95,7 @@ def missing_attribute(group: str, part: Any, name: str) -> Any:
             return getattr(part, RENAMED[name])
         if name in defaults(group):
             return defaults(group)[name]
-    if name in NEWER_METHODS.get(group, ()):
+    if name in NEWER_METHODS.get(group, ()) or name in NEED_NEWER.get(group, ()):
         raise AttributeError(str(needs_newer(f"{type(part).__name__}.{name}")))
     raise AttributeError(f"{type(part).__name__!r} object has no attribute {name!r}")
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .._errors import BuildError
+from .._errors import BuildError, UnsupportedError
 from .._native import ROOT, make_cached, run_tool
 from .ocp import (
     check_ocp,
@@ -67,6 +67,8 @@ def _build_in(folder: Path, ocp: Any) -> Any:
     try:
         with quietly(working), rendering(template.utils, folder):
             _call(template.AcadosOcpSolver.generate, ocp, verbose=False, **where)
+    except UnsupportedError:
+        raise
     except Exception as error:
         raise BuildError(f"acados could not generate the solver: {error}") from error
 

@@ -46,7 +46,3 @@ def ocp_of(solver: Any) -> Any:
 def first_stage_is_path(ocp: Any) -> bool:
     """Whether the path's nonlinear constraints hold at stage 0 too, in a problem as built."""
     return not is_multiphase(ocp) and not hasattr(ocp.model, "con_h_expr_0")
-
-
-def made_consistent(ocp: Any, _template: Any) -> Any:
-    return consistent_copy(ocp)

@@ -12,7 +12,7 @@ from .frozen import Frozen, given_shape
 from .parameters import UncertainParameters
 from .riccati import Riccati
 from .sensor import Sensor
-from .tighten import Factors, Tighten, check_factors, check_tighten
+from .tighten import Factors, check_factors, check_tighten
 
 
 class TubeSpec(Frozen):
@@ -61,7 +61,7 @@ class TubeSpec(Frozen):
     G: Any
     K: arrays.Matrices | Riccati | None
     gamma: Factors
-    tighten: Tighten | Literal["all"]
+    tighten: Any  # "all", or a mapping
     W_add: arrays.Matrices | None
     parameters: UncertainParameters | None
     on_crossing: str

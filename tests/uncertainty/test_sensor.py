@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from cases import case, random_inputs
 from equations import check
+from ingredients import spec_with
 from plants import OSCILLATOR, linear, matrices
 
 import zoro
+from zoro._control import slot_of
+from zoro._control.measurement import measurement_update
 
 C, V = np.array([[1.0, 0, 0, 0], [0, 0, 1, 1]]), np.diag([4e-3, 1e-2])
 W, P0 = np.diag([1e-5, 1e-3, 1e-5, 2e-3]), 1e-2 * np.eye(4)
@@ -50,3 +53,44 @@ def test_a_blind_sensor_is_no_feedback():
     inputs = random_inputs(c)
     spec = zoro.TubeSpec(**inputs, sensor=zoro.Sensor(np.zeros(4), 0.0))
     check(c, zoro.propagate_and_tighten(c.solver, spec), **inputs | {"K": None})
+
+
+def corrected(solver, *arguments):
+    with slot_of(solver) as slot:
+        return measurement_update(slot, *arguments)
+
+
+@pytest.mark.parametrize("recipe", ["sensors", "sensor(x)"])
+def test_the_measurement_update_is_the_filter_that_the_tube_assumes(recipe):
+    c = case().prepare()
+    spec, x = spec_with(c, recipe), c.x[1]
+    tube = zoro.propagate_and_tighten(c.solver, spec)
+    if recipe == "sensors":
+        C, V, expected = spec.sensor.y[0], spec.sensor.V[0], spec.sensor.y[0] @ x
+    else:
+        weight, V = c.p[1, 0], spec.sensor.V
+        C = np.array([[x[1], x[0], 1, 0], [1, 0, 0, weight * np.cos(x[3])]])
+        expected = np.array([x[0] * x[1] + x[2], np.sin(x[3]) * weight + x[0]])
+    surprise, before = np.linspace(0.1, -0.2, len(C)), tube.P[1]
+    estimate, after = corrected(c.solver, x, before, expected + surprise)
+    np.testing.assert_allclose(estimate, x + tube.L[0] @ surprise, rtol=0, atol=1e-9)
+    information = np.linalg.inv(before) + C.T @ np.linalg.solve(V, C)
+    np.testing.assert_allclose(after, np.linalg.inv(information), rtol=0, atol=1e-12)
+
+
+def test_a_measurement_update_with_perfect_sensors_in_any_units():
+    c, C = case(), np.array([[1e9, 0, 0, 0], [1e9, 0, 0, 0], [0, 1e-9, 0, 0]])
+    zoro.Tube(c.solver, zoro.TubeSpec(sensor=zoro.Sensor(C, np.zeros(3))))
+    estimate, after = corrected(c.solver, np.zeros(4), np.ones(4), C @ [1, 2, 3, 4])
+    np.testing.assert_allclose(estimate, [1, 2, 0, 0], atol=1e-12)
+    np.testing.assert_allclose(after, np.diag([0, 0, 1, 1]), atol=1e-12)
+    for arguments, message in [
+        ((np.zeros(3), np.ones(4), np.zeros(3)), "x must have 4 entries"),
+        ((np.zeros(4), np.ones(16), np.zeros(3)), r"P must have shape .* not \(16,\)"),
+        ((np.zeros(4), np.ones(4), [0, np.nan, 0]), "y holds NaN"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            corrected(c.solver, *arguments)
+    zoro.Tube(c.solver, zoro.TubeSpec())
+    with pytest.raises(ValueError, match="needs a spec with a sensor"):
+        corrected(c.solver, np.zeros(4), np.ones(4), [0.0])

@@ -1,6 +1,7 @@
 """A tube's C core, with the conversion of its inputs and the wording of its errors."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import NumericalError
-from .._model import check_constraints, check_cost_weights, model_address
+from .._model import check_constraints, check_cost_weights, model_address, sensor_function
 from .._native import COMPLAINTS, Input, core
 from .._spec import Dims, Mode, Plan, Setting, as_spec
 from .faults import error_for
@@ -56,6 +57,11 @@ class Propagator:
         self.view = core.SolverView(self.core)
         with self.changing():
             self._apply(settings)
+
+    @functools.cached_property
+    def sensor_function(self) -> Any:
+        """Of a sensor that is an expression: the first step's, from (x, p) to (y, dy/dx)."""
+        return sensor_function(self._ocp, self.plan)
 
     def error(self, status: int) -> Exception:
         """The exception for a status that the core has just returned."""

@@ -107,6 +107,8 @@ def _numpy_update(solver: Any, problem: Problem, GWG: Array, P0: Array) -> None:
         P[k + 1] = F[k] @ P[k] @ F[k].T + GWG
 
     for key, positions in spec.tighten.items():
+        if not len(positions):
+            continue
         stages, rows = [N] if key.endswith("_e") else list(range(1, N)), np.array(positions)
         if key[1:] == "bx":
             states = limits.idxbx[rows]

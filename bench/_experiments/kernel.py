@@ -33,7 +33,7 @@ def _update_times(problems: list[Problem], calls: int) -> Table:
     peak = peak_gflops()
     table = Table(
         "updates",
-        "One update, from Python call to Python call",
+        f"One update, from Python call to Python call (acados {zoro.build_info()['acados']})",
         {
             "problem": ("problem", ""),
             "nx": ("nx", "d"),
@@ -45,6 +45,7 @@ def _update_times(problems: list[Problem], calls: int) -> Table:
             "gflops": ("GFLOP/s", ".2f"),
             "peak_gflops": ("peak", ".1f"),
             "workspace_bytes": ("workspace B", ",d"),
+            "workspace_per_N_nx2": ("/ N nx²", ".1f"),
         },
         "P0 is dense and new in each call, with every check on. The first zoro row is the default.",
     )
@@ -57,6 +58,7 @@ def _update_times(problems: list[Problem], calls: int) -> Table:
         times = time_updates(problem, contenders, calls)
         for contender, micros in zip(contenders, times, strict=True):
             median = np.median(micros)
+            size = _workspace(contender) if contender.name.startswith("zoro") else None
             table.add(
                 problem.name,
                 problem.x.shape[1],
@@ -67,7 +69,8 @@ def _update_times(problems: list[Problem], calls: int) -> Table:
                 np.median(times[0]) / median,
                 _flops(problem) / median / 1e3,
                 peak,
-                _workspace(contender) if contender.name.startswith("zoro") else None,
+                size,
+                size and size / (len(problem.u) * problem.x.shape[1] ** 2),
             )
     return table
 

@@ -36,7 +36,7 @@ def command() -> Report:
         built = time.perf_counter()
         solver = zoro.ZoroSolver(stock, problem.spec, correction="adjoint")
         compiled = time.perf_counter()
-    problem.start(stock)
+    solver.initialize(problem.x, problem.u)
     found = solver.solve(problem.x[0])
 
     table = Table(

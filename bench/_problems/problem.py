@@ -54,10 +54,8 @@ def put_iterate(solver: Any, x: Array, u: Array) -> None:
 
 
 def get_iterate(solver: Any, problem: Problem) -> tuple[Array, Array]:
-    x, u = np.empty(problem.x.shape), np.empty(problem.u.shape)
-    _by_stage("ocp_nlp_out_get", solver, solver.nlp_out, "x", x)
-    _by_stage("ocp_nlp_out_get", solver, solver.nlp_out, "u", u)
-    return x, u
+    x = np.array([solver.get(k, "x") for k in range(len(problem.x))])
+    return x, np.array([solver.get(k, "u") for k in range(len(problem.u))])
 
 
 def fix_state(solver: Any, x0: Array) -> None:

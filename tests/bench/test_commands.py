@@ -41,6 +41,27 @@ def test_optimality(bench):
     assert max(gaps["corrected"], gaps["naive"]) < 1e-5 < 1e-2 < gaps["plain"]
 
 
+def test_features(bench):
+    rows = bench("features", "--masses", 3, "--steps", 1)[0]["features"]
+    assert [row["feature"] for row in rows] == 2 * [
+        "plain", "Box", "Ellipsoid", "Density", "Sensor", "order=2", "Riccati"
+    ]  # fmt: skip
+    assert all(0 < row["tube_us"] < row["step_us"] for row in rows)
+
+
+def test_acceleration_shortens_the_solve(bench):
+    rows = bench("solve", "--masses", 3, "--samples", 2, "--repeats", 1)[0]["solves"]
+    assert len(rows) == 8 and not any(row["unconverged"] for row in rows)
+    kite = by("variant", rows[:4])
+    assert kite["zoRO, accelerated"]["iterations"] < kite["zoRO"]["iterations"]
+
+
+def test_validate(bench):
+    results, _ = bench("validate", "--samples", 100, 200, "--repeats", 1)
+    assert [row["samples"] for row in results["memory"] if row["peak_bytes"]] == [100, 200]
+    assert len(results["speed"]) == 3
+
+
 def test_info_and_mistakes(tmp_path):
     def call(*arguments):
         return subprocess.run([*COMMAND, *arguments], cwd=tmp_path, capture_output=True, text=True)

@@ -89,6 +89,25 @@ static void on_constraints(void *table, void *dims, void *model, void *opts, voi
 QP_HOOK(on_qp, evaluate)
 #if ZORO_HAS_SPLIT_CONDENSING
 QP_HOOK(on_condensed_qp, condense_rhs_and_solve)
+
+static int skip_condensing(void *table, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp,
+                           ocp_qp_out *result, void *opts, void *memory, void *work)
+{
+    (void)table, (void)dims, (void)qp, (void)result, (void)opts, (void)memory, (void)work;
+    return ACADOS_SUCCESS;
+}
+
+/* Condensing in two halves can pair a slack with another's price, so a QP with slacks is condensed
+ * whole, in the feedback phase. */
+static void hook_split_condensing(zoro_link *link)
+{
+    int slacks = 0;
+    for (int k = 0; k <= link->problem.N; k++)
+        slacks += link->dims->ns[k];
+    link->qp.table.condense_rhs_and_solve = slacks ? on_qp : on_condensed_qp;
+    if (slacks)
+        link->qp.table.condense_lhs = skip_condensing;
+}
 #endif
 
 typedef enum { LINEARIZES_ONLY, SOLVES_ONLY, DOES_BOTH } solve_kind;
@@ -153,7 +172,7 @@ ZORO_API void zoro_hook_solve(zoro_link *link)
     link->qp = (zoro_qp_site){*config->qp_solver, config->qp_solver, link};
     link->qp.table.evaluate = on_qp;
 #if ZORO_HAS_SPLIT_CONDENSING
-    link->qp.table.condense_rhs_and_solve = on_condensed_qp;
+    hook_split_condensing(link);
 #endif
     config->qp_solver = &link->qp.table;
     link->evaluate = config->evaluate;

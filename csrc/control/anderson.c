@@ -100,5 +100,14 @@ int zoro_anderson_mix(zoro_anderson *a, const double *w, double *g)
     }
     for (int i = 0; i < a->stored; i++)
         zoro_axpy((int)a->size, -c[i], a->g_changes + i * a->size, g);
-    return 1;
+
+    /* A mix that goes against the plain step heads for a point which the iteration runs from. */
+    double agreement = 0.0;
+    for (size_t i = 0; i < a->size; i++)
+        agreement += weighted_step(a, w, g, i) * a->f[i];
+    if (agreement > 0.0)
+        return 1;
+    memcpy(g, a->g, sizeof(double) * a->size);
+    a->stored = a->next = 0;
+    return 0;
 }

@@ -27,6 +27,7 @@ from .access import StockAccess, check_stage, checked_value
 from .building import solver_and_spec
 from .correction import check_correction, make_correction
 from .custom_updates import CUpdate
+from .measurement import measurement_update
 from .options import SolverOptions
 from .pointer import SolverPtr
 from .propagator import Propagator
@@ -458,6 +459,22 @@ class ZoroSolver(core.FastSolver):
                 self._driver.predict(x, u, None if P is None else matrix, x_next, P_next)
             )
         return x_next, P_next
+
+    def correct(self, x: ArrayLike, P: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+        """The measurement update of a Kalman filter, by the spec's `Sensor`.
+
+        With `predict`, it makes the extended Kalman filter that the tube assumes.
+
+        Args:
+            x: The predicted state, (nx,).
+            P: Its covariance: (nx,) diagonal or (nx, nx).
+            y: The measurement.
+
+        Returns:
+            The new estimate, (nx,), and its covariance, (nx, nx).
+        """
+        with self._slot as slot:
+            return measurement_update(slot, x, P, y)
 
     # ---- Settings and results ----
 

@@ -2,14 +2,13 @@
 
 import functools
 from pathlib import Path
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 import zoro
 
-from .problem import Array, Problem, set_references, tracking_ocp, use_collocation
+from .problem import Array, Problem, tracking_ocp, use_collocation
 
 N, DT = 20, 0.1
 CENTRES, RADII = np.array([[0.0, 1.0], [3.0, 0.68], [7.0, 1.2]]), np.array([1.0, 0.7, 0.55])
@@ -55,11 +54,6 @@ def clearance(x: Array) -> Array:
     return np.min(np.linalg.norm(x[:, None, :2] - CENTRES, axis=2) - RADII, axis=1)
 
 
-def follow(solver: Any, sample: int) -> None:
-    """Set a stock solver's reference from this sample on."""
-    set_references(solver, reference()[sample : sample + N + 1])
-
-
 def problem() -> Problem:
     x, u, p = ca.SX.sym("x", 5), ca.SX.sym("u", 2), ca.SX.sym("p", 6)
     start = reference()[0, :5]
@@ -85,18 +79,7 @@ def problem() -> Problem:
         np.full(2, 0.05),
     )
 
-    tighten = {"ubx": [0, 1], "lbx": [1], "lh": [0, 1, 2], "lh_e": [0, 1, 2]}
+    tighten: dict[str, list[int]] = {"ubx": [0, 1], "lbx": [1], "lh": [0, 1, 2], "lh_e": [0, 1, 2]}
+    tighten |= {"lbx_e": [], "ubx_e": []}  # the final stop leaves no room for backoffs
     spec = zoro.TubeSpec(W, P0=W, K=K, gamma=3.0, tighten=tighten)
     return Problem("robot", ocp, spec, reference()[: N + 1, :5], reference()[:N, 5:])
-
-
-def softened() -> Problem:
-    """With soft state bounds and obstacles, for samples at which the QP is infeasible."""
-    soft = problem()
-    limits, cost = soft.ocp.constraints, soft.ocp.cost
-    limits.idxsbx, limits.idxsh = limits.idxsbx_e, limits.idxsh_e = np.arange(2), np.arange(3)
-    for name in ("Zl", "Zu", "zl", "zu"):
-        setattr(cost, name, np.full(5, 1e3))
-        setattr(cost, f"{name}_e", np.full(5, 1e2))
-    soft.ocp.solver_options.qp_solver = "PARTIAL_CONDENSING_HPIPM"
-    return soft

@@ -2,7 +2,7 @@
 
 
 def test_the_nominal_robot_collides_and_zoro_does_not(bench):
-    results, figures = bench("robot", "--seeds", 3, "--repeats", 1, "--riccati")
+    results, figures = bench("robot", "--seeds", 3, "--repeats", 1, "--riccati", "--stress")
     nominal, robust, riccati = results["safety"]
     assert (
         nominal["samples_in_collision"]
@@ -20,4 +20,8 @@ def test_the_nominal_robot_collides_and_zoro_does_not(bench):
         "zoro",
         "ZoroSolver.step",
     ]
+    (stress,) = results["stress"]
+    assert stress["relaxed"] > 0 == stress["controls_out_of_bounds"]
+    assert stress["runs_recovered"] == stress["runs_on_course"] == 3
+    assert len(results["sample"]) == 3 and len(results["latency"]) == 2
     assert figures == 3

@@ -91,6 +91,8 @@ PAIRWISE void neon_transpose(const double *const column[4], neon_pair row[4])
 #define SUM neon_sum
 #define SQRT neon_sqrt
 #define MAX_OR_SECOND neon_max
+/* GCC for Arm moves loads far up before it assigns registers, and then has to spill the sums. */
+#define IN_ORDER FROM_MEMORY
 #define ANY_NOT_LE neon_any_not_le
 
 static int V(available)(void)

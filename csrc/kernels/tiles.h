@@ -17,6 +17,7 @@ INLINE void V(outer)(const int rows, const int vectors, const double *a, ptrdiff
         const vec left = SPLAT(a[r * apart]);
         EACH(v, vectors)
             sum[r * vectors + v] = FMA(left, right[v], sum[r * vectors + v]);
+        IN_ORDER;
     }
 }
 

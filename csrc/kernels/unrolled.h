@@ -123,10 +123,12 @@ INLINE void V(small_P)(const int n, const int body, const double *Ft, const doub
                 end = i + 1;
         EACH_WANTED()
             sum[i][v] = LOAD(Q + i * ldq + v * LANES);
-        EACH(k, n)
+        EACH(k, n) {
             EACH_WANTED()
                 sum[i][v] = FMA(SPLAT(i < body ? Ft[k * ld + i] : tail[i - body][k]),
                                 U[k * vectors + v], sum[i][v]);
+            IN_ORDER;
+        }
         EACH_WANTED()
             STORE(P_next + AT(i, v * LANES), sum[i][v]);
         FROM_MEMORY;

@@ -12,6 +12,9 @@
 #define MUL(a, b) ((a) * (b))
 #define NEGATE(a) (-(a))
 #endif
+#ifndef IN_ORDER
+#define IN_ORDER
+#endif
 #if ZORO_GUARD
 /* A sanitizer sees the same accesses in one copy of the code, which builds sooner. */
 #define INLINE static TARGET
@@ -108,6 +111,7 @@ ZORO_API const zoro_kernel *KERNEL(void)
 #undef LOAD
 #undef STORE
 #undef SPLAT
+#undef IN_ORDER /* keeps later loads from moving up, where that is needed */
 #undef ADD
 #undef MUL
 #undef NEGATE

@@ -13,6 +13,7 @@ from .ocp import (
     is_multiphase,
     is_ocp,
     models,
+    redirect_output,
     solver_name,
     stage_constraints,
 )
@@ -44,6 +45,7 @@ __all__ = [
     "parameter_setter",
     "quietly",
     "record_status",
+    "redirect_output",
     "solver_name",
     "stage_constraints",
     "take_description",

@@ -63,25 +63,37 @@ static zoro_status evaluate_entry(zoro_tube *tube)
     return ZORO_OK;
 }
 
-/* [F G] of the loop's step k, with its rows `ld` apart. */
-static void read_loop(zoro_tube *tube, int k, double *loop, int ld)
+/* [F G] of step k, with its rows `ld` apart. On a small model the calls of a general copy would
+ * take as long as the sweep's products, so this reads the solver's matrix entry by entry. */
+static void read_plain_loop(const zoro_tube *tube, int k, double *loop, int ld)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s->nx, next = s[1].nx, nd = tube->now.width, wide = zoro_ld(tube, s->nu + nx);
-    double *F = tube->temporary[0], *BA = tube->temporary[1];
+    const int nx = s->nx, nu = s->nu, nd = tube->now.width, stride = ZORO_STRIDE(s->BAt);
+    const double *K = zoro_gain(tube, k), *G = zoro_matrix(tube, ZORO_DISTURBANCE_G, k);
 
-    zoro_read_F(tube, k, F, BA);
-    zoro_copy(next, nx, F, zoro_ld(tube, nx), loop, ld);
-    zoro_copy(next, nd, zoro_matrix(tube, ZORO_DISTURBANCE_G, k), nd, loop + loop_size(tube, nx),
-              ld);
-    if (!tube->options.outputs)
-        return;
+    for (int i = 0; i < s[1].nx; i++, loop += ld, G += nd) {
+        const double *BA = s->BAt->pA + ZORO_COLUMN_AT(s->BAt, i);
+        for (int j = 0; j < nx; j++)
+            loop[j] = BA[ZORO_ROW_AT(nu + j, stride)];
+        for (int u = 0; K && u < nu; u++)
+            zoro_axpy(nx, -BA[ZORO_ROW_AT(u, stride)], K + u * nx, loop);
+        for (int j = 0; j < nd; j++)
+            loop[loop_size(tube, nx) + j] = G[j];
+    }
+}
 
-    double *of_error = loop + next * ld;
-    zoro_copy(next, nx, BA + s->nu, wide, loop + nx, ld);
-    zoro_multiply(
-        tube, (zoro_product){next, nx + nd, next, zoro_stage_square(tube, tube->filter.keep, k),
-                             zoro_ld(tube, next), 1, loop + nx, ld, NULL, 0, of_error + nx, ld});
+/* Fills in the error's rows and columns. */
+static void add_error_to_loop(zoro_tube *tube, int k, double *loop, int ld)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const int nx = s->nx, next = s[1].nx;
+    const double *keep = zoro_stage_square(tube, tube->filter.keep, k);
+    double *BA = tube->temporary[0], *of_error = loop + next * ld;
+
+    zoro_read_BA(tube, k, BA);
+    zoro_copy(next, nx, BA + s->nu, zoro_ld(tube, s->nu + nx), loop + nx, ld);
+    zoro_multiply(tube, (zoro_product){next, nx + tube->now.width, next, keep, zoro_ld(tube, next),
+                                       1, loop + nx, ld, NULL, 0, of_error + nx, ld});
     for (int i = 0; i < next; i++) {
         zoro_axpy(nx, -1.0, loop + i * ld, loop + i * ld + nx); /* A - F = B K */
         memset(of_error + i * ld, 0, sizeof(double) * nx);
@@ -89,21 +101,28 @@ static void read_loop(zoro_tube *tube, int k, double *loop, int ld)
 }
 
 /* Stage k's rows join the sweep. The last row of the tube has the first column. */
-static void add_columns(zoro_tube *tube, int k, double *lambda, int ld)
+static void add_columns(const zoro_tube *tube, int k, double *lambda, int ld)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    double *g = tube->temporary[0], *j = g + s->nu;
+    const int nx = s->nx, nu = s->nu, nv = nu + nx, size = loop_size(tube, nx);
+    const double *K = zoro_gain(tube, k);
+    double *column = lambda + tube->rows.count - 1 - tube->rows.first[k];
 
-    for (int r = 0; r < s->rows; r++) {
-        double *column = lambda + tube->rows.count - 1 - tube->rows.first[k] - r;
-        zoro_read_gradient(tube, k, s->row[r].gradient, g);
-        for (int i = 0; tube->options.outputs && i < s->nx; i++)
-            column[(s->nx + i) * ld] = j[i];
-        zoro_close_gradient(tube, k, g);
-        for (int i = 0; i < s->nx; i++)
-            column[i * ld] = j[i];
-        for (int i = 0; tube->options.outputs && i < s->nx; i++)
-            column[(s->nx + i) * ld] -= j[i];
+    for (int r = 0; r < s->rows; r++, column--) {
+        const int g = s->row[r].gradient;
+        for (int i = 0; i < nx; i++)
+            column[i * ld] = g < nv ? g == nu + i : BLASFEO_DMATEL(s->DCt, nu + i, g - nv);
+        for (int i = nx; i < size; i++)
+            column[i * ld] = 0.0;
+        for (int u = 0; K && u < nu; u++) {
+            const double slope = g < nv ? g == u : BLASFEO_DMATEL(s->DCt, u, g - nv);
+            if (slope == 0.0)
+                continue;
+            for (int i = 0; i < nx; i++)
+                column[i * ld] -= slope * K[u * nx + i];
+            for (int i = nx; i < size; i++)
+                column[i * ld] += slope * K[u * nx + i - nx];
+        }
     }
 }
 
@@ -147,7 +166,9 @@ static void sweep_backward(zoro_tube *tube, double *worst)
         if (!columns)
             continue;
         add_columns(tube, k + 1, later, ld);
-        read_loop(tube, k, w->loop, loop_ld);
+        read_plain_loop(tube, k, w->loop, loop_ld);
+        if (tube->options.outputs)
+            add_error_to_loop(tube, k, w->loop, loop_ld);
         zoro_multiply(tube, (zoro_product){size + nd, columns, loop_size(tube, s[1].nx), w->loop, 1,
                                            loop_ld, later, ld, NULL, 0, lambda, ld});
         if (tube->now.disturbance == ZORO_BOX)

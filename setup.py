@@ -15,8 +15,10 @@ from setuptools.command.build_ext import build_ext
 acados = runpy.run_path("build_support/acados_source.py")
 probe = runpy.run_path("build_support/acados_features.py")
 USERS_ACADOS = acados["users_acados"]()
-# With sanitizers, full optimisation takes minutes.
-OPTIMIZE = "-O1" if "-fsanitize" in os.environ.get("CFLAGS", "") else "-O3"
+# Full optimisation takes minutes with sanitizers or Clang, so a check can ask for less. A level in
+# CFLAGS does not count, since distributions set one for all that they build.
+SANITIZED = "-fsanitize" in os.environ.get("CFLAGS", "")
+OPTIMIZE = os.environ.get("ZORO_OPTIMIZE") or ("-O1" if SANITIZED else "-O3")
 
 
 class CleanBuild(build):

@@ -13,7 +13,7 @@ class Evidence(NamedTuple):
         deviation: The tube's standard deviation.
         expected: The mean margin that the tube predicts.
         mean, spread: The mean and the standard deviation of the sampled margins.
-        count: How many of those there were. With none, both are NaN.
+        samples: How many of those there were. With none, both are NaN.
     """
 
     met: bool
@@ -24,7 +24,7 @@ class Evidence(NamedTuple):
     expected: float
     mean: float
     spread: float
-    count: float
+    samples: float
 
 
 def remedy(check: ConstraintCheck, found: Evidence, disturbed: bool, order: int) -> str:
@@ -49,7 +49,7 @@ def remedy(check: ConstraintCheck, found: Evidence, disturbed: bool, order: int)
             "or add the difference with Tube.set_backoffs."
         )
     drift = found.expected - found.mean
-    plain = found.spread * max(0.02, 3 / max(found.count, 1) ** 0.5)
+    plain = found.spread * max(0.02, 3 / max(found.samples, 1) ** 0.5)
     if not disturbed and drift > max(plain, found.spread - found.deviation):
         cure = "use order=2 in the spec" if order == 1 else "raise gamma"
         return (

@@ -1,7 +1,5 @@
 """What the benchmark's problems have in common."""
 
-from collections.abc import Iterable
-from ctypes import c_char_p, c_int, c_void_p
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -30,21 +28,6 @@ class Problem:
         solver.reset()
         put_iterate(solver, self.x, self.u)
         fix_state(solver, self.x[0])
-
-
-def _by_stage(
-    function: str, solver: Any, structure: int, field: str, rows: Iterable[Array]
-) -> None:
-    """Call acados's C interface for each row. Its Python wrappers would take most of a run."""
-    call, name = solver.shared_lib[function], field.encode()
-    call.argtypes = [c_void_p, c_void_p, c_void_p, c_int, c_char_p, c_void_p]
-    for k, row in enumerate(rows):
-        call(solver.nlp_config, solver.nlp_dims, structure, k, name, row.ctypes.data)
-
-
-def set_references(solver: Any, rows: Array) -> None:
-    """(N + 1, nx + nu); the last stage takes only its states."""
-    _by_stage("ocp_nlp_cost_model_set", solver, solver.nlp_in, "yref", np.ascontiguousarray(rows))
 
 
 def put_iterate(solver: Any, x: Array, u: Array) -> None:

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from zoro._native import progress, run_tool
+from zoro._native import run_tool, showing_progress
 
-MODULE = sys.modules[progress.__module__]
+MODULE = sys.modules[showing_progress.__module__]
 
 
 class Terminal(io.StringIO):
@@ -32,7 +32,7 @@ def _at_once(monkeypatch):
 
 def test_a_terminal_shows_the_outermost_work(monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen := Terminal())
-    with progress("Outer [work]", 4) as work, progress("Inner"):
+    with showing_progress("Outer [work]", 4) as work, showing_progress("Inner"):
         work.done = 3
         wait_for(lambda: "75%" in screen.getvalue())
     assert "Outer [work]" in screen.getvalue() and "Inner" not in screen.getvalue()
@@ -49,7 +49,7 @@ def test_a_build_shows_on_a_terminal_and_not_in_a_log(monkeypatch, tmp_path):
 def test_short_work_shows_nothing(monkeypatch):
     monkeypatch.setattr(MODULE, "DELAY", 60.0)
     monkeypatch.setattr(sys, "stderr", screen := Terminal())
-    with progress("Brief"):
+    with showing_progress("Brief"):
         pass
     assert not screen.getvalue()
 
@@ -65,7 +65,7 @@ def test_a_notebook_gets_one_display_that_is_updated_and_cleared(monkeypatch):
         get_ipython=lambda: SimpleNamespace(kernel=None), display=SimpleNamespace(display=show)
     )
     monkeypatch.setitem(sys.modules, "IPython", ipython)
-    with progress("Sampling", 2) as work:
+    with showing_progress("Sampling", 2) as work:
         work.done = 1
         wait_for(lambda: any("Sampling" in text and "50%" in text for text in shown))
     assert shown[-1] == ""

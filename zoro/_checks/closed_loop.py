@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._acados import is_multiphase
 from .._control import Snapshot, snapshot
 from .._errors import NumericalError, UnsupportedError, ZoroError
-from .._native import progress
+from .._native import showing_progress
 from .._spec import Array, Density, arrays
 from .controllers import controller_for, tube_of
 from .kalman import filter_step
@@ -287,5 +287,5 @@ def simulate(
         tolerance=tolerance,
     )
     seed = arrays.count("seed", seed, 0)
-    with progress("Simulating", loop.steps) as work:
+    with showing_progress("Simulating", loop.steps) as work:
         return loop.run(solver, seed, lambda step: setattr(work, "done", step))

@@ -12,7 +12,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._native import Progress, progress
+from .._native import Progress, showing_progress
 from .._spec import arrays, unknown
 from .closed_loop import Loop
 from .controllers import tube_of
@@ -137,7 +137,7 @@ def study(
     loop = Loop(x0, steps, **options)
     jobs = [(seed, nominal) for nominal in (False, True)[: 1 + baseline] for seed in chosen]
 
-    with progress("Running the study", len(jobs)) as work:
+    with showing_progress("Running the study", len(jobs)) as work:
 
         def show(number: int, step: int) -> None:
             work.done = number + step / loop.steps

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._control import Snapshot, snapshot
-from .._native import Input, progress
+from .._native import Input, showing_progress
 from .._spec import Array, Density, Setting, arrays, violation_rate
 from .advice import Evidence, about_lost, remedy
 from .bounds import Bound
@@ -238,7 +238,7 @@ def validate(
     tube = snapshot(solver, with_model=True)
     true_W = None if W is None else TrueNoise(tube.plan, W)
     P0, Sigma = _true(tube, Input.P0, tube.P0, P0), _true(tube, Input.Sigma, tube.Sigma, Sigma)
-    with np.errstate(all="ignore"), progress("Validating") as work:
+    with np.errstate(all="ignore"), showing_progress("Validating") as work:
         horizon = Horizon(tube)
         rollouts = Rollouts(horizon, noise, true_W, P0, Sigma, tolerance)
         disturbances = [None, *_sequences_with_noise(horizon, rollouts)]

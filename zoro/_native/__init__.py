@@ -16,7 +16,7 @@ from .codes import (
 from .compiler import compiler_command, make_cached, run_tool
 from .info import build_info, get_include, kernels
 from .library import ACADOS_LIBRARY, ROOT, SOURCES, core, is_ours, wrong_acados
-from .progress import Progress, progress
+from .progress import Progress, showing_progress
 from .storage import Record, Storable
 
 __all__ = [
@@ -44,7 +44,7 @@ __all__ = [
     "is_ours",
     "kernels",
     "make_cached",
-    "progress",
     "run_tool",
+    "showing_progress",
     "wrong_acados",
 ]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from .._errors import BuildError
 from .library import RECORD
-from .progress import progress
+from .progress import showing_progress
 
 
 def compiler_command() -> list[str]:
@@ -22,7 +22,7 @@ def compiler_command() -> list[str]:
 def run_tool(command: list[str], folder: Path, what: str) -> None:
     """Run a build tool quietly. Its output appears only in the error."""
     try:
-        with progress(f"Building {what}"):
+        with showing_progress(f"Building {what}"):
             done = subprocess.run(
                 command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False
             )

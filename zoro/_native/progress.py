@@ -92,7 +92,7 @@ def _draw(work: Progress, finished: threading.Event, notebook: bool) -> None:
 
 
 @contextlib.contextmanager
-def progress(what: str, total: float | None = None) -> Iterator[Progress]:
+def showing_progress(what: str, total: float | None = None) -> Iterator[Progress]:
     """Show the block's work once it has lasted a while, and clear the line afterwards."""
     work, notebook = Progress(what, total), _in_notebook()
     watched = (notebook or _on_terminal()) and multiprocessing.parent_process() is None

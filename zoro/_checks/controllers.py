@@ -95,9 +95,11 @@ class _Zoro(Controller):
                     decision.errors.append(solver.error)
                 if solver.outcome == "fallback":
                     break  # another step would move that law on
-                solver.auto_shift = False
+                if shift:  # once a step, however many iterations it has
+                    solver.auto_shift = False
         finally:
-            solver.auto_shift = shift
+            if shift:
+                solver.auto_shift = True
 
 
 class _Stock(Controller):

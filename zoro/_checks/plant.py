@@ -132,6 +132,8 @@ class Stage:
         """The matrix that turns unit noise into the next state's, at one point."""
         if self._continuous:
             return self._density(point, self.advance(point))
+        if self._fixed_root is not None:
+            return self._fixed_root
         return self.noise(np.repeat(point, self.noise_size, axis=1), np.eye(self.noise_size))
 
     @functools.cached_property

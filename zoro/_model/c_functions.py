@@ -1,5 +1,6 @@
 """Generates the C functions of a `zoro_model` from the user's model."""
 
+import warnings
 from typing import Any, Literal, TypeAlias
 
 import casadi as ca
@@ -138,12 +139,20 @@ class _Writer:
             "disturbance_curvature": self.for_adjoint(ux, p, values, ux.numel()),
         }
 
-    def sensor(self, stage: StageModel, y: Any) -> dict[str, Any]:
+    def sensor(self, stage: StageModel, y: Any, theta: list[int | None]) -> dict[str, Any]:
         if isinstance(y, stage.kind) and stage.u.numel() and ca.depends_on(y, stage.u):
             raise ValueError("The sensor's y must depend on the model's x and p alone, not on u")
         function = stage.function("The sensor's y", [stage.x, stage.p], [y])
         x, p = _fresh(function)
-        C = _row_major(ca.jacobian(function(x, p), x))
+        y = function(x, p)
+        used = ca.which_depends(y, p, 1, False) if p.numel() else []
+        if self.purpose == "tube" and any(i is not None and used[i] for i in theta):
+            warnings.warn(
+                "The sensor's y depends on an uncertain parameter. The tube covers only its effect "
+                "through the dynamics; make the parameter a state, as for a bias.",
+                stacklevel=2,
+            )
+        C = _row_major(ca.jacobian(y, x))
         return {
             "sensor": self.add([x, p], [C]),
             "sensor_curvature": self.for_adjoint(x, p, [C], x.numel()),
@@ -213,7 +222,7 @@ def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> lis
             if entry[k] is not None:
                 members |= once((phase, id(entry[k])), writer.disturbance, stage, entry[k])
         if k and y[k - 1] is not None and purpose != "backoff":
-            members |= once((phase, id(y[k - 1])), writer.sensor, stage, y[k - 1])
+            members |= once((phase, id(y[k - 1])), writer.sensor, stage, y[k - 1], thetas[k])
         if constraints[k] is not None and (purpose != "tube" or writer.bends):
             members |= once(id(constraints[k]), writer.constraints, stage, constraints[k])
         found.append(members)

@@ -61,8 +61,7 @@ typedef struct {
 /* Where and why the last call failed. Fields that do not apply are -1. */
 typedef struct {
     int stage, row, input;
-    double backoff,
-        room; /* of crossed bounds; with ZORO_TOO_LARGE, `room` is the bytes to reserve */
+    double backoff, room; /* of crossed bounds; for ZORO_TOO_LARGE, `room` is the bytes wanted */
 } zoro_fault;
 
 typedef struct zoro_tube zoro_tube;

@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import NumericalError
-from .._model import check_constraints, check_cost_weights, model_address, sensor_function
+from .._model import (
+    check_constraints,
+    check_cost_weights,
+    model_address,
+    sensor_function,
+    stage_models,
+)
 from .._native import COMPLAINTS, Input, core
 from .._spec import Dims, Mode, Plan, Setting, as_spec
 from .faults import error_for
@@ -35,6 +41,7 @@ class Propagator:
             raise ValueError(f"kernel must be one of {core.kernels()} here, not {kernel!r}")
         self.plan = plan = Plan(as_spec(spec, ocp), dims)
         self._ocp = ocp
+        self._sized: tuple[Any, list[int]] | None = None
         check_cost_weights(ocp, plan.spec.K)
         # Whatever is wrong with the spec is said before its model is compiled.
         settings = list(plan.initial_settings())
@@ -62,6 +69,12 @@ class Propagator:
     def sensor_function(self) -> Any:
         """Of a sensor that is an expression: the first step's, from (x, p) to (y, dy/dx)."""
         return sensor_function(self._ocp, self.plan)
+
+    def parameter_sizes(self, ocp: Any) -> list[int]:
+        """The length of each stage's p. A closed loop asks at every step."""
+        if self._sized is None or self._sized[0] is not ocp:
+            self._sized = ocp, [s.p.numel() for s in stage_models(ocp, self.plan, "Sampling")]
+        return self._sized[1]
 
     def error(self, status: int) -> Exception:
         """The exception for a status that the core has just returned."""

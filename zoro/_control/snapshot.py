@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._model import stage_models
 from .._native import Input
 from .._spec import Array, Plan
 from .propagator import Propagator
@@ -167,7 +166,7 @@ def snapshot(source: Any, *, with_model: bool = False, stages: int | None = None
         core, plan = propagator.core, propagator.plan
         sizes: list[int | None] = [None] * (plan.N + 1)
         if with_model:
-            sizes = [stage.p.numel() for stage in stage_models(slot.ocp, plan, "Sampling")]
+            sizes = list(propagator.parameter_sizes(slot.ocp))
             slot.check_model()
             propagator.require(propagator.view.expose_model())
         copies = tuple(_stage(propagator, k, size) for k, size in enumerate(sizes[:stages]))

@@ -99,42 +99,30 @@ INLINE void V(small_U)(const int n, const int vectors, const double *P, const do
     }
 }
 
-/* The first `body` columns of the lower triangle of Q + F U. */
-INLINE void V(small_P)(const int n, const int body, const double *Ft, const double *const tail[],
-                       const vec *U, const double *Q, double *P_next)
+/* The first `body` columns of the lower triangle of Q + F U, in that many rows from `first` on. */
+INLINE void V(small_P)(const int n, const int body, const int first, const int rows,
+                       const double *Ft, const double *const tail[], const vec *U, const double *Q,
+                       double *P_next)
 {
     const int vectors = VECTORS(body), ld = vectors * LANES, ldq = VECTORS(n) * LANES;
-    /* Rows get longer downwards. Each tile takes as many of them as fit into its share of the
-     * sums, so one more tile may be needed for the rest. */
-    int total = 0, first = 0;
-    EACH(i, n)
-        total += zoro_min(i / LANES + 1, vectors);
-    const int room = ACCUMULATORS + 3 - vectors, tiles = (total + room - 1) / room;
-    const int most = tiles == 1 ? total : zoro_min(room, total / tiles + 1);
+    vec sum[SMALL][SMALL / 4];
 #define EACH_WANTED()                                                                              \
-    EACH(i, n)                                                                                     \
+    EACH(r, rows)                                                                                  \
         EACH(v, vectors)                                                                           \
-            if (first <= i && i < end && v * LANES <= i)
-    EACH(t, tiles + 1) {
-        vec sum[SMALL][SMALL / 4];
-        int end = first, used = 0;
-        EACH(i, n)
-            if (i >= first && (used += zoro_min(i / LANES + 1, vectors)) <= most)
-                end = i + 1;
+            if (v * LANES <= first + r)
+    EACH_WANTED()
+        sum[r][v] = LOAD(Q + (first + r) * ldq + v * LANES);
+    EACH(k, n) {
         EACH_WANTED()
-            sum[i][v] = LOAD(Q + i * ldq + v * LANES);
-        EACH(k, n) {
-            EACH_WANTED()
-                sum[i][v] = FMA(SPLAT(i < body ? Ft[k * ld + i] : tail[i - body][k]),
-                                U[k * vectors + v], sum[i][v]);
-            IN_ORDER;
-        }
-        EACH_WANTED()
-            STORE(P_next + AT(i, v * LANES), sum[i][v]);
-        FROM_MEMORY;
-        first = end;
+            sum[r][v] =
+                FMA(SPLAT(first + r < body ? Ft[k * ld + first + r] : tail[first + r - body][k]),
+                    U[k * vectors + v], sum[r][v]);
+        IN_ORDER;
     }
+    EACH_WANTED()
+        STORE(P_next + AT(first + r, v * LANES), sum[r][v]);
 #undef EACH_WANTED
+    FROM_MEMORY;
 }
 
 /* Without a gain B is not used, but a NaN in it must still show in F. */
@@ -201,6 +189,8 @@ INLINE void V(small_steps)(const int n, const int shared, V(rows_function) rows,
 {
     const int count = n > LANES && !shared ? TAIL(n) : 0, body = n - count;
     const int vectors = VECTORS(body), ld = vectors * LANES, ldq = VECTORS(n) * LANES;
+    /* Where the triangle has too many sums for one tile, its last four rows make a second. */
+    const int upper = n * vectors - ld * (vectors - 1) / 2 <= ACCUMULATORS ? n : n - 4;
     const ptrdiff_t nu = next->nu;
     const zoro_view *const first = next;
     const double *P = sweep->P + first->P_at;
@@ -233,7 +223,9 @@ INLINE void V(small_steps)(const int n, const int shared, V(rows_function) rows,
             sum = FMA(LOAD(Ft + (i + 1) * ld - LANES), U[(i + 1) * vectors - 1], sum);
         STORE(general, sum);
         FROM_MEMORY;
-        V(small_P)(n, body, Ft, tail, U, Q, P_next);
+        V(small_P)(n, body, 0, upper, Ft, tail, U, Q, P_next);
+        if (upper < n)
+            V(small_P)(n, body, upper, 4, Ft, tail, U, Q, P_next);
 
         /* In the order of the rows, since each group's vectors spill into the next. */
         if (__builtin_expect(view->controls.count | (shared ? 0 : view->general.count), 0))

@@ -149,6 +149,7 @@ def test_the_solver_solves_todays_problem(variant):
         else:
             solver.set_params_sparse(0, np.array([0]), np.array([p]))
         assert solver.solve() == 0
+        assert not solver.generated  # a second time, which would also defeat the cache
         controls = solver.get_flat("u").reshape(N, 2)
         np.testing.assert_allclose(controls, optimal_controls(ocp, p), atol=1e-6)
 

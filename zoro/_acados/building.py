@@ -8,7 +8,6 @@ import shutil
 import tempfile
 import warnings
 import weakref
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +26,6 @@ from .patches import rendering
 from .quiet import quietly
 from .template import acados_template, installed_release
 from .translation import translated
-
-
-def _call(function: Callable[..., Any], ocp: Any, **keywords: object) -> Any:
-    """Pass only the keywords that this release of acados knows."""
-    known = inspect.signature(function).parameters
-    return function(ocp, **{name: value for name, value in keywords.items() if name in known})
 
 
 def _make(code: Path) -> None:
@@ -66,7 +59,7 @@ def _build_in(folder: Path, ocp: Any) -> Any:
     where = {"json_file": str(code / "ocp.json")} if by_argument else {}
     try:
         with quietly(working), rendering(template.utils, folder):
-            _call(template.AcadosOcpSolver.generate, ocp, verbose=False, **where)
+            template.AcadosOcpSolver.generate(ocp, verbose=False, **where)
     except UnsupportedError:
         raise
     except Exception as error:
@@ -80,8 +73,7 @@ def _build_in(folder: Path, ocp: Any) -> Any:
         with quietly():
             # acados checks the OCP again, and finds the options that its first check copied.
             warnings.filterwarnings("ignore", message="Option .* is provided both")
-            return _call(
-                template.AcadosOcpSolver,
+            return template.AcadosOcpSolver(
                 ocp,
                 generate=False,
                 build=False,

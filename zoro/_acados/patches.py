@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from .._native import ROOT, run_tool
+from .._native import ROOT, build_info, run_tool
 from . import iterates, plots, record, simulation, solver_source
 from .attributes import (
     CodeGenOptions,
@@ -33,7 +33,7 @@ from .ocp import export_directory, is_a, is_empty, is_modern, is_multiphase, is_
 from .release import Release
 from .solver_calls import modern_class
 from .solver_object import ANNOUNCED, announce, announce_growth
-from .translation import translated
+from .translation import is_translated, translated
 
 _REMEMBERED = 100
 _rendered: dict[tuple[bytes, str, str], bytes] = {}
@@ -54,6 +54,8 @@ def adapt(module: Any, package: Path) -> Release:
         _watch_fields(release, group, package)
     _translate_for_solver(release)
     _announce_calls(release)
+    if build_info()["acados_bundled"]:  # it lists CasADi's versions of 2023, and zoro tests today's
+        replace_helper("check_casadi_version", lambda: None)
     _load_the_library_that_was_built()
     if not release.has("solver_options", "N_horizon"):
         _follow_changed_defaults(release)
@@ -167,7 +169,8 @@ def _arguments(function: Any, *arguments: Any, **keywords: Any) -> dict[str, Any
     for name in ("ocp", "sim"):
         if name in keywords and f"acados_{name}" in signature.parameters:
             keywords[f"acados_{name}"] = keywords.pop(name)
-    for name in {"verbose", "save_p_global", "tol_code_reuse"} - signature.parameters.keys():
+    newer = {"verbose", "save_p_global", "check_reuse_possible", "tol_code_reuse"}
+    for name in newer - signature.parameters.keys():
         keywords.pop(name, None)
     return dict(signature.bind_partial(*arguments, **keywords).arguments)
 
@@ -211,7 +214,7 @@ def _translate_for_solver(release: Release) -> None:
     @_wrap(kind, "__init__")
     def _(original: Any, solver: Any, *arguments: Any, **keywords: Any) -> None:
         solver.solver_created = False  # which its destructor reads
-        check_reuse = release.is_current or keywords.pop("check_reuse_possible", True)
+        check_reuse = keywords.get("check_reuse_possible", True)
         call = _arguments(original, solver, *arguments, **keywords)
         # With code that exists, earlier releases take a blank OCP or none.
         if (ocp := _problem_in(call)) is None or is_empty(models(ocp)[0].x):
@@ -248,7 +251,7 @@ def _let_cython_solvers_build(kind: Any, default_json: str) -> None:
 def _show_time_grid(ocp: Any) -> None:
     """Scripts read both forms of the grid after a build, and the translation takes them back."""
     options = ocp.solver_options
-    if "N_horizon" in vars(options) and options.N_horizon:
+    if "N_horizon" in vars(options) and options.N_horizon and not is_translated(ocp):
         if is_empty(options.time_steps):
             options.time_steps = np.full(options.N_horizon, options.tf / options.N_horizon)
         options.shooting_nodes = np.append(0.0, np.cumsum(options.time_steps))
@@ -344,7 +347,6 @@ def _translate_for_simulation(release: Release) -> None:
     @_wrap(kind, "__init__")
     def _(original: Any, solver: Any, *arguments: Any, **keywords: Any) -> None:
         solver.solver_created = False
-        keywords.pop("check_reuse_possible", None)
         call = _arguments(original, solver, *arguments, **keywords)
         if (problem := _problem_in(call)) is not None:
             call["acados_sim"] = simulation.under_its_name(problem)

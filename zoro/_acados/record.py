@@ -63,6 +63,8 @@ def fingerprint(ocp: Any, release: Release) -> str:
     for group, part in parts(consistent(ocp, release)):
         for name, value in sorted(vars(part).items()):
             derived = name.endswith(("Tsim", "__tf", "nodes", "files_model", "files_ocp", *PATHS))
+            if name.endswith("time_steps"):  # which some releases derive anew from the nodes
+                value = [f"{step:.12g}" for step in value]
             if group != "dims" and not derived and (content := _content(value)):
                 digest.update(f"{group}.{name}={content};".encode())
     return digest.hexdigest()

@@ -209,6 +209,10 @@ def _translate(problem: Any, release: Release) -> None:
         _complete_model(models(problem)[0])
 
 
+def is_translated(problem: Any) -> bool:
+    return id(problem) in _in_translation
+
+
 @contextlib.contextmanager
 def translated(problem: Any, release: Release) -> Iterator[None]:
     """Within this, the installed acados reads in an OCP or `AcadosSim` what its author meant.
@@ -216,7 +220,7 @@ def translated(problem: Any, release: Release) -> Iterator[None]:
     The object is changed in place, so that acados can fill in the dimensions and keep hold of it
     as its users expect. Afterwards each translated field has the user's value again.
     """
-    if id(problem) in _in_translation:  # a solver's constructor calls its `generate`
+    if is_translated(problem):  # a solver's constructor calls its `generate`
         yield
         return
     before = [(part, dict(vars(part))) for group, part in parts(problem) if group != "dims"]

@@ -40,7 +40,7 @@ def _scaled(problem: Problem, scale: float) -> Problem:
 
 def _exact(problem: Problem) -> Problem:
     """With the implicit step solved to the end, all methods have the same dynamics."""
-    problem.ocp.solver_sim_method_newton_iter = whole.NEWTON_STEPS + 1
+    problem.ocp.solver_options.sim_method_newton_iter = whole.NEWTON_STEPS + 1
     return problem
 
 

@@ -11,13 +11,27 @@ from .._spec import Plan
 from .c_functions import Purpose, model_source
 
 
+def _optimization(source: str) -> str:
+    """Optimising a long function takes minutes, where acados builds the solver in seconds."""
+    return "-O2" if len(source) < 200_000 else "-Og" if len(source) < 1_000_000 else "-O0"
+
+
 @functools.cache
 def _load(source: str) -> ctypes.CDLL:
     # Libraries stay loaded, so that no tube can outlive its functions.
     with tempfile.TemporaryDirectory(prefix="zoro-") as name:
         folder = Path(name)
         (folder / "model.c").write_text(f'#include "zoro/model.h"\n{source}')
-        flags = ["-O2", "-fno-math-errno", "-shared", "-fPIC", "model.c", "-o", "model.so", "-lm"]
+        flags = [
+            _optimization(source),
+            "-fno-math-errno",
+            "-shared",
+            "-fPIC",
+            "model.c",
+            "-o",
+            "model.so",
+            "-lm",
+        ]
         command = [*compiler_command(), "-I", str(SOURCES / "include"), *flags]
         make_cached(
             folder / "model.so",

@@ -30,7 +30,7 @@ _inherited: list[tuple[zoro.ZoroSolver, Problem]] = []
 def _trial(task: tuple[zoro.TubeSpec, int, bool]) -> Run:
     (solver, problem), (spec, seed, gusts) = _inherited[-1], task
     zoro.Tube(solver, spec)
-    return drive(solver, problem, disturbances(seed, gusts))
+    return drive(solver, problem, robot.reference(gusts), disturbances(seed, gusts))
 
 
 def _runs(spec: zoro.TubeSpec, seeds: int, gusts: bool, what: str) -> list[Run]:
@@ -92,7 +92,7 @@ def _stress(runs: list[Run], problem: Problem) -> Table:
     )
     limits, controls = problem.ocp.constraints, np.concatenate([run.u for run in runs])
     errors = np.array(
-        [np.linalg.norm(run.x[-1][:2] - robot.reference()[len(run.u), :2]) for run in runs]
+        [np.linalg.norm(run.x[-1][:2] - robot.reference(True)[len(run.u), :2]) for run in runs]
     )
     table.add(
         *(sum(run.outcomes.count(outcome) for run in runs) for outcome in OUTCOMES),

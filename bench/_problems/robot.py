@@ -5,6 +5,7 @@ from pathlib import Path
 
 import casadi as ca
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 import zoro
 
@@ -34,10 +35,25 @@ def _smooth_path() -> Array:
     return spline(np.linspace(0, knots[-1], 3000)[None]).full().T
 
 
+def _round_the_obstacles(path: Array) -> Array:
+    """Bends the path until it touches their rims."""
+    for _ in range(30):
+        push = np.zeros_like(path)
+        for centre, radius in zip(CENTRES, RADII, strict=True):
+            distance = np.linalg.norm(path - centre, axis=1, keepdims=True)
+            push += (path - centre) * np.maximum(radius / distance - 1, 0)
+        path = path + gaussian_filter1d(push, 100, axis=0)
+    return path
+
+
 @functools.cache
-def reference() -> Array:
-    """(samples, 7): the states and controls that follow the path from a standing start."""
-    path = _smooth_path()
+def reference(clear: bool = False) -> Array:
+    """(samples, 7): the states and controls that follow the path from a standing start.
+
+    The paper's path cuts through the obstacles, and a robot that has fallen behind on it comes to
+    rest in front of one. With `clear` it runs along their rims.
+    """
+    path = _round_the_obstacles(_smooth_path()) if clear else _smooth_path()
     length = np.r_[0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))]
     v = np.minimum(SPEED, ACCELERATION * DT * np.arange(2 * length[-1] / SPEED / DT))
     travelled = np.r_[0, np.cumsum((v[1:] + v[:-1]) / 2 * DT)]

@@ -29,16 +29,16 @@ class Run:
 
 def disturbances(seed: int, gusts: bool) -> Array:
     """The modelled noise of each sample. A gust is 3 to 10 deviations in every state at once."""
-    rng, samples = np.random.default_rng(seed), len(robot.reference()) - robot.N
+    rng, samples = np.random.default_rng(seed), len(robot.reference(gusts)) - robot.N
     deviations = rng.standard_normal((samples, 5))
     for sample in range(GUST_EVERY, samples - CALM_AT_THE_END, GUST_EVERY) if gusts else ():
         deviations[sample] = rng.uniform(3, 10) * rng.choice([-1, 1], 5)
     return deviations * np.sqrt(np.diag(robot.W))
 
 
-def drive(solver: zoro.ZoroSolver, problem: Problem, noise: Array) -> Run:
+def drive(solver: zoro.ZoroSolver, problem: Problem, path: Array, noise: Array) -> Run:
     """`solver` recovers from failed QPs."""
-    plant, path, N = rk4(problem.ocp.model, robot.DT, steps=1), robot.reference(), robot.N
+    plant, N = rk4(problem.ocp.model, robot.DT, steps=1), robot.N
     x = problem.x[0]
     run = Run([x])
     solver.initialize(problem.x, problem.u)

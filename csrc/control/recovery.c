@@ -1,4 +1,4 @@
-/* Finds a control after a step has failed. With that step, it solves at most six QPs. */
+/* Finds a control after a step has failed. With that step, it solves at most seven QPs. */
 #include "iteration.h"
 
 ZORO_API int zoro_is_recoverable(zoro_status status)
@@ -118,6 +118,8 @@ ZORO_API zoro_status zoro_recover(zoro_driver *driver, zoro_status cause, int sh
 
     start_afresh(driver, shifted);
     zoro_status status = zoro_iterate_once(driver);
+    if (!status) /* a guess this crude can make a QP feasible that is not */
+        status = zoro_iterate_once(driver);
     report->outcome = ZORO_RESTARTED;
     if (zoro_is_recoverable(status)) {
         status = give_way(driver, shifted);

@@ -77,7 +77,7 @@ class ZoroSolver(core.FastSolver):
         spec: A `TubeSpec` or acados's `ZoroDescription`. By default the OCP's `zoro_description`.
         on_failure: With "raise", a failed step raises and changes nothing. With "recover", `step`
             and `feedback` always return a finite control within the hard control bounds, after at
-            most six QPs, and `outcome` says how they got it.
+            most seven QPs, and `outcome` says how they got it.
         shift: Whether each `step` or `prepare` first moves the plan one stage on.
         correction: None for plain zoRO. "backoff" adds each backoff's dependence on its own
             stage to the cost gradient. "adjoint" adds all of it, and so reaches the optimum of

@@ -1,9 +1,10 @@
 # Methods that return an int give a status, as in `zoro_status.h`.
 from collections.abc import Callable, Mapping
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from typing_extensions import Self
 
 _Array: TypeAlias = NDArray[np.float64]
 

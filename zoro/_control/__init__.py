@@ -5,7 +5,7 @@ from .automatic import attach
 from .custom_updates import CUpdate
 from .pointer import SolverPtr
 from .registry import slot_of
-from .snapshot import Scheme, Snapshot, StageSnapshot, snapshot
+from .snapshots import Scheme, Snapshot, StageSnapshot, snapshot
 from .solution import Solution, Timings
 from .solver import ZoroSolver
 from .tube import Tube, propagate_and_tighten

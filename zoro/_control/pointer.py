@@ -1,7 +1,9 @@
 """A checked handle on acados's C structures."""
 
 import ctypes
-from typing import Any, Self
+from typing import Any
+
+from typing_extensions import Self
 
 from .._acados import check_ocp, consistent_copy, ocp_of
 from .._native import core

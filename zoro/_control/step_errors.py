@@ -26,7 +26,7 @@ def _broken_bound(fault: dict[str, Any], propagator: Propagator) -> str:
             f"{cause}, and that constraint binds at stage 0, where no control can mend it. Take it "
             "off stage 0; on an acados before 0.3, setting N_horizon in place of dims.N does that."
         )
-    return f"{cause}, and one step may not reach it. Make it soft, or use on_failure='recover'."
+    return f"{cause}, and one step may not reach it. A soft constraint would allow that."
 
 
 def _likely_cause(fault: dict[str, Any], propagator: Propagator) -> str:
@@ -39,21 +39,21 @@ def _likely_cause(fault: dict[str, Any], propagator: Propagator) -> str:
         return _broken_bound(fault, propagator)
     if fault["suspect"] == _GUESS:
         return "The solver has no guess near this state yet: call initialize(x0) first."
-    remedy = "soft constraints or on_failure='recover'"
     if fault["tightened"]:
         return (
             "The tightening may have made the problem infeasible from this state. Try a smaller "
-            f"gamma, a stabilising K, {remedy}."
+            "gamma, a stabilising K, or soft constraints."
         )
-    return f"The problem may be infeasible from this state, even without backoffs. Try {remedy}."
+    return "The problem may be infeasible from this state even without backoffs, or badly scaled."
 
 
-def _qp_error(fault: dict[str, Any], propagator: Propagator) -> QPError:
+def _qp_error(fault: dict[str, Any], propagator: Propagator, recovered: bool) -> QPError:
     nlp, qp = fault["nlp_status"], fault["qp_status"]
     detail = "" if nlp else f", and its result breaks a constraint by {fault['violation']:.3g}"
+    hint = "" if recovered else " With on_failure='recover', a step goes on after this."
     return QPError(
         f"The QP failed. {_likely_cause(fault, propagator)} acados's status is "
-        f"{_status_name(nlp)}, the QP solver's {_status_name(qp)}{detail}.",
+        f"{_status_name(nlp)}, the QP solver's {_status_name(qp)}{detail}.{hint}",
         status=nlp,
         qp_status=qp,
         stage=fault["stage"] if fault["suspect"] in (_MODEL, _STATE) else None,
@@ -66,7 +66,7 @@ def step_error(
     """The exception for a status that the driver has just returned, or overcome."""
     report = driver.report()
     if status == Status.QP_FAILED:
-        return _qp_error(report["qp"], propagator)
+        return _qp_error(report["qp"], propagator, bool(report["overcome"]))
     if status == Status.UNSUPPORTED:
         return UnsupportedError("With this integrator, set p stage by stage with `set`")
     if status not in (Status.USER_UPDATE_FAILED, Status.INTERRUPTED):

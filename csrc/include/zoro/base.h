@@ -1,7 +1,7 @@
 /* What all parts of the core agree on.
  *
- * Every object is sized first, then built in zeroed memory that the caller owns. After that
- * nothing allocates, prints or touches global state. Plain arrays are row-major and unpadded,
+ * Every object is sized first, then built in zeroed memory that the caller owns. An update never
+ * allocates, and nothing prints or touches global state. Plain arrays are row-major and unpadded,
  * and a stage's variables are ordered (u, x), as in acados.
  */
 #ifndef ZORO_BASE_H

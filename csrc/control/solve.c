@@ -158,7 +158,7 @@ static zoro_status iterate_to_rest(solve_state *s)
             measure_backoffs(s);
             stuck = driver->report.qps == done || (driver->loop_status != ACADOS_SUCCESS &&
                                                    driver->loop_status != ACADOS_MAXITER);
-            s->rests += stuck;
+            s->rests += stuck || driver->report.qps > done + 1;
         } else if (!status) {
             status = advance_plan(s, options->accelerate && s->setbacks < SETBACKS_ALLOWED);
         }

@@ -25,7 +25,8 @@ def attached(spec=None, correction=None, **options):
 
 
 def run_phase(stock, phase):
-    stock.options_set("rti_phase", phase)
+    if phase is not None:  # SQP has none
+        stock.options_set("rti_phase", phase)
     return stock.solve()
 
 
@@ -77,7 +78,9 @@ def test_sqp_converges_to_the_robust_plan(correction):
     assert not tube.automatic and plan_of(stock)[1:-1, 0].max() == pytest.approx(WALL, abs=1e-5)
 
 
-@pytest.mark.parametrize(("kind", "phases"), [("SQP", [0]), ("SQP_RTI", [0]), ("SQP_RTI", [1, 2])])
+@pytest.mark.parametrize(
+    ("kind", "phases"), [("SQP", [None]), ("SQP_RTI", [0]), ("SQP_RTI", [1, 2])]
+)
 def test_a_failed_update_stops_the_solve(kind, phases):
     stock, tube = attached(swinging(tighten={"lbx": [0], "ubx": [0]}), nlp_solver_type=kind)
     assert stock.solve() == 0
@@ -87,7 +90,7 @@ def test_a_failed_update_stops_the_solve(kind, phases):
     assert isinstance(tube.error, zoro.CrossedBoundsError)
     np.testing.assert_array_equal(plan_of(stock), before)
     tube.set(W=SWINGING["W"])
-    assert run_phase(stock, 0) == 0 and tube.error is None
+    assert [run_phase(stock, phase) for phase in phases][-1] == 0 and tube.error is None
 
 
 def test_it_survives_new_condensing_and_refuses_another_horizon():

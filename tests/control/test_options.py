@@ -69,7 +69,6 @@ GROUPS = {
         "qp_solver": "FULL_CONDENSING_HPIPM",
         "qp_solver_warm_start": 1,
         "nlp_solver_warm_start_first_qp": True,
-        "nlp_solver_warm_start_first_qp_from_nlp": True,
         **either(0.8, "nlp_solver_step_length", "globalization_fixed_step_length"),
         **globalization(full_step_dual=1),
         **{
@@ -130,7 +129,12 @@ GROUPS = {
         "qpscaling_lb_norm_inf_grad_obj": 1e-3,
     }
     | SQP,
-    "fixed Hessian": {"fixed_hess": 1, "sens_forw_p": True, "solution_sens_qp_t_lam_min": 1e-8},
+    "fixed Hessian": {
+        "fixed_hess": 1,
+        "nlp_solver_warm_start_first_qp_from_nlp": True,
+        "sens_forw_p": True,
+        "solution_sens_qp_t_lam_min": 1e-8,
+    },
     "advanced step": {"as_rti_level": 3, "as_rti_iter": 1},
     "feasible QP": {
         "search_direction_mode": "BYRD_OMOJOKUN",

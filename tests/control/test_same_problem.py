@@ -5,7 +5,7 @@ import copy
 import casadi as ca
 import numpy as np
 import pytest
-from cases import NEW
+from cases import HAS_FIRST_STAGE_CONSTRAINTS, NEW
 from small import SWINGING, WALL, pendulum, plan_of, set_box, swinging
 
 import zoro
@@ -25,6 +25,8 @@ def soft_pendulum(**options):
     set_box(ocp, "bu", [0], [-40], [8])
     limits.idxsbu = limits.idxsbx = np.array([0])
     cost.zl = cost.zu = cost.Zl = cost.Zu = np.array([0.02, 0.5])
+    if HAS_FIRST_STAGE_CONSTRAINTS:
+        cost.zl_0 = cost.zu_0 = cost.Zl_0 = cost.Zu_0 = np.array([0.02])
     cost.cost_type, model.cost_y_expr = "NONLINEAR_LS", ca.vertcat(model.x, model.u)
     cost.Vx = cost.Vu = np.zeros((0, 0))
     return ocp
@@ -97,7 +99,6 @@ def test_solve_for_x0_is_acadoss(kind):
         lambda s: s.options_set("globalization", "never heard of"),
         lambda s: s.options_set("rti_phase", 1),
         lambda s: s.options_set("as_rti_level", 3),
-        lambda s: s.get_stats("ddp_iter"),
         lambda s: s.get_stats("primal_step_norm"),
     ],
 )

@@ -14,6 +14,8 @@ theme:
     primary: blue grey
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [wide.css]
+
 nav:
   - Home: index.md
   - User guide:

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from cases import Case, case, random_inputs, random_ocp
 from equations import assert_same, check
+from small import pendulum, swinging
 from tools import takes_json_file
 
 import zoro
@@ -183,3 +184,13 @@ def test_importing_is_light_and_silent(tmp_path):
         [sys.executable, "-c", code], capture_output=True, cwd=tmp_path, check=True
     )
     assert done.stdout + done.stderr == b""
+
+
+@pytest.mark.sanitized
+def test_a_solver_in_a_reference_cycle_is_freed_before_its_tube():
+    stock = zoro.build_solver(pendulum())
+    zoro.attach(stock, swinging())
+    stock.cycle, alive = stock, weakref.ref(stock)
+    del stock
+    gc.collect()
+    assert alive() is None

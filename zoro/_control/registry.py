@@ -46,9 +46,10 @@ class Slot(core.Slot):
 
     def end(self) -> None:
         """Forget the solver, without touching it."""
+        self.kept = None  # first: acados goes through the tube's hooks as it is freed
         self._record(None, None, None)
         self.calls = self._checked_ocp = None
-        self.ended, self.ocp, self.kept, self.watched = True, None, None, None
+        self.ended, self.ocp, self.watched = True, None, None
         if _by_config.get(self.addresses[0]) is self:
             del _by_config[self.addresses[0]]
         if _by_object.get(self.object_id) is self:

@@ -26,11 +26,15 @@ def tell_globals(propagator: Propagator, ocp: Any, values: Any) -> None:
 
 
 class StockCalls:
-    """The listener of one solver. It holds neither the solver nor the tube alive."""
+    """The listener of one solver, which owns it.
+
+    It keeps the tube's C core alive, since acados goes through that one's hooks as it is freed.
+    """
 
     def __init__(self, solver: Any) -> None:
         self._solver = weakref.ref(solver)
         self._propagator: Any = lambda: None
+        self._core: object = None
         ocp = ocp_of(solver)
         self._has_builtin = ocp is not None and has_builtin_update(ocp)
         listen(solver, self._before)
@@ -42,6 +46,7 @@ class StockCalls:
     def follow(self, propagator: Propagator | None, ocp: Any) -> None:
         """From now on the solver carries this tube, or none."""
         self._propagator = weakref.ref(propagator) if propagator else lambda: None
+        self._core = propagator and propagator.core
         if propagator is not None:
             tell_globals(propagator, ocp, last_calls(self._solver()).get(_SET_GLOBALS))
 

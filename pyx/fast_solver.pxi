@@ -57,6 +57,10 @@ cdef class FastSolver(Handle):
     cdef Driver driver
     cdef int ny, ny_e, np
     cdef bint takes_state
+    cdef object stepper  # for the general path
+
+    def __init__(self, Slot slot not None, stepper):
+        self.slot, self.stepper = slot, stepper
 
     cdef inline bint is_ready(self) except -1:
         """With the lock held."""
@@ -132,7 +136,7 @@ cdef class FastSolver(Handle):
         finally:
             driver.tube.close(succeeded)
         if status or report.outcome != control.ZORO_SOLVED:
-            general_path("conclude", self, status)
+            general_path("conclude", self.stepper, status)
         return u0
 
     def step(self, x0, *, yref=None, yref_e=None, p=None, P0=None, W=None, W_add=None, G=None,
@@ -161,8 +165,8 @@ cdef class FastSolver(Handle):
         if u0 is not None:
             return u0
         return general_path(
-            "step", self, x0, yref, yref_e, p, P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma,
-            Sigma=Sigma, **keywords)
+            "step", self.stepper, x0, yref, yref_e, p, P0=P0, W=W, W_add=W_add, G=G, K=K,
+            gamma=gamma, Sigma=Sigma, **keywords)
 
     def prepare(self, *, yref=None, yref_e=None, p=None, P0=None, **keywords):
         """The first half of `step`: take the new data, and linearise at the present plan.
@@ -172,7 +176,7 @@ cdef class FastSolver(Handle):
         """
         inputs = (P0, None, None, None, None, None, None)
         if keywords or self.iterate(True, False, None, yref, yref_e, p, inputs) is None:
-            general_path("prepare", self, yref, yref_e, p, P0=P0, **keywords)
+            general_path("prepare", self.stepper, yref, yref_e, p, P0=P0, **keywords)
 
     def feedback(self, x0):
         """The second half of `step`: solve the QP from `x0`, (nx,), and return the control, (nu,).
@@ -180,7 +184,7 @@ cdef class FastSolver(Handle):
         The tube is updated first, unless `propagate_and_tighten` ran since `prepare`.
         """
         u0 = self.iterate(False, True, x0, None, None, None, None)
-        return general_path("feedback", self, x0) if u0 is None else u0
+        return general_path("feedback", self.stepper, x0) if u0 is None else u0
 
     cdef bint write(self, frozenset fields, stage, field, value) except -1:
         if self.slot is None or type(stage) is not int or type(field) is not str:
@@ -201,17 +205,17 @@ cdef class FastSolver(Handle):
     def set(self, stage, field, value):
         """acados's `set`. It also takes every bound, which becomes the new nominal bound."""
         if not self.write(DATA, stage, field, value):
-            general_path("forward", self, "set", stage, field, value)
+            general_path("forward", self.stepper, "set", stage, field, value)
 
     def cost_set(self, stage, field, value, **options):
         """acados's `cost_set`."""
         if options or not self.write(COSTS, stage, field, value):
-            general_path("forward", self, "cost_set", stage, field, value, **options)
+            general_path("forward", self.stepper, "cost_set", stage, field, value, **options)
 
     def constraints_set(self, stage, field, value, **options):
         """acados's `constraints_set`. A bound set here is the new nominal bound."""
         if options or not self.write(BOUNDS, stage, field, value):
-            general_path("forward", self, "constraints_set", stage, field, value, **options)
+            general_path("forward", self.stepper, "constraints_set", stage, field, value, **options)
 
     def get(self, stage, field):
         """acados's `get`. It also gives `"yref"`, `"p"`, and the nominal bounds."""
@@ -228,7 +232,7 @@ cdef class FastSolver(Handle):
                         return values
             finally:
                 self.slot.leave()
-        return general_path("get", self, stage, field)
+        return general_path("get", self.stepper, stage, field)
 
     cdef object trajectory(self, bint controls):
         if self.slot is not None:
@@ -238,7 +242,7 @@ cdef class FastSolver(Handle):
                     return self.driver.view.trajectory(controls)
             finally:
                 self.slot.leave()
-        return general_path("trajectory", self, controls)
+        return general_path("trajectory", self.stepper, controls)
 
     @property
     def x(self):

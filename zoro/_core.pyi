@@ -177,6 +177,7 @@ class Driver:
     ) -> int: ...
 
 class FastSolver(Handle):
+    def __init__(self, slot: Slot, stepper: object) -> None: ...
     def step(
         self,
         x0: ArrayLike | None,

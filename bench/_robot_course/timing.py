@@ -120,7 +120,11 @@ def time_samples(
 def time_reads(solver: zoro.ZoroSolver) -> dict[str, float]:
     """The median microseconds of reading a result."""
     tube, medians = solver.tube, {}
-    for name, read in (("tube.P", lambda: tube.P), ("solver.x", lambda: solver.x)):
+    reads: dict[str, Callable[[], object]] = {
+        "tube.P": lambda: tube.P,
+        "solver.x": lambda: solver.x,
+    }
+    for name, read in reads.items():
         times = []
         for _ in range(1000):
             start = clock()

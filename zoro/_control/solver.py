@@ -1,71 +1,35 @@
 """The solver that a control loop calls."""
 
-import contextlib
-import functools
-import logging
 import os
 import warnings
-import weakref
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._acados import is_ocp, models, parameter_setter, record_status
+from .._acados import is_ocp
 from .._errors import (
     CrossedBoundsError,
-    NotLinearizedError,
     NumericalError,
     QPError,
     UnsupportedError,
-    ZoroError,
 )
 from .._native import core
-from .._spec import FIELDS, Array, arrays
-from .access import StockAccess, check_stage, checked_value
+from .._spec import Array, arrays
 from .building import solver_and_spec
-from .correction import check_correction, make_correction
+from .correction import check_correction
 from .custom_updates import CUpdate
 from .measurement import measurement_update
-from .options import SolverOptions
 from .pointer import SolverPtr
-from .propagator import Propagator
 from .registry import present_slot
 from .samples import stagewise
 from .solution import Solution, Timings
-from .step_errors import step_error
+from .stepper import SOLVE, Outcome, Stepper, check_behaviour, checked_updates
 from .tube import Tube
 
-Outcome: TypeAlias = Literal["solved", "restarted", "relaxed", "fallback"]
-_OUTCOMES: tuple[Outcome, ...] = ("solved", "restarted", "relaxed", "fallback")
-_PHASES, _STEP, _SOLVE = range(3)
-_MAXITER, _QP_FAILURE, _STANDARD_RTI = 2, 4, 4
+_MAXITER, _STANDARD_RTI = 2, 4
 _FAILURES = (QPError, CrossedBoundsError, NumericalError)
-
-_log = logging.getLogger("zoro")
-_log.addHandler(logging.NullHandler())
-
-
-def _call_update(update: Callable[[Any], object], solver: Callable[[], Any]) -> None:
-    update(solver())
-
-
-def _checked_updates(updates: object) -> tuple[Any, ...]:
-    if not isinstance(updates, Iterable):
-        raise TypeError(f"updates must be a list, not {type(updates).__name__}")
-    checked = tuple(updates)
-    for i, update in enumerate(checked):
-        if not isinstance(update, CUpdate) and (not callable(update) or hasattr(update, "restype")):
-            raise TypeError(f"updates[{i}] must be a Python callable or a CUpdate")
-    return checked
-
-
-def _check_behaviour(on_failure: object, shift: object) -> None:
-    if on_failure not in ("raise", "recover"):
-        raise ValueError(f"on_failure must be 'raise' or 'recover', not {on_failure!r}")
-    if not isinstance(shift, bool | np.bool_):
-        raise TypeError(f"shift must be True or False, not {shift!r}")
 
 
 class ZoroSolver(core.FastSolver):
@@ -106,203 +70,26 @@ class ZoroSolver(core.FastSolver):
         kernel: str | None = None,
     ) -> None:
         check_correction(correction)
-        _check_behaviour(on_failure, shift)
-        self._correction, self._updates = correction, _checked_updates(updates)
-        self._on_failure, self._shifts = on_failure, bool(shift)
-        self._error: BaseException | None = None
+        check_behaviour(on_failure, shift)
+        updates = checked_updates(updates)
 
         solver = ocp_or_solver
         if is_ocp(solver):
             solver, spec = solver_and_spec(solver, spec, build_dir)
         self._slot, self._given = present_slot(solver), solver
-        super().__init__(self._slot)
         while isinstance(solver, SolverPtr | ZoroSolver):
             solver = solver.owner if isinstance(solver, SolverPtr) else solver.acados
         self.acados: Any = solver
-        self._stock, self._options = StockAccess(solver), SolverOptions(self._slot.ocp)
+        self._stepper = Stepper(
+            self, self._slot, solver, correction, updates, on_failure, bool(shift)
+        )
+        super().__init__(self._slot, self._stepper)
         if spec is None and (spec := getattr(self._slot.ocp, "zoro_description", None)) is None:
             raise TypeError("spec is needed, because the solver's ocp has no zoro_description")
         with self._slot as slot, slot.provisionally():
             Tube(self, spec, kernel=kernel)
-            self._adopt(slot.require_tube())
-            self._require_served(_SOLVE)
-
-    # ---- The driver ----
-
-    def _adopt(self, propagator: Propagator) -> None:
-        """Make a driver for the solver's present tube."""
-        me = weakref.ref(self)  # a cycle would keep the solver alive
-        hooks = [
-            u.addresses if isinstance(u, CUpdate) else functools.partial(_call_update, u, me)
-            for u in self._updates
-        ]
-        ocp, driver = self._slot.ocp, core.Driver()
-        setter = parameter_setter(self.acados) if ocp is not None else None
-        count = getattr(models(ocp)[0].p, "numel", int)() if setter else 0
-        correction = make_correction(self._slot, self._correction)
-        propagator.require(
-            driver.create(
-                propagator.core,
-                correction,
-                hooks,
-                self._options.need_own_loop,
-                *(setter or (0, 0)),
-                count,
-            )
-        )
-        propagator.require(driver.configure(self._on_failure == "recover", self._shifts))
-        self._driver, self._dims = driver, propagator.plan.dims
-        first = self._dims[0]
-        bounded = propagator.view.box_indices(0, first.nbu + first.nbx)[first.nbu :]
-        self._takes_state = sorted(bounded) == list(range(first.nu, first.nu + first.nx))
-        core.drive(self, driver, self._takes_state)
-
-    @contextlib.contextmanager
-    def _driving(self) -> Iterator[Propagator]:
-        """Lock the solver, and follow it to another tube."""
-        with self._slot as slot:
-            propagator = slot.require_tube()
-            if propagator.core is not self._driver.tube:
-                self._adopt(propagator)
-            yield propagator
-
-    @contextlib.contextmanager
-    def _replanning(self) -> Iterator[Propagator]:
-        with self._driving() as propagator:
-            if propagator.core.open_calls:
-                raise ZoroError("A custom update cannot start an iteration, or replace the plan")
-            yield propagator
-
-    def _require_served(self, call: int) -> None:
-        if option := self._driver.obstacle(call):
-            what = ("prepare and feedback do", "step does", "ZoroSolver does")[call]
-            raise UnsupportedError(
-                f"{what} not support the solver option {option}. zoro.attach does."
-            )
-
-    def _record(self, status: int) -> None:
-        if hasattr(self.acados, "solver_created"):
-            record_status(self.acados, status)
-        # The fast paths stay shut until a success has been recorded too.
-        core.drive(self, None if status else self._driver, self._takes_state)
-
-    def _conclude(self, status: int) -> None:
-        """After the driver has iterated: raise its failure, or log what it recovered from."""
-        overcome = self._driver.report()["overcome"]
-        self._record(_QP_FAILURE if status or self.outcome == "fallback" else 0)
-        if status or overcome:
-            in_c = [isinstance(update, CUpdate) for update in self._updates]
-            propagator = self._slot.require_tube()
-            if status:
-                raise self._logged(step_error(status, self._driver, propagator, in_c))
-            self._error = step_error(overcome, self._driver, propagator, in_c)
-            _log.warning("The step's outcome is %r: %s", self.outcome, self._error)
-
-    @staticmethod
-    def _logged(error: BaseException) -> BaseException:
-        _log.info("The step failed: %s", error)
-        return error
-
-    # ---- The general path of the calls that the binding starts ----
-
-    def _state(self, x0: ArrayLike | None) -> Array | None:
-        if x0 is not None and not self._takes_state:
-            raise ValueError(
-                "x0 needs a bound on every state at stage 0: set ocp.constraints.x0, or pass None"
-            )
-        return None if x0 is None else arrays.vector("x0", x0, self._dims[0].nx)
-
-    def _per_stage(self, name: str, value: Any, stages: range) -> Array | None:
-        if value is None:
-            return None
-        sizes = [max(self._driver.size(k, name.removesuffix("_e").encode()), 0) for k in stages]
-        if not any(sizes):
-            if not arrays.numeric(name, value).size:
-                return None
-            lacking = "parameters that zoro can set" if name == "p" else "least-squares cost there"
-            raise ValueError(f"{name} was given, but the solver has no {lacking}")
-        return (
-            arrays.vector(name, value, sizes[0])
-            if name == "yref_e"
-            else stagewise(name, value, sizes)
-        )
-
-    def _sample(
-        self, yref: Any, yref_e: Any, p: Any
-    ) -> tuple[Array | None, Array | None, Array | None]:
-        N = self.N
-        return (
-            self._per_stage("yref", yref, range(N)),
-            self._per_stage("yref_e", yref_e, range(N, N + 1)),
-            self._per_stage("p", p, range(N + 1)),
-        )
-
-    def _step(self, x0: Any, yref: Any, yref_e: Any, p: Any, **keywords: Any) -> Array:
-        with self._replanning() as propagator, propagator.changing():
-            self._require_served(_STEP)
-            state, sample, u0 = (
-                self._state(x0),
-                self._sample(yref, yref_e, p),
-                np.empty(self._dims[0].nu),
-            )
-            propagator.assign("step", keywords)
-            self._conclude(self._driver.step(state, *sample, u0))
-            if self.outcome == "fallback":  # which has reverted them
-                propagator.assign("step", keywords)
-        return u0
-
-    def _prepare(self, yref: Any, yref_e: Any, p: Any, **keywords: Any) -> None:
-        with self._replanning() as propagator, propagator.changing():
-            self._require_served(_PHASES)
-            sample = self._sample(yref, yref_e, p)
-            propagator.assign("prepare", keywords)
-            self._conclude(self._driver.prepare(*sample))
-
-    def _feedback(self, x0: Any) -> Array:
-        with self._replanning() as propagator, propagator.changing():
-            self._require_served(_PHASES)
-            if not self._driver.prepared():
-                raise NotLinearizedError("Each feedback needs a prepare before it")
-            u0 = np.empty(self._dims[0].nu)
-            self._conclude(self._driver.feedback(self._state(x0), u0))
-        return u0
-
-    def _forward(self, setter: str, stage: int, field: str, value: Any, **options: Any) -> None:
-        with self._slot as slot:
-            slot.require_usable()
-            stage = check_stage(stage, field, self._dims)
-            value = checked_value(setter, stage, field, value, self._dims, slot.ocp)
-            if slot.propagator is not None:
-                with self._driving():
-                    if value.ndim == 1 and not self._driver.set(stage, field.encode(), value):
-                        return
-            if field in FIELDS:
-                setter = "constraints_set"
-            if value.size or field not in (*FIELDS, "z"):
-                self._stock.call(
-                    setter,
-                    field,
-                    stage in (0, self.N) and stage + 1,
-                    stage,
-                    field,
-                    value,
-                    **options,
-                )
-
-    def _get(self, stage: int, field: str) -> Array:
-        with self._slot as slot:
-            slot.require_usable()
-            stage = check_stage(stage, field, self._dims)
-            if slot.propagator is not None and field != "W":
-                with self._driving():
-                    values = np.empty(max(self._driver.size(stage, str(field).encode()), 0))
-                    if not self._driver.get(stage, str(field).encode(), values):
-                        return values
-            return self._stock.call("get", field, stage == self.N, stage, field)
-
-    def _trajectory(self, controls: bool) -> Any:
-        with self._driving() as propagator:
-            return propagator.view.trajectory(controls)
+            self._stepper.adopt(slot.require_tube())
+            self._stepper.require_served(SOLVE)
 
     # ---- Iterating ----
 
@@ -344,16 +131,16 @@ class ZoroSolver(core.FastSolver):
             )
         if not isinstance(accelerate, bool | np.bool_):
             raise TypeError(f"accelerate must be True or False, not {accelerate!r}")
-        with self._replanning() as propagator, propagator.changing():
-            self._require_served(_SOLVE)
-            state, sample = self._state(x0), self._sample(yref, yref_e, p)
+        with self._stepper.replanning() as propagator, propagator.changing():
+            self._stepper.require_served(SOLVE)
+            state, sample = self._stepper.state(x0), self._stepper.sample(yref, yref_e, p)
             propagator.assign("solve", keywords)
-            status, result = self._driver.solve(
+            status, result = self._stepper.driver.solve(
                 state, *sample, tol, max_iter, backoffs == "each_iteration", accelerate
             )
-            self._conclude(status)
+            self._stepper.conclude(status)
             converged = bool(result.pop("converged"))
-            self._record(0 if converged else _MAXITER)
+            self._stepper.record(0 if converged else _MAXITER)
             return Solution(
                 self.x,
                 self.u,
@@ -381,7 +168,7 @@ class ZoroSolver(core.FastSolver):
             The control to apply, (nu,).
         """
         try:
-            if not self._options.iterates_to_convergence:
+            if not self._stepper.options.iterates_to_convergence:
                 return self.step(x0_bar)
             return self._converged_control(x0_bar, print_stats_on_failure)
         except _FAILURES as error:
@@ -393,13 +180,13 @@ class ZoroSolver(core.FastSolver):
 
     def _converged_control(self, x0: ArrayLike, warns: bool) -> Array:
         # The first iteration shifts and recovers, as the solver is set to.
-        options, u0 = self._options, self.step(x0)
+        options, u0 = self._stepper.options, self.step(x0)
         if options.max_iter == 1 or self.outcome in ("relaxed", "fallback"):
             return u0
         try:
             solution = self.solve(x0, tol=options.tolerance, max_iter=options.max_iter - 1)
         except _FAILURES:
-            if self._on_failure == "raise":
+            if self._stepper.on_failure == "raise":
                 raise
             return u0
         if warns and not solution.converged:
@@ -415,22 +202,24 @@ class ZoroSolver(core.FastSolver):
             x: One state for all stages, (nx,), or a trajectory, (N + 1, nx).
             u: Likewise (nu,) or (N, nu). By default zero, or as near to it as the bounds allow.
         """
-        with self._replanning():
-            states = stagewise("x", x, [d.nx for d in self._dims])
-            controls = None if u is None else stagewise("u", u, [d.nu for d in self._dims[:-1]])
-            self._driver.initialize(states, controls)
+        with self._stepper.replanning():
+            states = stagewise("x", x, [d.nx for d in self._stepper.dims])
+            controls = (
+                None if u is None else stagewise("u", u, [d.nu for d in self._stepper.dims[:-1]])
+            )
+            self._stepper.driver.initialize(states, controls)
 
     def shift(self) -> None:
         """Move the plan and its multipliers one stage on. The last state and control repeat."""
-        with self._replanning():
-            self._driver.shift()
+        with self._stepper.replanning():
+            self._stepper.driver.shift()
 
     def reset(self, *arguments: Any, **keywords: Any) -> None:
         """acados's `reset`: zero the iterate. The tube and its inputs stay."""
         with self._slot as slot:
             slot.require_usable()
-            self._stock.call("reset", None, None, *arguments, **keywords)
-            self._driver.forget_plan()
+            self._stepper.stock.call("reset", None, None, *arguments, **keywords)
+            self._stepper.driver.forget_plan()
 
     def predict(
         self, x: ArrayLike, u: ArrayLike, P: ArrayLike | None = None
@@ -447,8 +236,8 @@ class ZoroSolver(core.FastSolver):
         Returns:
             The next state, (nx,), and its covariance, (nx, nx).
         """
-        with self._replanning() as propagator:
-            first, size = self._dims[0], self._dims[1].nx
+        with self._stepper.replanning() as propagator:
+            first, size = self._stepper.dims[0], self._stepper.dims[1].nx
             x, u = arrays.vector("x", x, first.nx), arrays.vector("u", u, first.nu)
             if P is not None and len(matrix := arrays.covariance("P", P)) != first.nx:
                 raise ValueError(
@@ -456,7 +245,7 @@ class ZoroSolver(core.FastSolver):
                 )
             x_next, P_next = np.empty(size), np.empty((size, size))
             propagator.require(
-                self._driver.predict(x, u, None if P is None else matrix, x_next, P_next)
+                self._stepper.driver.predict(x, u, None if P is None else matrix, x_next, P_next)
             )
         return x_next, P_next
 
@@ -478,33 +267,23 @@ class ZoroSolver(core.FastSolver):
 
     # ---- Settings and results ----
 
-    def _configure(self, on_failure: Literal["raise", "recover"], shift: bool) -> None:
-        _check_behaviour(on_failure, shift)
-        with self._replanning() as propagator:
-            propagator.require(self._driver.configure(on_failure == "recover", shift))
-            self._on_failure, self._shifts = on_failure, bool(shift)
-
     @property
     def on_failure(self) -> Literal["raise", "recover"]:
         """The constructor's argument, which can be changed between steps."""
-        return self._on_failure
+        return self._stepper.on_failure
 
     @on_failure.setter
     def on_failure(self, value: Literal["raise", "recover"]) -> None:
-        self._configure(value, self._shifts)
+        self._stepper.configure(value, self._stepper.shifts)
 
     @property
     def auto_shift(self) -> bool:
         """The constructor's `shift`, which can be changed between steps."""
-        return self._shifts
+        return self._stepper.shifts
 
     @auto_shift.setter
     def auto_shift(self, value: bool) -> None:
-        self._configure(self._on_failure, value)
-
-    def _report(self) -> dict[str, Any]:
-        with self._slot:
-            return self._driver.report()
+        self._stepper.configure(self._stepper.on_failure, value)
 
     @property
     def outcome(self) -> Outcome:
@@ -513,27 +292,27 @@ class ZoroSolver(core.FastSolver):
         It is "solved"; "restarted", from a fresh guess; "relaxed", where constraints gave way; or
         "fallback", the last good plan's feedback law.
         """
-        return _OUTCOMES[self._report()["outcome"]]
+        return self._stepper.outcome
 
     @property
     def violation(self) -> float:
         """How far a "relaxed" plan passes a tightened bound at most, in that bound's units."""
-        return self._report()["violation"]
+        return self._stepper.report()["violation"]
 
     @property
     def nominal_violation(self) -> float:
         """How far a "relaxed" plan passes a nominal bound at most. 0 if only backoffs gave way."""
-        return self._report()["nominal_violation"]
+        return self._stepper.report()["nominal_violation"]
 
     @property
     def error(self) -> BaseException | None:
         """The failure that the last step recovered from, or None if it was "solved"."""
-        return self._error if self._report()["overcome"] else None
+        return self._stepper.error if self._stepper.report()["overcome"] else None
 
     @property
     def timings(self) -> Timings:
         """Where the time of the last `step` or `solve` went."""
-        return Timings(**self._report()["timings"])
+        return Timings(**self._stepper.report()["timings"])
 
     @property
     def tube(self) -> Tube:
@@ -545,13 +324,13 @@ class ZoroSolver(core.FastSolver):
     @property
     def N(self) -> int:
         """The number of intervals in the horizon."""
-        return len(self._dims) - 1
+        return self._stepper.N
 
     def get_cost(self) -> float:
         """The objective at the present plan, with the slacks' penalties."""
         with self._slot as slot:
             slot.require_usable()
-            return float(self._stock.call("get_cost", None, None))
+            return float(self._stepper.stock.call("get_cost", None, None))
 
     def get_stats(self, field: str) -> Any:
         """acados's `get_stats`. Its `"time_tot"` is that of the whole last step or solve."""
@@ -559,7 +338,7 @@ class ZoroSolver(core.FastSolver):
             slot.require_usable()
             if field == "time_tot":
                 return self.timings.total
-            return self._stock.call("get_stats", field, None, field)
+            return self._stepper.stock.call("get_stats", field, None, field)
 
     def options_set(self, field: str, value: Any) -> None:
         """acados's `options_set`. An option that this solver cannot take raises an exception."""
@@ -569,22 +348,17 @@ class ZoroSolver(core.FastSolver):
             raise UnsupportedError("ZoroSolver does not support as_rti_level. zoro.attach does.")
         if isinstance(value, float) and np.isnan(value):
             raise ValueError(f"{field} must not be NaN")
-        if field == "globalization" and self._correction and value != "fixed_step":
+        if field == "globalization" and self._stepper.correction and value != "fixed_step":
             raise UnsupportedError(f"A correction does not support globalization {value}")
-        with self._replanning() as propagator:
-            self._stock.call(
+        with self._stepper.replanning() as propagator:
+            self._stepper.stock.call(
                 "options_set",
                 field,
                 None if isinstance(value, float) else repr(value),
                 field,
                 value,
             )
-            needed = self._options.need_own_loop
-            self._options.note(field, value)
-            if self._options.need_own_loop != needed:
-                self._adopt(propagator)
-
-
-def general_call(solver: ZoroSolver, name: str, /, *arguments: Any, **keywords: Any) -> Any:
-    """The rest of a call that the binding has started."""
-    return getattr(solver, f"_{name}")(*arguments, **keywords)
+            needed = self._stepper.options.need_own_loop
+            self._stepper.options.note(field, value)
+            if self._stepper.options.need_own_loop != needed:
+                self._stepper.adopt(propagator)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from tools import TESTS, require_program
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*CasADi version")
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ def test_the_readme_is_a_whole_program_that_keeps_its_distance(tmp_path, monkeyp
     assert 0.9 < names["state"][0] < 1 - 3 * 0.01
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.*CasADi version")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
 )

@@ -18,17 +18,20 @@ def _fenced(match: re.Match[str]) -> str:
     return f"{lead_in}\n\n```text\n{textwrap.dedent(match[2]).rstrip()}\n```\n"
 
 
+def _add_compiled(parent: griffe.Object, owner: object, calls: list[Any]) -> None:
+    """A compiled call has its signature in the stub, and its docstring in the extension module."""
+    for call in calls:
+        text = inspect.getdoc(getattr(owner, call.name)) or ""
+        call.docstring = griffe.Docstring(text, parent=call, parser="google")
+        parent.set_member(call.name, call)
+    parent.members = {call.name: call for call in calls} | parent.members  # `step` comes first
+
+
 class PublicNames(griffe.Extension):
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
-        # A compiled call has its signature in the stub, and its docstring in the extension module.
-        compiled = [(pkg, zoro, pkg["_core.propagate_and_tighten"])]
-        solver = pkg["ZoroSolver"].final_target
-        compiled += [(solver, zoro.ZoroSolver, m) for m in pkg["_core.FastSolver"].members.values()]
-        for position, (parent, owner, member) in enumerate(compiled, 1):
-            text = inspect.getdoc(getattr(owner, member.name)) or ""
-            member.docstring = griffe.Docstring(text, parent=member, parser="google")
-            member.lineno = position  # which puts `step` first among the methods
-            parent.set_member(member.name, member)
+        _add_compiled(pkg, zoro, [pkg["_core.propagate_and_tighten"]])
+        calls = [m for m in pkg["_core.FastSolver"].members.values() if not m.name.startswith("_")]
+        _add_compiled(pkg["ZoroSolver"].final_target, zoro.ZoroSolver, calls)
 
         for name in zoro.__all__:
             if docstring := pkg[name].docstring:

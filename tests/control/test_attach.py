@@ -93,6 +93,15 @@ def test_a_failed_update_stops_the_solve(kind, phases):
     assert [run_phase(stock, phase) for phase in phases][-1] == 0 and tube.error is None
 
 
+def test_a_tube_that_replaces_it_is_automatic_too():
+    stock, _ = attached()
+    assert zoro.Tube(stock, swinging(gamma=3.0)).automatic
+    points = plan_of(stock)
+    assert stock.solve() == 0
+    expected = wall_backoffs(stock, **SWINGING | {"gamma": 3.0})
+    np.testing.assert_allclose(backoffs_in_qp(stock, points), expected, atol=1e-12)
+
+
 def test_it_survives_new_condensing_and_refuses_another_horizon():
     stock, tube = attached()
     stock.update_qp_solver_cond_N(4)

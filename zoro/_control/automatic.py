@@ -1,15 +1,22 @@
 """Makes acados's own solves robust."""
 
 import contextlib
+import functools
 from typing import Any, Literal
 
 from .._acados import before_growth
 from .._errors import UnsupportedError
 from .._native import core
 from .correction import check_correction, make_correction
-from .registry import present_slot
+from .registry import Slot, present_slot
 from .stock_calls import automatic_tubes
 from .tube import Tube
+
+
+def _automate(correction: str | None, slot: Slot) -> None:
+    propagator, made = slot.require_tube(), make_correction(slot, correction)
+    automatic_tubes[propagator] = made
+    core.automate(propagator.core, made)
 
 
 def _attach_to_batch(batch: Any, spec: Any, options: dict[str, Any]) -> tuple[Tube, ...]:
@@ -42,6 +49,7 @@ def attach(
     its QP, unless `propagate_and_tighten` ran since that linearisation. If an update fails, the
     solve returns the status 4 without taking a step, and `tube.error` holds the exception.
     `tube.set(P0=...)` changes the tube's inputs, and `tube.detach()` undoes all this.
+    A tube that replaces this one is automatic too.
 
     Args:
         solver: An `AcadosOcpSolver` of type SQP or SQP_RTI, a `SolverPtr`, or an
@@ -57,8 +65,5 @@ def attach(
     if hasattr(solver, "ocp_solvers"):
         return _attach_to_batch(solver, spec, {"correction": correction, "kernel": kernel})
     with present_slot(solver) as slot, slot.provisionally():
-        tube = Tube(solver, spec, kernel=kernel)
-        propagator, made = slot.require_tube(), make_correction(slot, correction)
-        automatic_tubes[propagator] = made
-        core.automate(propagator.core, made)
-    return tube
+        slot.automate = functools.partial(_automate, correction)
+        return Tube(solver, spec, kernel=kernel)

@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from .._acados import acados_template, check_origin, ocp_of
@@ -35,6 +35,8 @@ class Slot(core.Slot):
         self.addresses = addresses
         self.ocp: Any = None
         self.calls: StockCalls | None = None  # of a ctypes solver
+        # Set by `attach`, and run for each later tube too: else replacing one would end it.
+        self.automate: Callable[[Slot], None] | None = None
         self.warnings_given: set[str] = set()
         self._checked_ocp: Any = None
         self.propagator: Propagator | None = None
@@ -111,11 +113,14 @@ class Slot(core.Slot):
             self.calls.require_nominal_bounds()
         self._swap(propagator, tube, source)
         if propagator is None:
+            self.automate = None
             return
         if self.calls is None:
             tell_globals(propagator, self.ocp, None)
         if propagator.plan.needs_model:
             self.check_model()
+        if self.automate is not None:
+            self.automate(self)
         warn_of_slips(propagator, self.warnings_given)
 
     def check_model(self) -> None:
@@ -127,10 +132,11 @@ class Slot(core.Slot):
     @contextlib.contextmanager
     def provisionally(self) -> Iterator[None]:
         """If the block fails, the present tube comes back."""
-        before = self.propagator, self.tube, self.source
+        before, automate = (self.propagator, self.tube, self.source), self.automate
         try:
             yield
         except BaseException:
+            self.automate = automate
             if self.propagator is not before[0] and not self.ended:
                 self._swap(*before)
             raise

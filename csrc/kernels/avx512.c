@@ -1,7 +1,7 @@
 /* The vector kernel on AVX-512F: 32 registers of 8 doubles. */
 #include "kernel.h"
 
-#ifdef ZORO_HAS_X86
+#ifdef ZORO_HAS_AVX512
 /* The tests define ZORO_EMULATE_AVX512 to run this file on any x86 processor. */
 #ifdef ZORO_EMULATE_AVX512
 #include ZORO_EMULATE_AVX512

@@ -160,7 +160,10 @@ static inline int zoro_tighten_row(int row, double deviation, const zoro_sides *
 
 #if defined(__GNUC__) && defined(__x86_64__)
 #define ZORO_HAS_X86
+#if !defined(ZORO_ONLY_NX) || ZORO_ONLY_NX > 4 /* else it is never chosen, and slow to compile */
+#define ZORO_HAS_AVX512
 ZORO_API const zoro_kernel *zoro_avx512_kernel(void);
+#endif
 ZORO_API const zoro_kernel *zoro_avx2_kernel(void);
 #elif defined(__GNUC__) && defined(__aarch64__)
 #define ZORO_HAS_NEON

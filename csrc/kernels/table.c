@@ -7,8 +7,10 @@
 static const zoro_kernel *available_kernel(int index)
 {
     const zoro_kernel *const widest_first[] = {
-#if defined(ZORO_HAS_X86)
+#if defined(ZORO_HAS_AVX512)
         zoro_avx512_kernel(),
+#endif
+#if defined(ZORO_HAS_X86)
         zoro_avx2_kernel(),
 #elif defined(ZORO_HAS_NEON)
         zoro_neon_kernel(),

@@ -2,6 +2,7 @@ import os
 
 import pytest
 from hypothesis import HealthCheck, settings
+from tools import TESTS
 
 import zoro
 
@@ -26,5 +27,7 @@ def _own_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ.setdefault("ZORO_CACHE_DIR", str(shared / "cache"))
+    os.environ["PATH"] = f"{TESTS / 'support'}{os.pathsep}{os.environ['PATH']}"
+    os.environ.setdefault("CC", "quick-cc")
     # Preloaded sanitizers are for this process, not for the tools that it starts.
     os.environ.pop("LD_PRELOAD", None)

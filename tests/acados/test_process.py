@@ -100,7 +100,7 @@ assert abs(casadi.nlpsol("s", "fatrop", problem, options)(lbg=0, ubg=0)["x"][0] 
     solve = "\nBUILD_DIR = None" + SOLVE
     code = plugins + solve + plugins if order == "casadi first" else solve + plugins + solve
     printed = run_python(code + "print(zoro.build_info()['blasfeo_library'])", tmp_path).stdout
-    assert printed.splitlines()[-1].startswith(str(ACADOS))
+    assert printed.splitlines()[-1].startswith(str(ACADOS.resolve()))
 
 
 @pytest.mark.parametrize("order", ["other first", "zoro first"])

@@ -218,7 +218,7 @@ def test_the_robot_reaches_the_optimum():
     x0, found = reference[0, :5] + [-0.1, -0.1, 0, 0, 0], {}
     for k, row in enumerate(reference):
         stock.set(k, "x", row[:5] - np.array([0.2, 0.2, 0, 0, 0]))
-    _robot.follow(stock, sample)
+        stock.set(k, "yref", row[: 5 if k == _robot.N else 7])
     for correction in (None, "adjoint"):
         found[correction] = zoro.ZoroSolver(stock, problem.spec, correction=correction).solve(
             x0, tol=1e-9, max_iter=500

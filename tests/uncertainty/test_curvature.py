@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from cases import Case, bare_ocp, case, random_inputs, set_dynamics
 from ingredients import spec_with
-from plants import OSCILLATOR, linear
+from linear_plants import OSCILLATOR, linear
 
 import zoro
 from zoro.bench._problems import kite

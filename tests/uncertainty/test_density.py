@@ -7,7 +7,7 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 from cases import case, covariance
-from plants import OSCILLATOR, UNEVEN, linear, matrices
+from linear_plants import OSCILLATOR, UNEVEN, linear, matrices
 
 import zoro
 

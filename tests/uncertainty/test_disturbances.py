@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from cases import bare_ocp, set_dynamics
-from plants import OSCILLATOR, UNEVEN, linear, matrices
+from linear_plants import OSCILLATOR, UNEVEN, linear, matrices
 
 import zoro
 

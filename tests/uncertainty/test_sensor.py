@@ -5,7 +5,7 @@ import pytest
 from cases import case, random_inputs
 from equations import check
 from ingredients import spec_with
-from plants import OSCILLATOR, linear, matrices
+from linear_plants import OSCILLATOR, linear, matrices
 
 import zoro
 from zoro._control import slot_of

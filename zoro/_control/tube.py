@@ -56,14 +56,20 @@ class Tube(core.Handle):
 
     @property
     def P(self) -> Any:
-        """(N + 1, nx, nx), from the last update. A list if nx changes along the horizon."""
+        """The covariance of the state at each stage, (N + 1, nx, nx), from the last update.
+
+        It leaves out a bounded disturbance. It is a list if nx changes along the horizon.
+        """
         with self._slot:
             self._require_updated()
             return self._core.P()
 
     @property
     def K(self) -> Any:
-        """(N, nu, nx), for u = u_nominal - K (x - x_nominal). A list if the shape changes."""
+        """The feedback gains, (N, nu, nx), for u = u_nominal - K (x - x_nominal).
+
+        It is a list if the shape changes along the horizon.
+        """
         with self._slot:
             return arrays.stacked([self._core.input(Input.K, k) for k in range(self._plan.N)])
 
@@ -162,7 +168,7 @@ class Tube(core.Handle):
             self._propagator.assign("set", keywords)
 
     def set_backoffs(self, backoffs: Mapping[tuple[int, str], ArrayLike]) -> None:
-        """Add backoffs of your own to the ellipsoid's, at once and until they are set again.
+        """Add backoffs of your own to the tube's own, at once and until they are set again.
 
         Args:
             backoffs: Maps (stage, field) to one value per entry of that bound vector, which must

@@ -27,11 +27,12 @@ class TubeSpec(Frozen):
         W: The covariance of the random noise per step: (nw,) diagonal, (nw, nw), (N, nw, nw), or a
             CasADi expression of the model's x, u and p. A `Density` states it in continuous time.
             By default there is no random noise.
-        P0: The initial uncertainty: (nx,) diagonal or (nx, nx). Zero by default.
+        P0: The covariance of the first state: (nx,) diagonal or (nx, nx). Zero by default.
         G: How the noise enters: (nx, nw), (N, nx, nw) or an expression. The identity by default.
         K: The gain in u = u_nominal - K (x - x_nominal): (nu, nx), (N, nu, nx) or a `Riccati`.
             Zero by default.
-        gamma: A number, or a mapping by the keys of `tighten` to a number or one per row. With
+        gamma: How many standard deviations the plan keeps from each bound. It is a number, or a
+            mapping by the keys of `tighten` to a number or one per row. With
             tighten="all", a key such as "lh" also serves "lh_0" and "lh_e" unless they are given.
         tighten: "all" is every inequality at every stage. Otherwise it maps acados's bound names
             (lbx ubx lbu ubu lg ug lh uh lphi uphi, with `_0` or `_e` for the first and last stage)

@@ -42,8 +42,10 @@ def _check_folder(folder: Path) -> None:
 
 def _first_state(ocp: Any) -> list[float]:
     """Also refuses what the exported controller could not run."""
-    if ocp.solver_options.model_external_shared_lib_name:
-        raise UnsupportedError("export does not support model_external_shared_lib_name")
+    options = vars(ocp).get("code_gen_options")
+    name = "model_external_shared_lib_name"  # which has moved there
+    if getattr(options if hasattr(options, name) else ocp.solver_options, name):
+        raise UnsupportedError(f"export does not support {name}")
     if getattr(ocp.solver_options, "as_rti_level", 4) != 4:
         raise UnsupportedError("export does not support as_rti_level; embed(automatic=True) does")
     order, values = np.ravel(ocp.constraints.idxbx_0), np.ravel(ocp.constraints.lbx_0)

@@ -51,7 +51,7 @@ def test_one_line_keeps_the_crane_within_its_limit(example):
     assert before > 20 and after <= 1
 
 
-def test_the_exported_loop_is_the_python_one(example, quick_compiler):
+def test_the_exported_loop_is_the_python_one(example):
     require_program("cmake")
     names = example("exported_c")
     np.testing.assert_allclose(names["in_c"], names["in_python"], atol=1e-6)

@@ -39,10 +39,8 @@ def test_the_readme_is_a_whole_program_that_keeps_its_distance(tmp_path, monkeyp
 @pytest.mark.parametrize(
     "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
 )
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, request):
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if blocks(page, "cmake"):
-        request.getfixturevalue("quick_compiler")
     run_page(page, after=blocks(DOCS / "tutorial.md", "python")[:1])
     for project in blocks(page, "cmake"):
         Path("CMakeLists.txt").write_text(project)

@@ -41,7 +41,7 @@ cdef extern from "zoro/driver.h" nogil:
     ctypedef struct zoro_qp_fault:
         int nlp_status, qp_status
         double violation
-        int tightened, suspect, stage, position, side
+        int tightened, unguessed, suspect, stage, position, side
         double excess
 
     ctypedef struct zoro_report:

@@ -90,9 +90,5 @@ ZORO_API void zoro_diagnose(zoro_driver *driver)
     for (int k = 0; k < 2 && !fault->suspect; k++)
         if (link->stage[k].nx == link->stage->nx)
             find_broken_bound(link->site + k, driver->state, fault);
-    /* About a poor guess, only a box bound is sure to be broken. */
-    const zoro_dims *d = &link->site[zoro_max(fault->stage, 0)].dims;
-    const int certain = fault->suspect && fault->position < d->nbu + d->nbx;
-    if (!certain && !driver->has_plan && is_default_guess(link, driver->state))
-        fault->suspect = ZORO_SUSPECT_GUESS;
+    fault->unguessed = !driver->has_plan && is_default_guess(link, driver->state);
 }

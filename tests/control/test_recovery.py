@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pytest
+from cases import HAS_FIRST_STAGE_CONSTRAINTS
 from scipy.optimize import linprog
 from small import DT, WALL, cart, cart_step, pendulum, point, swinging
 
@@ -132,6 +133,14 @@ def test_any_state_gets_a_control_within_its_bounds(seed):
         assert solver.outcome == "fallback" or np.allclose(solver.x[0], x)
     solver.step([0.0, 0.0])
     assert solver.outcome in ("solved", "restarted")
+
+
+@pytest.mark.skipif(HAS_FIRST_STAGE_CONSTRAINTS, reason="here the path leaves stage 0 free")
+def test_the_error_names_stage_0_where_the_path_binds_it():
+    solver = zoro.ZoroSolver(point(), zoro.TubeSpec([1e-6] * 2, tighten={"lh": [0]}))
+    with pytest.raises(zoro.QPError, match=r"lh\[0\].*binds at stage 0") as caught:
+        solver.step([-0.4, 0.0])
+    assert caught.value.stage == 0
 
 
 def test_the_error_names_the_likely_cause():

@@ -7,7 +7,8 @@ from .._native import Status, core
 from .propagator import Propagator
 
 _ACADOS_STATUS = ("SUCCESS", "NAN_DETECTED", "MAXITER", "MINSTEP", "QP_FAILURE")
-_MODEL, _STATE, _GUESS = 1, 2, 3
+_MODEL, _STATE = 1, 2
+_NO_GUESS = "solver has no guess near this state yet: call initialize(x0) first."
 
 
 def _status_name(status: int) -> str:
@@ -21,6 +22,8 @@ def _broken_bound(fault: dict[str, Any], propagator: Propagator) -> str:
     )
     name = f"{'lu'[fault['side']]}{kind}[{fault['position'] - dims.span(kind).start}]"
     cause = f"x0 already breaks {name} by {fault['excess']:.3g}"
+    if fault["unguessed"] and kind in ("h", "phi"):  # only its linearisation is known
+        cause = f"The {_NO_GUESS} As seen from there, {cause}"
     if k == 0:
         return (
             f"{cause}, and that constraint binds at stage 0, where no control can mend it. Take it "
@@ -37,8 +40,8 @@ def _likely_cause(fault: dict[str, Any], propagator: Propagator) -> str:
         )
     if fault["suspect"] == _STATE:
         return _broken_bound(fault, propagator)
-    if fault["suspect"] == _GUESS:
-        return "The solver has no guess near this state yet: call initialize(x0) first."
+    if fault["unguessed"]:
+        return f"The {_NO_GUESS}"
     if fault["tightened"]:
         return (
             "The tightening may have made the problem infeasible from this state. Try a smaller "

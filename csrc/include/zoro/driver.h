@@ -54,18 +54,14 @@ typedef struct {
     double preparation, propagation, correction, updates, feedback, qp;
 } zoro_timings;
 
-typedef enum {
-    ZORO_NO_SUSPECT,
-    ZORO_SUSPECT_MODEL,
-    ZORO_SUSPECT_STATE,
-    ZORO_SUSPECT_GUESS
-} zoro_suspect;
+typedef enum { ZORO_NO_SUSPECT, ZORO_SUSPECT_MODEL, ZORO_SUSPECT_STATE } zoro_suspect;
 
 /* Why a QP failed. */
 typedef struct {
     int nlp_status, qp_status;
     double violation; /* of a QP that stopped at its iteration limit */
     int tightened;    /* some backoff is not zero */
+    int unguessed;    /* the iterate is acados's default, and x0 is elsewhere */
     zoro_suspect suspect;
     /* The stage whose model is not finite, or the bound that x0 breaks and by how much. */
     int stage, position, side;

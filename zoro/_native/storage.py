@@ -145,6 +145,8 @@ def _read(kind: type, archive: zipfile.ZipFile) -> Any:
 def _decode(value: Any, hint: Any, archive: zipfile.ZipFile, where: str) -> Any:
     """The value, which must be of the type that its field declares. `Any` stands for arrays."""
     kind, inner = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if hasattr(kind, "__value__"):  # recent NumPy declares NDArray with a `type` statement
+        kind = typing.get_origin(kind.__value__)
     tagged = value if isinstance(value, dict) else {}
 
     if kind in (typing.Union, types.UnionType):

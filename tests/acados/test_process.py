@@ -178,6 +178,7 @@ gc.disable()
 for cycles in (200, 10_000):
     for _ in range(cycles):
         zoro.propagate_and_tighten(solver, spec).detach()
+    sys._clear_type_cache()  # it keeps up to 4,096 attribute names alive
     print(mallinfo().used + mallinfo().mapped)
 """
     before, after = map(int, run_python(code, tmp_path, PYTHONMALLOC="malloc").stdout.split())

@@ -119,7 +119,14 @@ def test_it_survives_new_condensing_and_refuses_another_horizon():
 @needs(NEW.solver_options, "as_rti_level")
 @pytest.mark.parametrize("level", range(4))
 def test_advanced_steps(level):
-    stock, _ = attached(as_rti_iter=1)
+    # At level C, acados itself exits on a least-squares cost.
+    ocp = pendulum(as_rti_iter=1)
+    angle, speed, cost = ocp.model.x[0], ocp.model.x[1], ocp.cost
+    cost.cost_type = cost.cost_type_e = "EXTERNAL"
+    ocp.model.cost_expr_ext_cost_e = 5 * (angle - 1) ** 2 + 0.05 * speed**2
+    ocp.model.cost_expr_ext_cost = ocp.model.cost_expr_ext_cost_e + 0.005 * ocp.model.u**2
+    stock = zoro.build_solver(ocp)
+    zoro.attach(stock, swinging())
     stock.options_set("as_rti_level", level)
     x = X0
     for _ in range(15):

@@ -157,7 +157,8 @@ def test_a_batch(tmp_path):
             WALL - plan_of(stock)[1:-1, 0] - wall_backoffs(stock, **SWINGING | {"gamma": gamma})
         )
         assert abs(margins.min()) < 1e-6
-    with pytest.raises(zoro.UnsupportedError, match="no tube"):
+    # Recent releases would add solvers here, and older ones refuse the shape themselves.
+    with pytest.raises((zoro.UnsupportedError, ValueError), match=r"no tube|wrong shape"):
         batch.set_flat("x", np.zeros((4, 26)))
 
 

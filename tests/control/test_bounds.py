@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import case, random_inputs
+from cases import case, random_inputs, reads_bounds_back
 from equations import assert_same, check
 
 import zoro
@@ -83,7 +83,7 @@ def test_infinite_bounds_are_left_alone(infinity):
     zoro.propagate_and_tighten(c.solver)
     assert tube.backoff(2, "uh")[0] == 0 < tube.backoff(2, "lh")[0]
     assert tube.nominal(2, "uh")[0] == infinity
-    if hasattr(c.solver, "ocp"):  # earlier releases cannot read the bounds back
+    if reads_bounds_back(c.solver):
         assert c.solver.constraints_get(2, "uh")[0] == infinity
     c.set_bound(2, "uh", finite)
     check(c, zoro.propagate_and_tighten(c.solver), **inputs)

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from cases import case, random_inputs
+from cases import case, random_inputs, reads_bounds_back
 from small import SWINGING, WALL, backoffs_in_qp, pendulum, plan_of, swinging, wall_backoffs
 
 import zoro
@@ -164,5 +164,5 @@ def test_bounds_read_back_as_they_were_set():
     solver = zoro.ZoroSolver(pendulum(), swinging())
     solver.step(X0)
     assert solver.get(5, "ubx") == WALL
-    if hasattr(solver.acados, "constraints_get"):
+    if reads_bounds_back(solver.acados):
         assert solver.acados.constraints_get(5, "ubx") == WALL

@@ -337,3 +337,9 @@ def rich_spec(c):
         "K": zoro.Riccati(np.ones(4), np.ones(2), barrier=2, tau=1e-2),
     }
     return zoro.TubeSpec(**inputs, parameters=zoro.UncertainParameters(1, 0.01, constant=True))
+
+
+def reads_bounds_back(solver):
+    """Whether `constraints_get` works. In 0.4.5 it asks the cost for the size, and exits."""
+    code = getattr(getattr(solver, "constraints_get", None), "__code__", None)
+    return code is not None and "ocp_nlp_constraint_dims_get_from_attr" in code.co_names

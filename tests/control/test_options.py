@@ -134,7 +134,8 @@ GROUPS = {
         "nlp_solver_warm_start_first_qp_from_nlp": True,
         "sens_forw_p": True,
         "solution_sens_qp_t_lam_min": 1e-8,
-    },
+    }
+    | SQP,  # 0.4.5 exits while it creates an SQP_RTI solver with that warm start
     "advanced step": {"as_rti_level": 3, "as_rti_iter": 1},
     "feasible QP": {
         "search_direction_mode": "BYRD_OMOJOKUN",

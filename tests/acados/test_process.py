@@ -175,10 +175,9 @@ mallinfo.restype = Info
 solver, spec = zoro.build_solver(test_process.tiny()), zoro.TubeSpec([1e-2], tighten={"ubx": [0]})
 solver.solve()
 gc.disable()
-for cycles in (200, 10_000):
+for cycles in (2_000, 10_000):  # Python 3.10 gives a function a cache after 1,024 calls
     for _ in range(cycles):
         zoro.propagate_and_tighten(solver, spec).detach()
-    sys._clear_type_cache()  # it keeps up to 4,096 attribute names alive
     print(mallinfo().used + mallinfo().mapped)
 """
     before, after = map(int, run_python(code, tmp_path, PYTHONMALLOC="malloc").stdout.split())

@@ -13,6 +13,7 @@ from libc.string cimport memcpy, memset
 
 cimport c_acados as acados
 cimport c_sampler
+cimport c_stepper as control
 cimport c_tube as c
 
 cnp.import_array()
@@ -26,10 +27,10 @@ cdef extern from "pythread.h" nogil:
     unsigned long PyThread_get_thread_ident()
 
 include "buffers.pxi"
-include "slot.pxi"
-include "tube.pxi"
+include "solver_entry.pxi"
+include "tube_link.pxi"
 include "solver_view.pxi"
-include "driver.pxi"
+include "stepper.pxi"
 include "sampler.pxi"
 
 MAX_BYTES = int(c.ZORO_MAX_BYTES)
@@ -64,16 +65,16 @@ def propagate_and_tighten(
     Returns:
         The solver's `Tube`.
     """
-    cdef Slot slot = slot_of(solver_ptr)
-    if slot is not None:
-        slot.enter()
+    cdef SolverEntry entry = entry_of(solver_ptr)
+    if entry is not None:
+        entry.enter()
         try:
-            if (slot.core is not None and (spec is None or spec is slot.source)
-                    and disturbance is None and Slot.usable(slot)
-                    and slot.core.update_quickly(P0, W, W_add, G, K, gamma, Sigma)):
-                return slot.tube
+            if (entry.link is not None and (spec is None or spec is entry.source)
+                    and disturbance is None and SolverEntry.usable(entry)
+                    and entry.link.update_quickly(P0, W, W_add, G, K, gamma, Sigma)):
+                return entry.tube
         finally:
-            slot.leave()
+            entry.leave()
     return general_path(
         "propagate_and_tighten", solver_ptr, spec, P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma,
         Sigma=Sigma, disturbance=disturbance)

@@ -4,15 +4,6 @@ cdef enum:
     PHASES, STEP  # as in zoro_call_kind
 
 
-cdef int uniform_size(Driver driver, const char *field, int stages) noexcept:
-    """The field's size if it is the same at all these stages, or else -1."""
-    cdef int k, size = control.zoro_data_size(driver.driver, 0, field)
-    for k in range(1, stages):
-        if control.zoro_data_size(driver.driver, k, field) != size:
-            return -1
-    return size if size > 0 else -1
-
-
 cdef bint holds_rows(cnp.ndarray array, int rows, int size) noexcept:
     """Whether it is one finite vector of this size, or with `rows` that many of them."""
     if array is None or cnp.PyArray_NDIM(array) not in (1, 1 + (rows > 0)):
@@ -43,98 +34,76 @@ cdef frozenset COSTS = frozenset(["yref", "y_ref", "W", "Zl", "Zu", "zl", "zu"])
 cdef frozenset DATA = BOUNDS | {"x", "u", "p", "yref", "y_ref", "pi", "sl", "su"}
 
 
-def drive(FastSolver solver not None, Driver driver, bint takes_state):
-    """Opens the fast paths with this driver, or with None closes them."""
-    solver.driver, solver.takes_state = driver, takes_state
-    if driver is not None:
-        N = driver.tube.problem.N
-        solver.ny = uniform_size(driver, "yref", N)
-        solver.np = uniform_size(driver, "p", N + 1)
-        solver.ny_e = control.zoro_data_size(driver.driver, N, "yref")
+cdef class FastSolver(SolverProxy):
+    cdef Stepper stepper
 
-
-cdef class FastSolver(Handle):
-    cdef Driver driver
-    cdef int ny, ny_e, np
-    cdef bint takes_state
-    cdef object stepper  # for the general path
-
-    def __init__(self, Slot slot not None, stepper):
-        self.slot, self.stepper = slot, stepper
+    def __init__(self, SolverEntry entry not None, Stepper stepper not None):
+        self.entry, self.stepper = entry, stepper
 
     cdef inline bint is_ready(self) except -1:
         """With the lock held."""
-        return (self.driver is not None and self.slot.core is self.driver.tube
-                and Slot.usable(self.slot))
+        return (self.stepper.fast and self.entry.link is self.stepper.link
+                and SolverEntry.usable(self.entry))
 
     cdef bint assign(self, tuple inputs) except -1:
-        cdef TubeCore tube = self.driver.tube
         P0, W, W_add, G, K, gamma, Sigma = inputs
-        return not (
-            (P0 is not None and tube.assign(c.ZORO_P0, P0))
-            or (W is not None and tube.assign(c.ZORO_W, W))
-            or (W_add is not None and tube.assign(c.ZORO_W_ADD, W_add))
-            or (G is not None and tube.assign(c.ZORO_G, G))
-            or (K is not None and tube.assign(c.ZORO_K, K))
-            or (gamma is not None and tube.assign(c.ZORO_GAMMA, gamma))
-            or (Sigma is not None and tube.assign(c.ZORO_SIGMA, Sigma))
-        )
+        return self.stepper.link.store_all(P0, W, W_add, G, K, gamma, Sigma)
 
     cdef object iterate(self, bint prepares, bint solves, x0, yref, yref_e, p, tuple inputs):
         """u0; or None, with nothing changed, if the call is for the general path."""
-        if self.slot is None:
+        if self.entry is None:
             return None
-        self.slot.enter()
+        self.entry.enter()
         try:
-            if not self.is_ready() or self.driver.tube.open_calls:
+            if not self.is_ready() or self.stepper.link.open_calls:
                 return None
             return self.iterate_locked(prepares, solves, x0, yref, yref_e, p, inputs)
         finally:
-            self.slot.leave()
+            self.entry.leave()
 
     cdef object iterate_locked(self, bint prepares, bint solves, x0, yref, yref_e, p, tuple inputs):
-        cdef Driver driver = self.driver
-        cdef const c.zoro_problem *problem = driver.tube.problem
+        cdef Stepper stepper = self.stepper
+        cdef const c.zoro_problem *problem = stepper.link.problem
         cdef c.zoro_status status
         cdef bint succeeded = False
 
-        if control.zoro_driver_obstacle(
-                driver.driver, <control.zoro_call_kind> (STEP if prepares and solves else PHASES)):
+        cdef int call = STEP if prepares and solves else PHASES
+        if control.zoro_stepper_obstacle(stepper.pointer, <control.zoro_call_kind> call):
             return None
-        if not (prepares or control.zoro_driver_prepared(driver.driver)):
+        if not (prepares or control.zoro_stepper_prepared(stepper.pointer)):
             return None
         if x0 is not None and not (
-                self.takes_state and holds_rows(x0 := as_plain(x0), 0, problem.stage.nx)):
+                stepper.takes_state and holds_rows(x0 := as_plain(x0), 0, problem.stage.nx)):
             return None
-        if yref is not None and not holds_rows(yref := as_plain(yref), problem.N, self.ny):
+        if yref is not None and not holds_rows(yref := as_plain(yref), problem.N, stepper.ny):
             return None
-        if yref_e is not None and not holds_rows(yref_e := as_plain(yref_e), 0, self.ny_e):
+        if yref_e is not None and not holds_rows(yref_e := as_plain(yref_e), 0, stepper.ny_e):
             return None
-        if p is not None and not holds_rows(p := as_plain(p), problem.N + 1, self.np):
+        if p is not None and not holds_rows(p := as_plain(p), problem.N + 1, stepper.np):
             return None
         cdef control.zoro_sample sample = stagewise_sample(x0, yref, yref_e, p)
         sample.same_yref = yref is not None and cnp.PyArray_NDIM(<cnp.ndarray> yref) == 1
         sample.same_p = p is not None and cnp.PyArray_NDIM(<cnp.ndarray> p) == 1
         u0 = vector(problem.stage.nu, NULL)  # now, before the QP empties the caches
         cdef double *result = data(u0)
-        cdef const control.zoro_report *report = control.zoro_driver_report(driver.driver)
+        cdef const control.zoro_report *report = control.zoro_stepper_report(stepper.pointer)
 
-        driver.tube.open_calls += 1
+        stepper.link.open_calls += 1
         try:
             if inputs is not None and not self.assign(inputs):
                 return None
             with nogil:
                 if not solves:
-                    status = control.zoro_prepare(driver.driver, &sample)
+                    status = control.zoro_prepare(stepper.pointer, &sample)
                 elif prepares:
-                    status = control.zoro_step(driver.driver, &sample, result)
+                    status = control.zoro_step(stepper.pointer, &sample, result)
                 else:
-                    status = control.zoro_feedback(driver.driver, sample.x0, result)
+                    status = control.zoro_feedback(stepper.pointer, sample.x0, result)
             if not status and report.outcome == control.ZORO_FALLBACK and inputs is not None:
                 self.assign(inputs)  # the fallback has reverted them
             succeeded = not status
         finally:
-            driver.tube.close(succeeded)
+            TubeLink.close(stepper.link, succeeded)
         if status or report.outcome != control.ZORO_SOLVED:
             general_path("conclude", self.stepper, status)
         return u0
@@ -187,7 +156,7 @@ cdef class FastSolver(Handle):
         return general_path("feedback", self.stepper, x0) if u0 is None else u0
 
     cdef bint write(self, frozenset fields, stage, field, value) except -1:
-        if self.slot is None or type(stage) is not int or type(field) is not str:
+        if self.entry is None or type(stage) is not int or type(field) is not str:
             return False
         cdef cnp.ndarray array = as_plain(value) if field in fields else None
         if array is None or not 0 <= stage < 1 << 30:
@@ -195,12 +164,12 @@ cdef class FastSolver(Handle):
         if not (cnp.PyArray_NDIM(array) == 2 and is_symmetric(array) if field == "W"
                 else cnp.PyArray_NDIM(array) <= 1):
             return False
-        self.slot.enter()
+        self.entry.enter()
         try:
             return self.is_ready() and not control.zoro_data_set(
-                self.driver.driver, stage, text(field), data(array), cnp.PyArray_SIZE(array))
+                self.stepper.pointer, stage, text(field), data(array), cnp.PyArray_SIZE(array))
         finally:
-            self.slot.leave()
+            self.entry.leave()
 
     def set(self, stage, field, value):
         """acados's `set`. It also takes every bound, which becomes the new nominal bound."""
@@ -220,28 +189,28 @@ cdef class FastSolver(Handle):
     def get(self, stage, field):
         """acados's `get`. It also gives `"yref"`, `"p"`, and the nominal bounds."""
         cdef int size
-        if (self.slot is not None and type(stage) is int and 0 <= stage < 1 << 30
+        if (self.entry is not None and type(stage) is int and 0 <= stage < 1 << 30
                 and type(field) is str and field in DATA):
-            self.slot.enter()
+            self.entry.enter()
             try:
                 if self.is_ready():
-                    size = control.zoro_data_size(self.driver.driver, stage, text(field))
+                    size = control.zoro_data_size(self.stepper.pointer, stage, text(field))
                     values = vector(max(size, 0), NULL)
                     if not control.zoro_data_get(
-                            self.driver.driver, stage, text(field), data(values), size):
+                            self.stepper.pointer, stage, text(field), data(values), size):
                         return values
             finally:
-                self.slot.leave()
+                self.entry.leave()
         return general_path("get", self.stepper, stage, field)
 
     cdef object trajectory(self, bint controls):
-        if self.slot is not None:
-            self.slot.enter()
+        if self.entry is not None:
+            self.entry.enter()
             try:
                 if self.is_ready():
-                    return self.driver.view.trajectory(controls)
+                    return self.stepper.view.trajectory(controls)
             finally:
-                self.slot.leave()
+                self.entry.leave()
         return general_path("trajectory", self.stepper, controls)
 
     @property

@@ -19,16 +19,7 @@ _MODULES = {
         "study",
         "validate",
     ],
-    "_control": [
-        "CUpdate",
-        "Solution",
-        "SolverPtr",
-        "Timings",
-        "Tube",
-        "ZoroSolver",
-        "attach",
-        "propagate_and_tighten",
-    ],
+    "_control": ["CUpdate", "Solution", "Timings", "ZoroSolver"],
     "_deploy": ["embed", "export"],
     "_errors": [
         "BuildError",
@@ -54,6 +45,7 @@ _MODULES = {
         "UncertainParameters",
         "gamma_for",
     ],
+    "_tube": ["SolverPtr", "Tube", "attach", "propagate_and_tighten"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -11,12 +11,8 @@ from ._checks import study as study
 from ._checks import validate as validate
 from ._control import CUpdate as CUpdate
 from ._control import Solution as Solution
-from ._control import SolverPtr as SolverPtr
 from ._control import Timings as Timings
-from ._control import Tube as Tube
 from ._control import ZoroSolver as ZoroSolver
-from ._control import attach as attach
-from ._control import propagate_and_tighten as propagate_and_tighten
 from ._deploy import embed as embed
 from ._deploy import export as export
 from ._errors import BuildError as BuildError
@@ -41,5 +37,9 @@ from ._spec import Sensor as Sensor
 from ._spec import TubeSpec as TubeSpec
 from ._spec import UncertainParameters as UncertainParameters
 from ._spec import gamma_for as gamma_for
+from ._tube import SolverPtr as SolverPtr
+from ._tube import Tube as Tube
+from ._tube import attach as attach
+from ._tube import propagate_and_tighten as propagate_and_tighten
 
 __version__: str

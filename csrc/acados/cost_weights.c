@@ -8,7 +8,7 @@
 #include "acados/ocp_nlp/ocp_nlp_cost_external.h"
 #include "acados/ocp_nlp/ocp_nlp_cost_ls.h"
 #include "acados/ocp_nlp/ocp_nlp_cost_nls.h"
-#include "site.h"
+#include "link_state.h"
 
 /* Where the module keeps the address that it writes its Hessian to; NULL for an unknown one. */
 static struct blasfeo_dmat **hessian_target(const ocp_nlp_cost_config *cost, void *memory)

@@ -1,7 +1,7 @@
 /* A tube's rows under acados's names for its bound vectors. */
 #include <string.h>
 
-#include "site.h"
+#include "link_state.h"
 
 typedef struct {
     int side, start, count;
@@ -13,7 +13,7 @@ static zoro_field find_field(const zoro_link *link, int stage, const char *name)
     if (!name || (*name != 'l' && *name != 'u') || stage < 0 || stage > link->problem.N)
         return unknown;
 
-    const zoro_dims d = link->site[stage].dims;
+    const zoro_dims d = link->bounds[stage].dims;
     const char *const kinds[] = {"bu", "bx", "g", "h", "phi"};
     const int counts[] = {d.nbu, d.nbx, d.ng, d.phi ? 0 : d.nh, d.phi ? d.nh : 0};
     for (int i = 0, start = 0; i < 5; start += counts[i++])
@@ -43,11 +43,11 @@ ZORO_API zoro_status zoro_link_get(const zoro_link *link, zoro_quantity quantity
     if (field.count < 0 || field.count != count || (count && !values))
         return ZORO_BAD_ARGUMENT;
 
-    const zoro_site *site = link->site + stage;
+    const zoro_stage_bounds *bounds = link->bounds + stage;
     for (int i = 0; i < count; i++) {
         const int row = find_row(link, stage, field, i);
         if (quantity == ZORO_NOMINAL)
-            values[i] = site->nominal[field.side * site->count + field.start + i];
+            values[i] = bounds->nominal[field.side * bounds->count + field.start + i];
         else
             values[i] = row < 0 ? 0.0 : link->rows->backoff[field.side][row];
     }
@@ -56,8 +56,8 @@ ZORO_API zoro_status zoro_link_get(const zoro_link *link, zoro_quantity quantity
 
 ZORO_API const double *zoro_link_nominal(const zoro_link *link, int stage, int *count)
 {
-    *count = link->site[stage].count;
-    return link->site[stage].nominal;
+    *count = link->bounds[stage].count;
+    return link->bounds[stage].nominal;
 }
 
 ZORO_API zoro_status zoro_link_get_P(const zoro_link *link, int stage, double *P, int count)

@@ -10,7 +10,7 @@
 
 #include "../include/zoro/inspect.h"
 #include "../kernels/kernel.h"
-#include "site.h"
+#include "link_state.h"
 
 /* The kernel refuses to copy from a bad address, where reading it here would crash. */
 static int readable(const void *address, size_t bytes)
@@ -106,5 +106,5 @@ void zoro_link_jacobian(const zoro_link *link, int stage, int constraints, doubl
 
 const int *zoro_link_box_indices(const zoro_link *link, int stage)
 {
-    return ZORO_MODEL(link->site + stage, idxb);
+    return ZORO_MODEL(link->bounds + stage, idxb);
 }

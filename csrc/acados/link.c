@@ -1,7 +1,7 @@
 /* Builds a tube on a solver's memory, and runs its updates. */
 #include <stdlib.h>
 
-#include "site.h"
+#include "link_state.h"
 
 ZORO_API int zoro_solver_horizon(const zoro_solver *solver)
 {
@@ -57,7 +57,7 @@ static void lay_out_link(zoro_link *link, const zoro_solver *solver, const zoro_
     int largest = 0;
 
     link->stage = ZORO_TAKE(arena, zoro_stage, N + 1.0);
-    link->site = ZORO_TAKE(arena, zoro_site, N + 1.0);
+    link->bounds = ZORO_TAKE(arena, zoro_stage_bounds, N + 1.0);
     link->row = ZORO_TAKE(arena, zoro_row, rows);
     link->position = ZORO_TAKE(arena, int, rows);
     link->target = ZORO_TAKE(arena, zoro_target, 2.0 * rows);
@@ -66,13 +66,13 @@ static void lay_out_link(zoro_link *link, const zoro_solver *solver, const zoro_
         const zoro_dims d = zoro_solver_dims(solver, k);
         double *nominal = ZORO_TAKE(arena, double, 2.0 * count_bounds(d));
         double *before = ZORO_TAKE(arena, double, 2.0 * dims->ni[k]);
-        if (link->site)
-            link->site[k] = (zoro_site){.link = link,
-                                        .k = k,
-                                        .count = count_bounds(d),
-                                        .dims = d,
-                                        .nominal = nominal,
-                                        .before = before};
+        if (link->bounds)
+            link->bounds[k] = (zoro_stage_bounds){.link = link,
+                                                  .k = k,
+                                                  .count = count_bounds(d),
+                                                  .dims = d,
+                                                  .nominal = nominal,
+                                                  .before = before};
         largest = zoro_max(largest, d.nu + d.nx + d.ng + d.nh);
     }
     zoro_take_dmat(arena, largest, largest, &link->discard);
@@ -93,11 +93,11 @@ static void describe_problem(zoro_link *link, const zoro_plan *plan)
 {
     link->problem = (zoro_problem){plan->N, link->stage};
     for (int k = 0; k <= plan->N; k++) {
-        zoro_site *site = link->site + k;
-        const zoro_dims d = site->dims;
+        zoro_stage_bounds *bounds = link->bounds + k;
+        const zoro_dims d = bounds->dims;
         const int last = k == plan->N, boxes = d.nbu + d.nbx;
 
-        site->bounds = ZORO_MODEL(site, d).pa;
+        bounds->present = ZORO_MODEL(bounds, d).pa;
         link->stage[k] = (zoro_stage){
             .nx = d.nx,
             .nu = d.nu,
@@ -113,7 +113,8 @@ static void describe_problem(zoro_link *link, const zoro_plan *plan)
         };
         for (int row = plan->first[k]; row < plan->first[k + 1]; row++) {
             const int at = link->position[row] = plan->position[row];
-            const int gradient = at < boxes ? ZORO_MODEL(site, idxb)[at] : d.nu + d.nx + at - boxes;
+            const int gradient =
+                at < boxes ? ZORO_MODEL(bounds, idxb)[at] : d.nu + d.nx + at - boxes;
             link->row[row] = (zoro_row){gradient, plan->sides[row]};
         }
     }
@@ -123,10 +124,10 @@ static void describe_problem(zoro_link *link, const zoro_plan *plan)
 static int indices_in_range(const zoro_link *link)
 {
     for (int k = 0; k <= link->problem.N; k++) {
-        const zoro_site *site = link->site + k;
-        const zoro_dims d = site->dims;
+        const zoro_stage_bounds *bounds = link->bounds + k;
+        const zoro_dims d = bounds->dims;
         for (int at = 0; at < d.nbu + d.nbx; at++) {
-            const int index = ZORO_MODEL(site, idxb)[at] - (at < d.nbu ? 0 : d.nu);
+            const int index = ZORO_MODEL(bounds, idxb)[at] - (at < d.nbu ? 0 : d.nu);
             if (index < 0 || index >= (at < d.nbu ? d.nu : d.nx))
                 return 0;
         }
@@ -138,16 +139,16 @@ static void list_targets(zoro_link *link)
 {
     zoro_target *target = link->target;
     for (int k = 0; k <= link->problem.N; k++) {
-        zoro_site *site = link->site + k;
+        zoro_stage_bounds *bounds = link->bounds + k;
         for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++)
             for (int side = 0; side < 2; side++) {
-                const int at = side * site->count + link->position[row];
+                const int at = side * bounds->count + link->position[row];
                 if (!(link->row[row].sides & 1 << side))
                     continue;
                 target->from = link->rows->bound[side] + row;
-                target->to = site->bounds + at;
+                target->to = bounds->present + at;
 #if !ZORO_FEEDBACK_READS_BOUNDS
-                target->residual = zoro_stored_residuals(site) + at;
+                target->residual = zoro_stored_residuals(bounds) + at;
                 target->sign = side ? -1.0 : 1.0;
 #endif
                 target++;

@@ -8,7 +8,7 @@
 #include "acados/ocp_nlp/ocp_nlp_dynamics_disc.h"
 #include "acados/sim/sim_erk_integrator.h"
 #include "acados/sim/sim_irk_integrator.h"
-#include "site.h"
+#include "link_state.h"
 
 /* NULL for discrete dynamics. */
 static ocp_nlp_dynamics_cont_model *continuous_model(const zoro_link *link, int k)
@@ -74,7 +74,7 @@ static external_function_generic *last_stage_function(const zoro_link *link, int
     const ocp_nlp_cost_config *cost = link->config->cost[k];
     void *constraints = link->in->constraints[k], *model = link->in->cost[k];
     if (link->stage[k].nonlinear)
-        return link->site[k].dims.phi
+        return link->bounds[k].dims.phi
                    ? ((ocp_nlp_constraints_bgp_model *)constraints)
                          ->nl_constr_phi_o_r_fun_phi_jac_ux_z_phi_hess_r_jac_ux
                    : ((ocp_nlp_constraints_bgh_model *)constraints)->nl_constr_h_fun_jac;

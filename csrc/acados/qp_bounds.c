@@ -6,7 +6,7 @@
  */
 #include <string.h>
 
-#include "site.h"
+#include "link_state.h"
 
 /* acados has no flag for it. Its memory starts as zeros, and either sign of life will do. */
 ZORO_API int zoro_link_linearized(zoro_link *link)
@@ -46,121 +46,122 @@ ZORO_API void zoro_write_bounds(zoro_link *link, int first_stage, int end_stage)
 
 #if ZORO_FEEDBACK_READS_BOUNDS
 
-ZORO_API void zoro_refresh_residuals(zoro_site *site)
+ZORO_API void zoro_refresh_residuals(zoro_stage_bounds *bounds)
 {
-    (void)site;
+    (void)bounds;
 }
 
-ZORO_API void zoro_move_residuals(zoro_site *site, const double *before)
+ZORO_API void zoro_move_residuals(zoro_stage_bounds *bounds, const double *before)
 {
-    (void)site;
+    (void)bounds;
     (void)before;
 }
 
-ZORO_API double zoro_constraint_value(const zoro_site *site, int at)
+ZORO_API double zoro_constraint_value(const zoro_stage_bounds *bounds, int at)
 {
-    return ZORO_MEMORY(site, constr_eval_no_bounds).pa[at];
+    return ZORO_MEMORY(bounds, constr_eval_no_bounds).pa[at];
 }
 
 #else
 
-static double slack_value(const zoro_site *site, int side, int at)
+static double slack_value(const zoro_stage_bounds *bounds, int side, int at)
 {
-    const int slack = zoro_slack_of(site, at), ns = site->link->dims->ns[site->k];
-    const double *slacks = site->link->out->ux[site->k].pa + site->dims.nu + site->dims.nx;
+    const int slack = zoro_slack_of(bounds, at), ns = bounds->link->dims->ns[bounds->k];
+    const double *slacks = bounds->link->out->ux[bounds->k].pa + bounds->dims.nu + bounds->dims.nx;
     return slack < 0 ? 0.0 : slacks[side * ns + slack];
 }
 
 /* A residual is the violation of its bound, less the slack. The smaller bound has kept more of the
  * value's digits. */
-static double value_within(const zoro_site *site, const double *bounds, int at)
+static double value_within(const zoro_stage_bounds *bounds, const double *values, int at)
 {
-    const double *residual = zoro_stored_residuals(site), lower = bounds[at];
-    const double upper = bounds[site->count + at];
+    const double *residual = zoro_stored_residuals(bounds), lower = values[at];
+    const double upper = values[bounds->count + at];
     if (fabs(lower) <= fabs(upper) || isnan(upper))
-        return lower - residual[at] - slack_value(site, 0, at);
-    return upper + residual[site->count + at] + slack_value(site, 1, at);
+        return lower - residual[at] - slack_value(bounds, 0, at);
+    return upper + residual[bounds->count + at] + slack_value(bounds, 1, at);
 }
 
 /* Bounds may have been set between the linearisation and attaching, unheard. So this runs the
  * module's linearisation again, with all outputs but the residuals thrown away. Its plain
  * evaluation would be cheaper, but exits on a model with algebraic states. */
-ZORO_API void zoro_refresh_residuals(zoro_site *site)
+ZORO_API void zoro_refresh_residuals(zoro_stage_bounds *bounds)
 {
-    zoro_link *link = site->link;
-    const int k = site->k;
+    zoro_link *link = bounds->link;
+    const int k = bounds->k;
     if (!zoro_link_linearized(link))
         return;
 
     ocp_nlp_constraints_bgh_opts bgh = {0};
     ocp_nlp_constraints_bgp_opts bgp = {0};
-    struct blasfeo_dmat *DCt = ZORO_MEMORY(site, DCt), *RSQrq = ZORO_MEMORY(site, RSQrq);
-    blasfeo_dgecp(site->dims.nu + site->dims.nx, site->dims.ng, DCt, 0, 0, &link->discard, 0, 0);
-    ZORO_MEMORY(site, DCt) = ZORO_MEMORY(site, RSQrq) = &link->discard;
-    site->original->update_qp_matrices(
-        site->original, link->dims->constraints[k], link->in->constraints[k],
-        site->dims.phi ? (void *)&bgp : (void *)&bgh, link->memory->constraints[k],
+    struct blasfeo_dmat *DCt = ZORO_MEMORY(bounds, DCt), *RSQrq = ZORO_MEMORY(bounds, RSQrq);
+    blasfeo_dgecp(bounds->dims.nu + bounds->dims.nx, bounds->dims.ng, DCt, 0, 0, &link->discard, 0,
+                  0);
+    ZORO_MEMORY(bounds, DCt) = ZORO_MEMORY(bounds, RSQrq) = &link->discard;
+    bounds->original->update_qp_matrices(
+        bounds->original, link->dims->constraints[k], link->in->constraints[k],
+        bounds->dims.phi ? (void *)&bgp : (void *)&bgh, link->memory->constraints[k],
         zoro_nlp_work(link)->constraints[k]);
-    ZORO_MEMORY(site, DCt) = DCt;
-    ZORO_MEMORY(site, RSQrq) = RSQrq;
-    memcpy(link->memory->ineq_fun[k].pa, ZORO_MEMORY(site, fun).pa,
+    ZORO_MEMORY(bounds, DCt) = DCt;
+    ZORO_MEMORY(bounds, RSQrq) = RSQrq;
+    memcpy(link->memory->ineq_fun[k].pa, ZORO_MEMORY(bounds, fun).pa,
            sizeof(double) * 2 * link->dims->ni[k]);
 }
 
 /* Evaluating the constraints again would bring in parameters that were set since. */
-ZORO_API void zoro_move_residuals(zoro_site *site, const double *before)
+ZORO_API void zoro_move_residuals(zoro_stage_bounds *bounds, const double *before)
 {
-    const int count = site->count;
-    double *residual = zoro_stored_residuals(site);
+    const int count = bounds->count;
+    double *residual = zoro_stored_residuals(bounds);
     for (int at = 0; at < count; at++) {
-        const double lower = site->bounds[at], upper = site->bounds[count + at];
+        const double lower = bounds->present[at], upper = bounds->present[count + at];
         if (lower == before[at] && upper == before[count + at])
             continue;
-        const double value = value_within(site, before, at);
-        residual[at] = lower - value - slack_value(site, 0, at);
-        residual[count + at] = value - upper - slack_value(site, 1, at);
+        const double value = value_within(bounds, before, at);
+        residual[at] = lower - value - slack_value(bounds, 0, at);
+        residual[count + at] = value - upper - slack_value(bounds, 1, at);
     }
-    for (int i = 2 * count; i < 2 * site->link->dims->ni[site->k]; i++)
-        residual[i] += site->bounds[i] - before[i];
+    for (int i = 2 * count; i < 2 * bounds->link->dims->ni[bounds->k]; i++)
+        residual[i] += bounds->present[i] - before[i];
 }
 
-ZORO_API double zoro_constraint_value(const zoro_site *site, int at)
+ZORO_API double zoro_constraint_value(const zoro_stage_bounds *bounds, int at)
 {
-    return value_within(site, site->bounds, at);
+    return value_within(bounds, bounds->present, at);
 }
 
 #endif
 
 /* From the linearisation point to the nominal bound; negative past it. */
-ZORO_API double zoro_distance_to_bound(const zoro_site *site, int side, int at)
+ZORO_API double zoro_distance_to_bound(const zoro_stage_bounds *bounds, int side, int at)
 {
-    const double value = zoro_constraint_value(site, at);
-    return side ? capped(site->nominal[site->count + at]) - value
-                : value - capped(site->nominal[at]);
+    const double value = zoro_constraint_value(bounds, at);
+    return side ? capped(bounds->nominal[bounds->count + at]) - value
+                : value - capped(bounds->nominal[at]);
 }
 
 /* Takes the solver's bounds as nominal, and tightens them by the present backoffs. `before` has
  * the bounds that the stored residuals belong to. */
-ZORO_API void zoro_take_bounds(zoro_site *site, const double *before)
+ZORO_API void zoro_take_bounds(zoro_stage_bounds *bounds, const double *before)
 {
-    zoro_link *link = site->link;
-    double *bounds = site->bounds;
+    zoro_link *link = bounds->link;
+    double *present = bounds->present;
 
-    memcpy(site->nominal, bounds, sizeof(double) * 2 * site->count);
-    for (int i = 0; i < 2 * site->count; i++)
-        bounds[i] = capped(bounds[i]);
-    for (int row = link->rows->first[site->k]; row < link->rows->first[site->k + 1]; row++) {
+    memcpy(bounds->nominal, present, sizeof(double) * 2 * bounds->count);
+    for (int i = 0; i < 2 * bounds->count; i++)
+        present[i] = capped(present[i]);
+    for (int row = link->rows->first[bounds->k]; row < link->rows->first[bounds->k + 1]; row++) {
         const int at = link->position[row];
-        zoro_set_nominal(link->tube, row, bounds[at], bounds[site->count + at],
-                         zoro_slack_of(site, at) >= 0);
+        zoro_set_nominal(link->tube, row, present[at], present[bounds->count + at],
+                         zoro_slack_of(bounds, at) >= 0);
         if (link->stale)
             continue;
-        bounds[at] = link->rows->bound[0][row];
-        bounds[site->count + at] = link->rows->bound[1][row];
+        present[at] = link->rows->bound[0][row];
+        present[bounds->count + at] = link->rows->bound[1][row];
     }
     link->edited = 1;
     if (!link->moved)
-        zoro_move_residuals(site, before);
+        zoro_move_residuals(bounds, before);
 }
 
 ZORO_API void zoro_link_measure(zoro_link *link)
@@ -169,5 +170,5 @@ ZORO_API void zoro_link_measure(zoro_link *link)
         for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++)
             for (int side = 0; side < 2; side++)
                 link->rows->distance[side][row] =
-                    zoro_distance_to_bound(link->site + k, side, link->position[row]);
+                    zoro_distance_to_bound(link->bounds + k, side, link->position[row]);
 }

@@ -1,7 +1,7 @@
 /* Runs the tube inside acados's own solve: after each linearisation, and before its QP. */
 #include <string.h>
 
-#include "site.h"
+#include "link_state.h"
 
 ZORO_API zoro_status zoro_update_if_due(zoro_link *link, void *unused)
 {
@@ -18,7 +18,7 @@ ZORO_API zoro_status zoro_update_if_due(zoro_link *link, void *unused)
 
 ZORO_API void zoro_link_automate(zoro_link *link)
 {
-    link->automatic = (zoro_pilot){zoro_update_if_due, NULL, NULL};
+    link->automatic = (zoro_qp_callbacks){zoro_update_if_due, NULL, NULL};
 }
 
 ZORO_API int zoro_link_is_automatic(const zoro_link *link)
@@ -34,9 +34,9 @@ ZORO_API zoro_status zoro_link_failure(const zoro_link *link)
 /* Tells a whole linearisation from acados's passes over the constraints alone. */
 static void on_dynamics(void *table, void *dims, void *model, void *opts, void *memory, void *work)
 {
-    const zoro_dynamics_site *site = table;
-    zoro_link *link = site->link;
-    site->original->update_qp_matrices(site->original, dims, model, opts, memory, work);
+    const zoro_dynamics_hook *hook = table;
+    zoro_link *link = hook->link;
+    hook->original->update_qp_matrices(hook->original, dims, model, opts, memory, work);
     link->linearizations++;
     link->linearized = link->due = link->dynamics_linearized = 1;
 }
@@ -45,7 +45,7 @@ static void on_dynamics(void *table, void *dims, void *model, void *opts, void *
 static void exchange_residuals(const zoro_link *link, int into_modules)
 {
     for (int k = 1; !ZORO_FEEDBACK_READS_BOUNDS && k <= link->problem.N; k++) {
-        double *module = ZORO_MEMORY(link->site + k, fun).pa, *all = link->memory->ineq_fun[k].pa;
+        double *module = ZORO_MEMORY(link->bounds + k, fun).pa, *all = link->memory->ineq_fun[k].pa;
         memcpy(into_modules ? module : all, into_modules ? all : module,
                sizeof(double) * 2 * link->dims->ni[k]);
     }
@@ -56,16 +56,16 @@ static void exchange_residuals(const zoro_link *link, int into_modules)
 static void on_constraints(void *table, void *dims, void *model, void *opts, void *memory,
                            void *work)
 {
-    const zoro_site *site = table;
-    zoro_link *link = site->link;
-    site->original->update_qp_matrices(site->original, dims, model, opts, memory, work);
-    if (!link->pilot.before_qp ||
+    const zoro_stage_bounds *bounds = table;
+    zoro_link *link = bounds->link;
+    bounds->original->update_qp_matrices(bounds->original, dims, model, opts, memory, work);
+    if (!link->callbacks.before_qp ||
         __atomic_fetch_add(&link->stages_linearized, 1, __ATOMIC_ACQ_REL) < link->problem.N)
         return;
     link->stages_linearized = 0;
     if (link->dynamics_linearized && !link->failure) {
         exchange_residuals(link, 0);
-        link->failure = link->pilot.before_qp(link, link->pilot.state);
+        link->failure = link->callbacks.before_qp(link, link->callbacks.state);
         exchange_residuals(link, 1);
     }
     link->dynamics_linearized = 0;
@@ -76,14 +76,14 @@ static void on_constraints(void *table, void *dims, void *model, void *opts, voi
     static int name(void *table, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp,                    \
                     ocp_qp_out *result, void *opts, void *memory, void *work)                      \
     {                                                                                              \
-        const zoro_qp_site *site = table;                                                          \
-        const zoro_link *link = site->link;                                                        \
+        const zoro_qp_hook *hook = table;                                                          \
+        const zoro_link *link = hook->link;                                                        \
         const int status =                                                                         \
-            link->pilot.before_qp && link->failure                                                 \
+            link->callbacks.before_qp && link->failure                                             \
                 ? ACADOS_QP_FAILURE                                                                \
-                : site->original->member(site->original, dims, qp, result, opts, memory, work);    \
-        if (link->pilot.after_qp)                                                                  \
-            link->pilot.after_qp(link->pilot.state, qp, result, status);                           \
+                : hook->original->member(hook->original, dims, qp, result, opts, memory, work);    \
+        if (link->callbacks.after_qp)                                                              \
+            link->callbacks.after_qp(link->callbacks.state, qp, result, status);                   \
         return status;                                                                             \
     }
 QP_HOOK(on_qp, evaluate)
@@ -129,10 +129,10 @@ static solve_kind kind_of_solve(const zoro_link *link)
 static int on_solve(void *config, void *dims, void *in, void *out, void *opts, void *memory,
                     void *work)
 {
-    zoro_link *link = ((zoro_site *)((ocp_nlp_config *)config)->constraints[0])->link;
+    zoro_link *link = ((zoro_stage_bounds *)((ocp_nlp_config *)config)->constraints[0])->link;
     const ocp_nlp_solver present = {
         .config = config, .dims = dims, .opts = opts, .mem = memory, .work = work};
-    const zoro_pilot automatic = link->automatic;
+    const zoro_qp_callbacks automatic = link->automatic;
     int status = ACADOS_QP_FAILURE;
 
     zoro_link_follow(link, &present);
@@ -150,9 +150,9 @@ static int on_solve(void *config, void *dims, void *in, void *out, void *opts, v
     if (!link->failure) {
         link->dynamics_linearized = 0;
         if (kind == DOES_BOTH)
-            link->pilot = automatic;
+            link->callbacks = automatic;
         status = link->evaluate(config, dims, in, out, opts, memory, work);
-        link->pilot = (zoro_pilot){NULL, NULL, NULL};
+        link->callbacks = (zoro_qp_callbacks){NULL, NULL, NULL};
         link->due |= kind == DOES_BOTH; /* likewise after an advanced step */
     }
     if (link->failure && !link->moved)
@@ -165,11 +165,11 @@ ZORO_API void zoro_hook_solve(zoro_link *link)
     ocp_nlp_config *config = link->config;
 
     for (int k = 0; k <= link->problem.N; k++)
-        link->site[k].table.update_qp_matrices = on_constraints;
-    link->dynamics = (zoro_dynamics_site){*config->dynamics[0], config->dynamics[0], link};
+        link->bounds[k].table.update_qp_matrices = on_constraints;
+    link->dynamics = (zoro_dynamics_hook){*config->dynamics[0], config->dynamics[0], link};
     link->dynamics.table.update_qp_matrices = on_dynamics;
     config->dynamics[0] = &link->dynamics.table;
-    link->qp = (zoro_qp_site){*config->qp_solver, config->qp_solver, link};
+    link->qp = (zoro_qp_hook){*config->qp_solver, config->qp_solver, link};
     link->qp.table.evaluate = on_qp;
 #if ZORO_HAS_SPLIT_CONDENSING
     hook_split_condensing(link);

@@ -1,6 +1,6 @@
 /* Writes what acados's getters report, for work that its own loop did not see to the end. */
 #include "acados/ocp_nlp/ocp_nlp_sqp.h"
-#include "site.h"
+#include "link_state.h"
 
 ZORO_API void zoro_record_status(zoro_link *link, int status)
 {

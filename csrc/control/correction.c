@@ -33,7 +33,7 @@ static zoro_status sweep_backwards(const adjoint_correction *c)
         for (int k = 0; k <= link->problem.N; k++)
             for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++)
                 multiplier[row] =
-                    link->out->lam[k].pa[side * link->site[k].count + link->position[row]];
+                    link->out->lam[k].pa[side * link->bounds[k].count + link->position[row]];
     }
     return zoro_adjoint_sweep(c->adjoint);
 }
@@ -79,5 +79,5 @@ static zoro_status update_and_correct(zoro_link *link, void *correction)
 
 void zoro_link_automate_corrected(zoro_link *link, zoro_correction *correction)
 {
-    link->automatic = (zoro_pilot){update_and_correct, NULL, correction};
+    link->automatic = (zoro_qp_callbacks){update_and_correct, NULL, correction};
 }

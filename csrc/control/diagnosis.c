@@ -24,8 +24,8 @@ ZORO_API int zoro_stage_without_model(const zoro_link *link)
         if (next)
             finite = finite && zoro_all_finite(next, link->memory->dyn_fun[k].pa) &&
                      matrix_is_finite(s->BAt, nv, next, 0);
-        for (int at = 0; at < link->site[k].count; at++)
-            finite = finite && isfinite(zoro_distance_to_bound(link->site + k, 0, at));
+        for (int at = 0; at < link->bounds[k].count; at++)
+            finite = finite && isfinite(zoro_distance_to_bound(link->bounds + k, 0, at));
         if (!finite)
             return k;
     }
@@ -33,14 +33,14 @@ ZORO_API int zoro_stage_without_model(const zoro_link *link)
 }
 
 /* How a constraint changes from the stage's planned state to x0. NaN if the control has a say. */
-static double change_at_state(const zoro_site *site, int at, const double *x0)
+static double change_at_state(const zoro_stage_bounds *bounds, int at, const double *x0)
 {
-    const zoro_stage *s = site->link->stage + site->k;
-    const int boxes = site->dims.nbu + site->dims.nbx;
+    const zoro_stage *s = bounds->link->stage + bounds->k;
+    const int boxes = bounds->dims.nbu + bounds->dims.nbx;
     double change = 0.0;
     for (int i = 0; i < s->nu + s->nx; i++) {
         const double slope =
-            at < boxes ? ZORO_MODEL(site, idxb)[at] == i : BLASFEO_DMATEL(s->DCt, i, at - boxes);
+            at < boxes ? ZORO_MODEL(bounds, idxb)[at] == i : BLASFEO_DMATEL(s->DCt, i, at - boxes);
         if (slope != 0.0)
             change += i < s->nu ? NAN : slope * (x0[i - s->nu] - s->ux[i]);
     }
@@ -48,16 +48,17 @@ static double change_at_state(const zoro_site *site, int at, const double *x0)
 }
 
 /* The hard bound of this stage that x0 breaks most. */
-static void find_broken_bound(const zoro_site *site, const double *x0, zoro_qp_fault *fault)
+static void find_broken_bound(const zoro_stage_bounds *bounds, const double *x0,
+                              zoro_qp_fault *fault)
 {
-    for (int at = site->k ? 0 : site->dims.nbu + site->dims.nbx; at < site->count; at++) {
-        const double change = change_at_state(site, at, x0);
-        for (int side = 0; side < 2 && zoro_slack_of(site, at) < 0; side++) {
+    for (int at = bounds->k ? 0 : bounds->dims.nbu + bounds->dims.nbx; at < bounds->count; at++) {
+        const double change = change_at_state(bounds, at, x0);
+        for (int side = 0; side < 2 && zoro_slack_of(bounds, at) < 0; side++) {
             const double excess =
-                (side ? change : -change) - zoro_distance_to_bound(site, side, at);
+                (side ? change : -change) - zoro_distance_to_bound(bounds, side, at);
             if (excess > fmax(fault->excess, BROKEN_BY)) {
                 fault->suspect = ZORO_SUSPECT_STATE;
-                fault->stage = site->k;
+                fault->stage = bounds->k;
                 fault->position = at;
                 fault->side = side;
                 fault->excess = excess;
@@ -75,10 +76,10 @@ static int is_default_guess(const zoro_link *link, const double *x0)
            memcmp(last->ux, x0, size);
 }
 
-ZORO_API void zoro_diagnose(zoro_driver *driver)
+ZORO_API void zoro_diagnose(zoro_stepper *stepper)
 {
-    const zoro_link *link = driver->link;
-    zoro_qp_fault *fault = &driver->report.qp;
+    const zoro_link *link = stepper->link;
+    zoro_qp_fault *fault = &stepper->report.qp;
 
     for (int row = 0; row < link->rows->count; row++)
         fault->tightened |= link->rows->backoff[0][row] + link->rows->backoff[1][row] > 0.0;
@@ -86,9 +87,9 @@ ZORO_API void zoro_diagnose(zoro_driver *driver)
         fault->suspect = ZORO_SUSPECT_MODEL;
         return;
     }
-    zoro_first_state(link, driver->state);
+    zoro_first_state(link, stepper->state);
     for (int k = 0; k < 2 && !fault->suspect; k++)
         if (link->stage[k].nx == link->stage->nx)
-            find_broken_bound(link->site + k, driver->state, fault);
-    fault->unguessed = !driver->has_plan && is_default_guess(link, driver->state);
+            find_broken_bound(link->bounds + k, stepper->state, fault);
+    fault->unguessed = !stepper->has_plan && is_default_guess(link, stepper->state);
 }

@@ -67,7 +67,7 @@ static void take_over(double *to, int count, const double *from, int from_count)
 
 static void shift_multipliers(const zoro_link *link, int k)
 {
-    const zoro_dims a = link->site[k].dims, b = link->site[k + 1].dims;
+    const zoro_dims a = link->bounds[k].dims, b = link->bounds[k + 1].dims;
     /* The first state's bounds are of another kind than the later ones. */
     const int sizes[2][4] = {{a.nbu, a.nbx, a.ng, a.nh}, {b.nbu, b.nbx, b.ng, b.nh}};
     double *to = link->out->lam[k].pa;
@@ -117,13 +117,14 @@ ZORO_API void zoro_clear_multipliers(zoro_link *link)
  * bounds. What is not finite starts from zero. */
 ZORO_API void zoro_clip(const zoro_link *link, int k, int first, int count, double *values)
 {
-    const zoro_site *site = link->site + k;
+    const zoro_stage_bounds *bounds = link->bounds + k;
     for (int i = 0; i < count; i++)
         values[i] = isfinite(values[i]) ? values[i] : 0.0;
-    for (int at = 0; at < site->dims.nbu + site->dims.nbx; at++) {
-        const int i = ZORO_MODEL(site, idxb)[at] - first;
-        if (i >= 0 && i < count && zoro_slack_of(site, at) < 0)
-            values[i] = fmin(fmax(values[i], site->nominal[at]), site->nominal[site->count + at]);
+    for (int at = 0; at < bounds->dims.nbu + bounds->dims.nbx; at++) {
+        const int i = ZORO_MODEL(bounds, idxb)[at] - first;
+        if (i >= 0 && i < count && zoro_slack_of(bounds, at) < 0)
+            values[i] =
+                fmin(fmax(values[i], bounds->nominal[at]), bounds->nominal[bounds->count + at]);
     }
 }
 

@@ -1,16 +1,16 @@
-/* The driver's private structure, and the steps that this folder's files offer each other. */
+/* The stepper's private structure, and the steps that this folder's files offer each other. */
 #ifndef ZORO_ITERATION_H
 #define ZORO_ITERATION_H
 
 #include <setjmp.h>
 #include <string.h>
 
-#include "../acados/site.h"
-#include "../include/zoro/driver.h"
+#include "../acados/link_state.h"
+#include "../include/zoro/stepper.h"
 
 typedef struct zoro_relaxation zoro_relaxation;
 
-struct zoro_driver {
+struct zoro_stepper {
     zoro_link *link;
     zoro_settings settings;
     zoro_report report;
@@ -37,14 +37,14 @@ struct zoro_driver {
 };
 
 /* phases.c: acados's work, with the tube's in between */
-ZORO_API void zoro_lap(zoro_driver *driver, double *total);
-ZORO_API int zoro_uses_own_loop(const zoro_driver *driver, zoro_call_kind call);
-ZORO_API void zoro_linearize(zoro_driver *driver);
-ZORO_API zoro_status zoro_robustify(zoro_driver *driver, int update);
-ZORO_API zoro_status zoro_take_step(zoro_driver *driver);
-ZORO_API zoro_status zoro_run_own_loop(zoro_driver *driver, int iterations, double tolerance,
+ZORO_API void zoro_lap(zoro_stepper *stepper, double *total);
+ZORO_API int zoro_uses_own_loop(const zoro_stepper *stepper, zoro_call_kind call);
+ZORO_API void zoro_linearize(zoro_stepper *stepper);
+ZORO_API zoro_status zoro_robustify(zoro_stepper *stepper, int update);
+ZORO_API zoro_status zoro_take_step(zoro_stepper *stepper);
+ZORO_API zoro_status zoro_run_own_loop(zoro_stepper *stepper, int iterations, double tolerance,
                                        int update);
-ZORO_API zoro_status zoro_iterate_once(zoro_driver *driver);
+ZORO_API zoro_status zoro_iterate_once(zoro_stepper *stepper);
 
 /* residuals.c */
 ZORO_API double zoro_qp_violation(const ocp_qp_in *qp, const ocp_qp_out *result);
@@ -54,7 +54,7 @@ ZORO_API void zoro_residuals(const zoro_link *link, double residuals[4]);
 
 /* diagnosis.c */
 ZORO_API int zoro_stage_without_model(const zoro_link *link);
-ZORO_API void zoro_diagnose(zoro_driver *driver);
+ZORO_API void zoro_diagnose(zoro_stepper *stepper);
 
 /* iterate.c */
 ZORO_API size_t zoro_iterate_size(const zoro_link *link);
@@ -69,23 +69,23 @@ ZORO_API void zoro_first_state(const zoro_link *link, double *x0);
 ZORO_API void zoro_clear_solver_memory(zoro_link *link, int all_guesses);
 
 /* sample.c */
-ZORO_API size_t zoro_sample_data_size(const zoro_driver *driver);
-ZORO_API int zoro_takes_state(const zoro_link *link);
-ZORO_API zoro_status zoro_apply_sample(zoro_driver *driver, const zoro_sample *sample);
-ZORO_API void zoro_undo_sample(zoro_driver *driver, const zoro_sample *sample);
+ZORO_API size_t zoro_sample_data_size(const zoro_stepper *stepper);
+ZORO_API zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample *sample);
+ZORO_API void zoro_undo_sample(zoro_stepper *stepper, const zoro_sample *sample);
 
 /* relaxation.c */
 ZORO_API zoro_status zoro_relaxation_create(const zoro_link *link, zoro_relaxation **relaxation);
-ZORO_API int zoro_take_relaxed_step(zoro_driver *driver);
+ZORO_API int zoro_take_relaxed_step(zoro_stepper *stepper);
 
 /* recovery.c */
 ZORO_API int zoro_is_recoverable(zoro_status status);
-ZORO_API zoro_status zoro_recover(zoro_driver *driver, zoro_status cause, int shifted, double *u0);
+ZORO_API zoro_status zoro_recover(zoro_stepper *stepper, zoro_status cause, int shifted,
+                                  double *u0);
 
-/* driver.c: the frame of every call that iterates */
-ZORO_API zoro_status zoro_begin(zoro_driver *driver, zoro_call_kind call,
+/* stepper.c: the frame of every call that iterates */
+ZORO_API zoro_status zoro_begin(zoro_stepper *stepper, zoro_call_kind call,
                                 const zoro_sample *sample);
-ZORO_API zoro_status zoro_end(zoro_driver *driver, const zoro_sample *sample, zoro_status status);
+ZORO_API zoro_status zoro_end(zoro_stepper *stepper, const zoro_sample *sample, zoro_status status);
 
 /* prediction.c */
 ZORO_API size_t zoro_predictor_size(const zoro_link *link);

@@ -19,23 +19,23 @@
 enum { PREPARATION_PHASE = 1, FEEDBACK_PHASE = 2 };
 
 /* Adds the time since the last lap to `*total`. */
-ZORO_API void zoro_lap(zoro_driver *driver, double *total)
+ZORO_API void zoro_lap(zoro_stepper *stepper, double *total)
 {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
     const double seconds = (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
     if (total)
-        *total += seconds - driver->mark;
-    driver->mark = seconds;
+        *total += seconds - stepper->mark;
+    stepper->mark = seconds;
 }
 
-static int asked_to_stop(zoro_driver *driver)
+static int asked_to_stop(zoro_stepper *stepper)
 {
-    const zoro_solve_options *options = driver->solving;
+    const zoro_solve_options *options = stepper->solving;
     if (!options || !options->interrupted ||
-        driver->mark - driver->last_asked < SECONDS_BETWEEN_ASKING)
+        stepper->mark - stepper->last_asked < SECONDS_BETWEEN_ASKING)
         return 0;
-    driver->last_asked = driver->mark;
+    stepper->last_asked = stepper->mark;
     return options->interrupted(options->state);
 }
 
@@ -59,9 +59,9 @@ static const char *loop_option(const zoro_link *link)
     return NULL;
 }
 
-ZORO_API int zoro_uses_own_loop(const zoro_driver *driver, zoro_call_kind call)
+ZORO_API int zoro_uses_own_loop(const zoro_stepper *stepper, zoro_call_kind call)
 {
-    const zoro_link *link = driver->link;
+    const zoro_link *link = stepper->link;
     if (zoro_is_rti(link->config) || ((ocp_nlp_sqp_memory *)link->solver.mem)->stat_m < 2)
         return 0;
     if (call != ZORO_SOLVE)
@@ -70,18 +70,18 @@ ZORO_API int zoro_uses_own_loop(const zoro_driver *driver, zoro_call_kind call)
     if (zoro_nlp_opts(link)->with_adaptive_levenberg_marquardt)
         return 1;
 #endif
-    return driver->settings.needs_own_loop || loop_option(link);
+    return stepper->settings.needs_own_loop || loop_option(link);
 }
 
-ZORO_API const char *zoro_driver_obstacle(const zoro_driver *driver, zoro_call_kind call)
+ZORO_API const char *zoro_stepper_obstacle(const zoro_stepper *stepper, zoro_call_kind call)
 {
-    const zoro_link *link = driver->link;
+    const zoro_link *link = stepper->link;
 #if ZORO_HAS_ADVANCED_STEP
     if (zoro_is_rti(link->config) &&
         ((ocp_nlp_sqp_rti_opts *)link->solver.opts)->as_rti_level != STANDARD_RTI)
         return "as_rti_level (advanced-step RTI)";
 #endif
-    return zoro_uses_own_loop(driver, call) ? NULL : loop_option(link);
+    return zoro_uses_own_loop(stepper, call) ? NULL : loop_option(link);
 }
 
 static zoro_status context_set_backoff(const zoro_context *context, int stage, const char *field,
@@ -95,109 +95,109 @@ static zoro_status context_get_P(const zoro_context *context, int stage, double 
     return zoro_link_get_P(context->private_, stage, P, count);
 }
 
-static zoro_status run_hooks(zoro_driver *driver)
+static zoro_status run_hooks(zoro_stepper *stepper)
 {
-    zoro_link *link = driver->link;
-    const zoro_hook *hooks = driver->settings.hooks;
+    zoro_link *link = stepper->link;
+    const zoro_hook *hooks = stepper->settings.hooks;
     const zoro_context context = {
         link->problem.N, link->config,        link->dims,    link->in, link->out,
         &link->solver,   context_set_backoff, context_get_P, link};
-    for (int i = 0; i < driver->settings.hook_count; i++)
-        if ((driver->report.hook_status = hooks[i].run(hooks[i].state, &context))) {
-            driver->report.failed_hook = i;
+    for (int i = 0; i < stepper->settings.hook_count; i++)
+        if ((stepper->report.hook_status = hooks[i].run(hooks[i].state, &context))) {
+            stepper->report.failed_hook = i;
             return ZORO_USER_UPDATE_FAILED;
         }
     return zoro_link_stale(link) ? ZORO_STALE : ZORO_OK;
 }
 
 /* Without `update`, the backoffs and the correction stay as they are. */
-ZORO_API zoro_status zoro_robustify(zoro_driver *driver, int update)
+ZORO_API zoro_status zoro_robustify(zoro_stepper *stepper, int update)
 {
-    zoro_link *link = driver->link;
-    zoro_timings *timings = &driver->report.timings;
-    zoro_correction *correction = driver->settings.correction;
+    zoro_link *link = stepper->link;
+    zoro_timings *timings = &stepper->report.timings;
+    zoro_correction *correction = stepper->settings.correction;
     zoro_status status = ZORO_OK;
 
     if (update && link->due) {
         status = zoro_link_update(link);
-        zoro_lap(driver, &timings->propagation);
+        zoro_lap(stepper, &timings->propagation);
     }
-    if (!status && update && driver->settings.hook_count) {
-        status = run_hooks(driver);
-        zoro_lap(driver, &timings->updates);
+    if (!status && update && stepper->settings.hook_count) {
+        status = run_hooks(stepper);
+        zoro_lap(stepper, &timings->updates);
     }
     if (!status && link->edited)
         status = zoro_link_tighten(link);
     if (!status && correction) {
         status = correction->apply(correction, update);
-        zoro_lap(driver, &timings->correction);
+        zoro_lap(stepper, &timings->correction);
     }
     return status;
 }
 
 static zoro_status robustify_inside(zoro_link *link, void *state)
 {
-    zoro_driver *driver = state;
+    zoro_stepper *stepper = state;
     (void)link;
-    zoro_lap(driver, &driver->report.timings.preparation);
-    return zoro_robustify(driver, driver->updates_inside);
+    zoro_lap(stepper, &stepper->report.timings.preparation);
+    return zoro_robustify(stepper, stepper->updates_inside);
 }
 
 /* Leaves acados at once after a failure: before it prints, and before it takes a bad step. */
 static void judge_qp(void *state, const ocp_qp_in *qp, const ocp_qp_out *result, int status)
 {
-    zoro_driver *driver = state;
-    zoro_link *link = driver->link;
-    zoro_report *report = &driver->report;
+    zoro_stepper *stepper = state;
+    zoro_link *link = stepper->link;
+    zoro_report *report = &stepper->report;
     const qp_info *info = result->misc;
     int finite = 1;
 
     if (link->failure)
-        longjmp(driver->escape, 1);
-    zoro_lap(driver, &report->timings.feedback);
+        longjmp(stepper->escape, 1);
+    zoro_lap(stepper, &report->timings.feedback);
     report->timings.qp += info->total_time;
     report->qps++;
     for (int k = 0; k <= link->problem.N; k++)
         finite &= zoro_all_finite(link->dims->nv[k], result->ux[k].pa);
     const int failed = status != ACADOS_SUCCESS && status != ACADOS_MAXITER;
     const double violation = status || !finite ? zoro_qp_violation(qp, result) : 0.0;
-    zoro_record_qp(link, report->qps - driver->qps_before, status, info->num_iter);
+    zoro_record_qp(link, report->qps - stepper->qps_before, status, info->num_iter);
     if (failed || !finite || !(violation <= QP_TOLERANCE)) {
         report->qp = (zoro_qp_fault){.nlp_status = failed ? ACADOS_QP_FAILURE : 0,
                                      .qp_status = status,
                                      .violation = violation};
         link->failure = ZORO_QP_FAILED;
-    } else if (asked_to_stop(driver)) {
+    } else if (asked_to_stop(stepper)) {
         link->failure = ZORO_INTERRUPTED;
     }
     if (link->failure)
-        longjmp(driver->escape, 1);
+        longjmp(stepper->escape, 1);
 }
 
 typedef int (*acados_solve)(void *, void *, void *, void *, void *, void *, void *);
 
 /* Returns acados's status, and leaves zoro's own in the link. */
-static int run_piloted(zoro_driver *driver, acados_solve solve, void *opts, void *memory,
-                       int robustifies)
+static int run_with_callbacks(zoro_stepper *stepper, acados_solve solve, void *opts, void *memory,
+                              int robustifies)
 {
-    zoro_link *link = driver->link;
+    zoro_link *link = stepper->link;
     volatile int status = ACADOS_QP_FAILURE;
 
     link->failure = ZORO_OK;
     link->dynamics_linearized = 0;
-    link->pilot = (zoro_pilot){robustifies ? robustify_inside : NULL, judge_qp, driver};
-    if (!setjmp(driver->escape))
+    link->callbacks = (zoro_qp_callbacks){robustifies ? robustify_inside : NULL, judge_qp, stepper};
+    if (!setjmp(stepper->escape))
         status =
             solve(link->config, link->dims, link->in, link->out, opts, memory, link->solver.work);
-    link->pilot = (zoro_pilot){NULL, NULL, NULL};
+    link->callbacks = (zoro_qp_callbacks){NULL, NULL, NULL};
     return status;
 }
 
-static int run_phase(zoro_driver *driver, int phase)
+static int run_phase(zoro_stepper *stepper, int phase)
 {
     /* SQP has no phases, but keeps all its data in the part that it shares with SQP_RTI. So
      * SQP_RTI runs on that, with a stand-in for the little that is its own. */
-    zoro_link *link = driver->link;
+    zoro_link *link = stepper->link;
     const int rti = zoro_is_rti(link->config);
     double statistics[32] = {0.0};
     ocp_nlp_sqp_rti_memory stand_in = {
@@ -209,46 +209,47 @@ static int run_phase(zoro_driver *driver, int phase)
     opts.as_rti_level = STANDARD_RTI;
 #endif
     opts.rti_phase = phase;
-    return run_piloted(driver, ocp_nlp_sqp_rti, &opts, rti ? link->solver.mem : &stand_in, 0);
+    return run_with_callbacks(stepper, ocp_nlp_sqp_rti, &opts, rti ? link->solver.mem : &stand_in,
+                              0);
 }
 
-ZORO_API void zoro_linearize(zoro_driver *driver)
+ZORO_API void zoro_linearize(zoro_stepper *stepper)
 {
-    zoro_apply_time_steps(driver->link);
-    run_phase(driver, PREPARATION_PHASE);
-    zoro_lap(driver, &driver->report.timings.preparation);
+    zoro_apply_time_steps(stepper->link);
+    run_phase(stepper, PREPARATION_PHASE);
+    zoro_lap(stepper, &stepper->report.timings.preparation);
 }
 
 /* What acados's run comes to. */
-static zoro_status conclude_run(zoro_driver *driver, int nlp_status)
+static zoro_status conclude_run(zoro_stepper *stepper, int nlp_status)
 {
-    zoro_link *link = driver->link;
+    zoro_link *link = stepper->link;
     zoro_status status = link->failure;
 
     link->failure = ZORO_OK;
-    zoro_lap(driver, &driver->report.timings.feedback);
+    zoro_lap(stepper, &stepper->report.timings.feedback);
     if (!status && (nlp_status || !zoro_plan_is_finite(link))) {
-        driver->report.qp =
+        stepper->report.qp =
             (zoro_qp_fault){.nlp_status = nlp_status ? nlp_status : ACADOS_NAN_DETECTED};
         status = ZORO_QP_FAILED;
     }
     if (status == ZORO_QP_FAILED)
-        zoro_diagnose(driver);
+        zoro_diagnose(stepper);
     zoro_record_status(link, status ? ACADOS_QP_FAILURE : ACADOS_SUCCESS);
-    zoro_record_iterations(link, driver->report.qps - driver->qps_before);
+    zoro_record_iterations(link, stepper->report.qps - stepper->qps_before);
     return status;
 }
 
 /* Solves the prepared QP, and takes its step. */
-ZORO_API zoro_status zoro_take_step(zoro_driver *driver)
+ZORO_API zoro_status zoro_take_step(zoro_stepper *stepper)
 {
-    zoro_link *link = driver->link;
+    zoro_link *link = stepper->link;
     if (!zoro_is_rti(link->config)) { /* users of SQP expect these */
         double residuals[4];
         zoro_residuals(link, residuals);
-        zoro_record_residuals(link, driver->report.qps - driver->qps_before, residuals);
+        zoro_record_residuals(link, stepper->report.qps - stepper->qps_before, residuals);
     }
-    return conclude_run(driver, run_phase(driver, FEEDBACK_PHASE));
+    return conclude_run(stepper, run_phase(stepper, FEEDBACK_PHASE));
 }
 
 static void limit_loop(zoro_link *link, int iterations, double tolerance)
@@ -270,38 +271,38 @@ static void limit_loop(zoro_link *link, int iterations, double tolerance)
 
 /* acados's own SQP loop, with its globalisation, scaling and acceleration. Running out of
  * iterations or time is no failure, provided that a step was taken. */
-ZORO_API zoro_status zoro_run_own_loop(zoro_driver *driver, int iterations, double tolerance,
+ZORO_API zoro_status zoro_run_own_loop(zoro_stepper *stepper, int iterations, double tolerance,
                                        int update)
 {
-    zoro_link *link = driver->link;
+    zoro_link *link = stepper->link;
     ocp_nlp_sqp_opts *opts = link->solver.opts;
     const ocp_nlp_sqp_opts own = *opts;
     const ocp_nlp_opts shared = *opts->nlp_opts;
-    const int qps = driver->report.qps;
+    const int qps = stepper->report.qps;
 
     limit_loop(link, zoro_min(iterations, ((ocp_nlp_sqp_memory *)link->solver.mem)->stat_m - 1),
                tolerance);
-    if (driver->settings.hook_count) /* a custom update in Python must stay in this thread */
+    if (stepper->settings.hook_count) /* a custom update in Python must stay in this thread */
         opts->nlp_opts->num_threads = 1;
-    driver->updates_inside = update;
+    stepper->updates_inside = update;
     zoro_apply_time_steps(link);
-    int status = run_piloted(driver, link->evaluate, opts, link->solver.mem, 1);
+    int status = run_with_callbacks(stepper, link->evaluate, opts, link->solver.mem, 1);
     *opts = own;
     *opts->nlp_opts = shared;
 
-    driver->loop_status = status;
-    if (status != ACADOS_NAN_DETECTED && status != ACADOS_QP_FAILURE && driver->report.qps > qps)
+    stepper->loop_status = status;
+    if (status != ACADOS_NAN_DETECTED && status != ACADOS_QP_FAILURE && stepper->report.qps > qps)
         status = ACADOS_SUCCESS;
-    return conclude_run(driver, status);
+    return conclude_run(stepper, status);
 }
 
 /* Linearisation, the tube, the QP and its step. */
-ZORO_API zoro_status zoro_iterate_once(zoro_driver *driver)
+ZORO_API zoro_status zoro_iterate_once(zoro_stepper *stepper)
 {
-    driver->qps_before = driver->report.qps;
-    if (zoro_uses_own_loop(driver, ZORO_STEP))
-        return zoro_run_own_loop(driver, 1, 0.0, 1);
-    zoro_linearize(driver);
-    const zoro_status status = zoro_robustify(driver, 1);
-    return status ? status : zoro_take_step(driver);
+    stepper->qps_before = stepper->report.qps;
+    if (zoro_uses_own_loop(stepper, ZORO_STEP))
+        return zoro_run_own_loop(stepper, 1, 0.0, 1);
+    zoro_linearize(stepper);
+    const zoro_status status = zoro_robustify(stepper, 1);
+    return status ? status : zoro_take_step(stepper);
 }

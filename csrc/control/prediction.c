@@ -76,13 +76,13 @@ static void add_spread(int m, int n, const double *A, const double *P, double *A
     }
 }
 
-ZORO_API zoro_status zoro_predict(zoro_driver *driver, const double *x, const double *u,
+ZORO_API zoro_status zoro_predict(zoro_stepper *stepper, const double *x, const double *u,
                                   const double *P, double *x_next, double *P_next)
 {
-    zoro_link *link = driver->link;
+    zoro_link *link = stepper->link;
     const int nx = link->stage->nx, nu = link->stage->nu, next = link->stage[1].nx;
     const size_t size = predictor_matrix_size(link);
-    double *A = (double *)driver->predictor, *checked = A + size, *AP = checked + size;
+    double *A = (double *)stepper->predictor, *checked = A + size, *AP = checked + size;
     double *ux = link->out->ux->pa;
     char *saved = (char *)(AP + size) + (size_t)zoro_covariance_work_size(nx), *end = saved;
     memory_block blocks[TOUCHED_BLOCKS];

@@ -30,11 +30,11 @@ static void read_values(const zoro_link *link, double *values)
 {
     for (int k = 0; k <= link->problem.N; k++) {
         const zoro_stage *s = link->stage + k;
-        const zoro_site *site = link->site + k;
+        const zoro_stage_bounds *bounds = link->bounds + k;
         for (int i = 0; k < link->problem.N && i < s[1].nx; i++)
             *values++ = link->memory->dyn_fun[k].pa[i] + s[1].ux[s[1].nu + i];
-        for (int at = 0; at < site->count; at++)
-            *values++ = zoro_constraint_value(site, at);
+        for (int at = 0; at < bounds->count; at++)
+            *values++ = zoro_constraint_value(bounds, at);
         if (k < link->problem.N) {
             zoro_link_jacobian(link, k, 0, values);
             values += (size_t)s[1].nx * (s->nu + s->nx);
@@ -54,7 +54,7 @@ zoro_status zoro_link_probe(zoro_link *link, const double *point, double *values
     const int allocated = memory && iterate && options;
 
     if (allocated) {
-        zoro_driver driver = {.link = link};
+        zoro_stepper stepper = {.link = link};
         const zoro_link before = *link;
         memcpy(memory, link->solver.mem, bytes);
         memcpy(memory + bytes, link->in->raw_memory, problem_bytes);
@@ -65,7 +65,7 @@ zoro_status zoro_link_probe(zoro_link *link, const double *point, double *values
             point += nv;
         }
         exchange_options(link, options, 1);
-        zoro_linearize(&driver);
+        zoro_linearize(&stepper);
         exchange_options(link, options, 0);
         read_values(link, values);
         zoro_load_iterate(link, iterate);

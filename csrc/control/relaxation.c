@@ -31,15 +31,15 @@ struct zoro_relaxation {
     void *dim_memory, *qp_memory, *solution_memory, *options_memory, *work_memory;
 };
 
-static int may_give_way(const zoro_site *site, int at)
+static int may_give_way(const zoro_stage_bounds *bounds, int at)
 {
-    const int fixed = site->dims.nbu + (site->k ? 0 : site->dims.nbx);
-    return at >= fixed && zoro_slack_of(site, at) < 0;
+    const int fixed = bounds->dims.nbu + (bounds->k ? 0 : bounds->dims.nbx);
+    return at >= fixed && zoro_slack_of(bounds, at) < 0;
 }
 
 static int has_second_row(const zoro_link *link, int k, int row)
 {
-    return zoro_slack_of(link->site + k, link->position[row]) < 0;
+    return zoro_slack_of(link->bounds + k, link->position[row]) < 0;
 }
 
 static void describe_twin(const zoro_link *link, int nominal_too, struct d_ocp_qp_dim *dim,
@@ -48,17 +48,17 @@ static void describe_twin(const zoro_link *link, int nominal_too, struct d_ocp_q
     memset(memory, 0, d_ocp_qp_dim_memsize(link->problem.N));
     d_ocp_qp_dim_create(link->problem.N, dim, memory);
     for (int k = 0; k <= link->problem.N; k++) {
-        const zoro_site *site = link->site + k;
+        const zoro_stage_bounds *bounds = link->bounds + k;
         int second_rows = 0, softened = 0;
         for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++)
             second_rows += has_second_row(link, k, row);
-        for (int at = 0; nominal_too && at < site->count; at++)
-            softened += may_give_way(site, at);
-        d_ocp_qp_dim_set_nx(k, site->dims.nx, dim);
-        d_ocp_qp_dim_set_nu(k, site->dims.nu, dim);
-        d_ocp_qp_dim_set_nbx(k, site->dims.nbx, dim);
-        d_ocp_qp_dim_set_nbu(k, site->dims.nbu, dim);
-        d_ocp_qp_dim_set_ng(k, site->dims.ng + site->dims.nh + second_rows, dim);
+        for (int at = 0; nominal_too && at < bounds->count; at++)
+            softened += may_give_way(bounds, at);
+        d_ocp_qp_dim_set_nx(k, bounds->dims.nx, dim);
+        d_ocp_qp_dim_set_nu(k, bounds->dims.nu, dim);
+        d_ocp_qp_dim_set_nbx(k, bounds->dims.nbx, dim);
+        d_ocp_qp_dim_set_nbu(k, bounds->dims.nbu, dim);
+        d_ocp_qp_dim_set_ng(k, bounds->dims.ng + bounds->dims.nh + second_rows, dim);
         d_ocp_qp_dim_set_ns(k, link->dims->ns[k] + second_rows + softened, dim);
     }
 }
@@ -146,7 +146,7 @@ static void copy_cost_and_dynamics(const zoro_link *link, struct d_ocp_qp *qp, i
             qp->Z[k].pa[to] = scale * original->Z[k].pa[from];
             qp->rqz[k].pa[nv + to] = scale * gradient[nv + from];
             qp->d[k].pa[2 * (qp->dim->nb[k] + qp->dim->ng[k]) + to] =
-                link->site[k].bounds[2 * link->site[k].count + from] - s->ux[nv + from];
+                link->bounds[k].present[2 * link->bounds[k].count + from] - s->ux[nv + from];
         }
     if (k < link->problem.N) {
         blasfeo_dgecp(nv, s[1].nx, original->BAbt + k, 0, 0, qp->BAbt + k, 0, 0);
@@ -173,19 +173,20 @@ static void soften(struct d_ocp_qp *qp, int k, int to, int slack, double price)
 static void write_twin_constraints(const zoro_link *link, struct d_ocp_qp *qp, int k,
                                    int nominal_too)
 {
-    const zoro_site *site = link->site + k;
-    const int nv = site->dims.nu + site->dims.nx, boxes = qp->dim->nb[k], ns = link->dims->ns[k];
-    int slack = ns, second = site->count;
+    const zoro_stage_bounds *bounds = link->bounds + k;
+    const int nv = bounds->dims.nu + bounds->dims.nx, boxes = qp->dim->nb[k],
+              ns = link->dims->ns[k];
+    int slack = ns, second = bounds->count;
 
-    for (int at = 0; at < site->count; at++) {
-        const int own = qp->idxs_rev[k][at] = zoro_slack_of(site, at);
+    for (int at = 0; at < bounds->count; at++) {
+        const int own = qp->idxs_rev[k][at] = zoro_slack_of(bounds, at);
         for (int side = 0; side < 2; side++)
             leave_room(qp, k, at, side,
-                       zoro_distance_to_bound(site, side, at) +
+                       zoro_distance_to_bound(bounds, side, at) +
                            (own < 0 ? 0.0 : link->stage[k].ux[nv + side * ns + own]));
         if (at < boxes)
-            qp->idxb[k][at] = ZORO_MODEL(site, idxb)[at];
-        if (nominal_too && may_give_way(site, at))
+            qp->idxb[k][at] = ZORO_MODEL(bounds, idxb)[at];
+        if (nominal_too && may_give_way(bounds, at))
             soften(qp, k, at, slack++, PRICE_OF_NOMINAL);
     }
     for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++) {
@@ -201,16 +202,17 @@ static void write_twin_constraints(const zoro_link *link, struct d_ocp_qp *qp, i
         for (int side = 0; side < 2; side++) {
             const double backoff = link->rows->backoff[side][row];
             leave_room(qp, k, second, side,
-                       backoff > 0.0 ? zoro_distance_to_bound(site, side, at) - backoff : INFINITY);
+                       backoff > 0.0 ? zoro_distance_to_bound(bounds, side, at) - backoff
+                                     : INFINITY);
         }
         soften(qp, k, second++, slack++, nominal_too ? PRICE_OF_BACKOFF : PRICE_OF_BACKOFF_ALONE);
     }
 }
 
-static int solve_twin(zoro_driver *driver, int nominal_too)
+static int solve_twin(zoro_stepper *stepper, int nominal_too)
 {
-    const zoro_link *link = driver->link;
-    zoro_relaxation *r = driver->relaxation;
+    const zoro_link *link = stepper->link;
+    zoro_relaxation *r = stepper->relaxation;
     const double scale = cost_scale(link);
     int status;
 
@@ -228,22 +230,22 @@ static int solve_twin(zoro_driver *driver, int nominal_too)
     }
     d_ocp_qp_ipm_solve(&r->qp, &r->solution, &r->options, &r->work);
     d_ocp_qp_ipm_get_status(&r->work, &status);
-    driver->report.qps++;
+    stepper->report.qps++;
     /* Prices this far apart may keep it from the last digits, but a feasible plan will do. */
     return status != NAN_SOL && zoro_qp_violation(&r->qp, &r->solution) <= RELAXED_TOLERANCE;
 }
 
 /* Takes the twin's step, and measures its slacks: first the softened rows', then the second rows'.
  */
-static void take_twin_step(zoro_driver *driver, int k)
+static void take_twin_step(zoro_stepper *stepper, int k)
 {
-    const zoro_link *link = driver->link;
-    const zoro_relaxation *r = driver->relaxation;
+    const zoro_link *link = stepper->link;
+    const zoro_relaxation *r = stepper->relaxation;
     const int nv = r->dim.nu[k] + r->dim.nx[k], ns = link->dims->ns[k], all_slacks = r->dim.ns[k];
-    const int second_rows = r->dim.nb[k] + r->dim.ng[k] - link->site[k].count;
+    const int second_rows = r->dim.nb[k] + r->dim.ng[k] - link->bounds[k].count;
     const double *step = r->solution.ux[k].pa;
     double *ux = link->out->ux[k].pa;
-    zoro_report *report = &driver->report;
+    zoro_report *report = &stepper->report;
 
     zoro_axpy(nv, 1.0, step, ux);
     for (int side = 0; side < 2; side++) {
@@ -259,12 +261,12 @@ static void take_twin_step(zoro_driver *driver, int k)
 }
 
 /* From the present linearisation and backoffs. Returns 0 if there is no such plan. */
-ZORO_API int zoro_take_relaxed_step(zoro_driver *driver)
+ZORO_API int zoro_take_relaxed_step(zoro_stepper *stepper)
 {
-    if (!solve_twin(driver, 0) && !solve_twin(driver, 1))
+    if (!solve_twin(stepper, 0) && !solve_twin(stepper, 1))
         return 0;
-    driver->report.violation = driver->report.nominal_violation = 0.0;
-    for (int k = 0; k <= driver->link->problem.N; k++)
-        take_twin_step(driver, k);
-    return zoro_plan_is_finite(driver->link);
+    stepper->report.violation = stepper->report.nominal_violation = 0.0;
+    for (int k = 0; k <= stepper->link->problem.N; k++)
+        take_twin_step(stepper, k);
+    return zoro_plan_is_finite(stepper->link);
 }

@@ -40,21 +40,23 @@ ZORO_API double zoro_qp_violation(const ocp_qp_in *qp, const ocp_qp_out *result)
 }
 
 /* Violations of the present bounds: lower, upper, then those of the slacks. */
-static const double *bound_residuals(zoro_site *site)
+static const double *bound_residuals(zoro_stage_bounds *bounds)
 {
-    const zoro_link *link = site->link;
-    const int k = site->k;
+    const zoro_link *link = bounds->link;
+    const int k = bounds->k;
 #if ZORO_FEEDBACK_READS_BOUNDS
-    site->table.update_qp_vectors(site, link->dims->constraints[k], link->in->constraints[k],
-                                  zoro_nlp_opts(link)->constraints[k], link->memory->constraints[k],
-                                  zoro_nlp_work(link)->constraints[k]);
-    return ZORO_MEMORY(site, fun).pa;
+    bounds->table.update_qp_vectors(bounds, link->dims->constraints[k], link->in->constraints[k],
+                                    zoro_nlp_opts(link)->constraints[k],
+                                    link->memory->constraints[k],
+                                    zoro_nlp_work(link)->constraints[k]);
+    return ZORO_MEMORY(bounds, fun).pa;
 #else
     if (k == 0)
-        site->table.bounds_update(site, link->dims->constraints[k], link->in->constraints[k],
-                                  zoro_nlp_opts(link)->constraints[k], link->memory->constraints[k],
-                                  zoro_nlp_work(link)->constraints[k]);
-    return zoro_stored_residuals(site);
+        bounds->table.bounds_update(bounds, link->dims->constraints[k], link->in->constraints[k],
+                                    zoro_nlp_opts(link)->constraints[k],
+                                    link->memory->constraints[k],
+                                    zoro_nlp_work(link)->constraints[k]);
+    return zoro_stored_residuals(bounds);
 #endif
 }
 
@@ -65,17 +67,17 @@ ZORO_API void zoro_residuals(const zoro_link *link, double residuals[4])
     for (int i = 0; i < 4; i++)
         residuals[i] = 0.0;
     for (int k = 0; k <= link->problem.N; k++) {
-        zoro_site *site = link->site + k;
-        const int nv = site->dims.nu + site->dims.nx;
-        const double *violation = bound_residuals(site);
+        zoro_stage_bounds *bounds = link->bounds + k;
+        const int nv = bounds->dims.nu + bounds->dims.nx;
+        const double *violation = bound_residuals(bounds);
 
         for (int i = 0; i < link->dims->nv[k]; i++)
             raise_to(residuals + 0, fabs(memory->cost_grad[k].pa[i] - memory->ineq_adj[k].pa[i] -
                                          (i < nv ? memory->dyn_adj[k].pa[i] : 0.0)));
-        for (int i = 0; k < link->problem.N && i < site[1].dims.nx; i++)
+        for (int i = 0; k < link->problem.N && i < bounds[1].dims.nx; i++)
             raise_to(residuals + 1, fabs(memory->dyn_fun[k].pa[i]));
         for (int i = 0; i < 2 * link->dims->ni[k]; i++)
-            if (i >= 2 * site->count || fabs(site->bounds[i]) < ZORO_INFINITY) {
+            if (i >= 2 * bounds->count || fabs(bounds->present[i]) < ZORO_INFINITY) {
                 raise_to(residuals + 2, violation[i]);
                 raise_to(residuals + 3, fabs(violation[i] * link->out->lam[k].pa[i]));
             }

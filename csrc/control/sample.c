@@ -30,26 +30,26 @@ static data_span reference_span(const zoro_link *link, int k)
     return no_data;
 }
 
-static data_span parameter_span(const zoro_driver *driver, int k)
+static data_span parameter_span(const zoro_stepper *stepper, int k)
 {
-    const zoro_link *link = driver->link;
+    const zoro_link *link = stepper->link;
 #if ZORO_PARAMETERS_IN_NLP_IN
     return (data_span){zoro_find_parameters(link, k), link->dims->np[k]};
 #else
-    const int count = driver->settings.parameter_count;
-    if (!driver->settings.set_parameters)
+    const int count = stepper->settings.parameter_count;
+    if (!stepper->settings.set_parameters)
         return no_data;
     return (data_span){count ? zoro_find_parameters(link, k) : NULL, count};
 #endif
 }
 
-static void write_parameters(zoro_driver *driver, int k, const double *p)
+static void write_parameters(zoro_stepper *stepper, int k, const double *p)
 {
-    const data_span span = parameter_span(driver, k);
+    const data_span span = parameter_span(stepper, k);
     if (ZORO_PARAMETERS_IN_NLP_IN)
         memcpy(span.values, p, sizeof(double) * span.count);
     else
-        driver->settings.set_parameters(driver->settings.capsule, k, (double *)p, span.count);
+        stepper->settings.set_parameters(stepper->settings.capsule, k, (double *)p, span.count);
 }
 
 /* Data that are simply read and written in place. */
@@ -84,13 +84,14 @@ static int cost_field_size(const zoro_link *link, int k, const char *field)
     return of_slacks ? link->dims->ns[k] : -1;
 }
 
-ZORO_API int zoro_data_size(const zoro_driver *driver, int stage, const char *field)
+ZORO_API int zoro_data_size(const zoro_stepper *stepper, int stage, const char *field)
 {
-    const zoro_link *link = driver->link;
+    const zoro_link *link = stepper->link;
     if (!field || stage < 0 || stage > link->problem.N)
         return -1;
     int size =
-        (strcmp(field, "p") ? plain_span(link, stage, field) : parameter_span(driver, stage)).count;
+        (strcmp(field, "p") ? plain_span(link, stage, field) : parameter_span(stepper, stage))
+            .count;
     if (size < 0)
         size = zoro_link_size(link, stage, field);
     return size < 0 ? cost_field_size(link, stage, field) : size;
@@ -108,11 +109,11 @@ static void write_bounds_of(zoro_link *link, int k, const char *field, const dou
 #endif
 }
 
-ZORO_API zoro_status zoro_data_set(zoro_driver *driver, int stage, const char *field,
+ZORO_API zoro_status zoro_data_set(zoro_stepper *stepper, int stage, const char *field,
                                    const double *values, int count)
 {
-    zoro_link *link = driver->link;
-    if (count < 0 || count != zoro_data_size(driver, stage, field) || (count && !values))
+    zoro_link *link = stepper->link;
+    if (count < 0 || count != zoro_data_size(stepper, stage, field) || (count && !values))
         return ZORO_BAD_ARGUMENT;
     if (!count)
         return ZORO_OK;
@@ -127,21 +128,21 @@ ZORO_API zoro_status zoro_data_set(zoro_driver *driver, int stage, const char *f
     else if (bound)
         write_bounds_of(link, stage, field, values);
     else if (!strcmp(field, "p"))
-        write_parameters(driver, stage, values);
+        write_parameters(stepper, stage, values);
     else
         link->config->cost[stage]->model_set(link->config->cost[stage], link->dims->cost[stage],
                                              link->in->cost[stage], field, (void *)values);
     return ZORO_OK;
 }
 
-ZORO_API zoro_status zoro_data_get(const zoro_driver *driver, int stage, const char *field,
+ZORO_API zoro_status zoro_data_get(const zoro_stepper *stepper, int stage, const char *field,
                                    double *values, int count)
 {
-    const zoro_link *link = driver->link;
-    if (count < 0 || count != zoro_data_size(driver, stage, field) || (count && !values))
+    const zoro_link *link = stepper->link;
+    if (count < 0 || count != zoro_data_size(stepper, stage, field) || (count && !values))
         return ZORO_BAD_ARGUMENT;
     const data_span span =
-        strcmp(field, "p") ? plain_span(link, stage, field) : parameter_span(driver, stage);
+        strcmp(field, "p") ? plain_span(link, stage, field) : parameter_span(stepper, stage);
     if (span.count < 0)
         return zoro_link_get(link, ZORO_NOMINAL, stage, field, values, count);
     if (count && !span.values)
@@ -153,15 +154,14 @@ ZORO_API zoro_status zoro_data_get(const zoro_driver *driver, int stage, const c
 
 /* ---- A whole sample ---- */
 
-/* Whether the first stage has a bound on each state, for x0 to go into. */
-ZORO_API int zoro_takes_state(const zoro_link *link)
+ZORO_API int zoro_stepper_takes_state(const zoro_stepper *stepper)
 {
-    const zoro_site *site = link->site;
-    const zoro_dims d = site->dims;
+    const zoro_stage_bounds *bounds = stepper->link->bounds;
+    const zoro_dims d = bounds->dims;
     for (int i = 0; i < d.nx; i++) {
         int found = 0;
         for (int at = d.nbu; at < d.nbu + d.nbx; at++)
-            found |= ZORO_MODEL(site, idxb)[at] == d.nu + i;
+            found |= ZORO_MODEL(bounds, idxb)[at] == d.nu + i;
         if (!found)
             return 0;
     }
@@ -169,18 +169,18 @@ ZORO_API int zoro_takes_state(const zoro_link *link)
 }
 
 /* These rows are never tightened, so they are simply written. Only where a bound turns finite or
- * infinite does acados's setter have more to do. `bounds` has the lower ones, then the upper. */
-static void exchange_first_bounds(zoro_link *link, double *bounds)
+ * infinite does acados's setter have more to do. `values` has the lower ones, then the upper. */
+static void exchange_first_bounds(zoro_link *link, double *values)
 {
-    zoro_site *site = link->site;
-    const int nx = site->dims.nx;
-    for (int side = 0; side < 2; side++, bounds += nx) {
-        double *nominal = site->nominal + side * site->count + site->dims.nbu;
+    zoro_stage_bounds *bounds = link->bounds;
+    const int nx = bounds->dims.nx;
+    for (int side = 0; side < 2; side++, values += nx) {
+        double *nominal = bounds->nominal + side * bounds->count + bounds->dims.nbu;
         int infinite = 0;
         for (int i = 0; i < nx; i++) {
             const double old = nominal[i];
-            nominal[i] = site->bounds[nominal - site->nominal + i] = bounds[i];
-            bounds[i] = old;
+            nominal[i] = bounds->present[nominal - bounds->nominal + i] = values[i];
+            values[i] = old;
             infinite |= !(fabs(old) < ZORO_INFINITY && fabs(nominal[i]) < ZORO_INFINITY);
         }
         if (infinite)
@@ -191,14 +191,14 @@ static void exchange_first_bounds(zoro_link *link, double *bounds)
 typedef enum { CHECK_SAMPLE, APPLY_SAMPLE, UNDO_SAMPLE } sample_pass;
 
 /* One stage's share of a sample, and where its old values go. */
-static zoro_status pass_values(zoro_driver *driver, sample_pass pass, int k, int of_p,
+static zoro_status pass_values(zoro_stepper *stepper, sample_pass pass, int k, int of_p,
                                const double *values, double **saved)
 {
-    const data_span span = of_p ? parameter_span(driver, k) : reference_span(driver->link, k);
+    const data_span span = of_p ? parameter_span(stepper, k) : reference_span(stepper->link, k);
     if (span.count <= 0)
         return ZORO_OK;
     if (pass == CHECK_SAMPLE) {
-        if (!span.values && k < driver->link->problem.N) /* they could not be put back */
+        if (!span.values && k < stepper->link->problem.N) /* they could not be put back */
             return ZORO_UNSUPPORTED;
         return zoro_all_finite(span.count, values) ? ZORO_OK : ZORO_NOT_FINITE;
     }
@@ -208,67 +208,67 @@ static zoro_status pass_values(zoro_driver *driver, sample_pass pass, int k, int
         values = span.values ? *saved : NULL;
     *saved += span.count;
     if (values && of_p)
-        write_parameters(driver, k, values);
+        write_parameters(stepper, k, values);
     else if (values)
         memcpy(span.values, values, sizeof(double) * span.count);
     return ZORO_OK;
 }
 
-static zoro_status pass_sample(zoro_driver *driver, sample_pass pass, const zoro_sample *sample)
+static zoro_status pass_sample(zoro_stepper *stepper, sample_pass pass, const zoro_sample *sample)
 {
-    const int N = driver->link->problem.N;
+    const int N = stepper->link->problem.N;
     const double *yref = sample->yref, *p = sample->p;
-    double *saved = driver->saved_data;
+    double *saved = stepper->saved_data;
     zoro_status status = ZORO_OK;
 
     for (int k = 0; yref && k < N && !status; k++) {
-        status = pass_values(driver, pass, k, 0, yref, &saved);
-        yref += sample->same_yref ? 0 : zoro_max(reference_span(driver->link, k).count, 0);
+        status = pass_values(stepper, pass, k, 0, yref, &saved);
+        yref += sample->same_yref ? 0 : zoro_max(reference_span(stepper->link, k).count, 0);
     }
     if (sample->yref_e && !status)
-        status = pass_values(driver, pass, N, 0, sample->yref_e, &saved);
+        status = pass_values(stepper, pass, N, 0, sample->yref_e, &saved);
     for (int k = 0; p && k <= N && !status; k++) {
-        status = pass_values(driver, pass, k, 1, p, &saved);
-        p += sample->same_p ? 0 : zoro_max(parameter_span(driver, k).count, 0);
+        status = pass_values(stepper, pass, k, 1, p, &saved);
+        p += sample->same_p ? 0 : zoro_max(parameter_span(stepper, k).count, 0);
     }
     return status;
 }
 
 /* How many doubles `saved_data` needs. */
-ZORO_API size_t zoro_sample_data_size(const zoro_driver *driver)
+ZORO_API size_t zoro_sample_data_size(const zoro_stepper *stepper)
 {
     size_t size = 0;
-    for (int k = 0; k <= driver->link->problem.N; k++)
-        size += (size_t)zoro_max(reference_span(driver->link, k).count, 0) +
-                zoro_max(parameter_span(driver, k).count, 0);
+    for (int k = 0; k <= stepper->link->problem.N; k++)
+        size += (size_t)zoro_max(reference_span(stepper->link, k).count, 0) +
+                zoro_max(parameter_span(stepper, k).count, 0);
     return size;
 }
 
 /* Checks all of it before it writes any. */
-ZORO_API zoro_status zoro_apply_sample(zoro_driver *driver, const zoro_sample *sample)
+ZORO_API zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample *sample)
 {
-    zoro_link *link = driver->link;
-    const zoro_dims d = link->site->dims;
+    zoro_link *link = stepper->link;
+    const zoro_dims d = link->bounds->dims;
     zoro_status status;
 
-    if (sample->x0 && !driver->takes_state)
+    if (sample->x0 && !stepper->takes_state)
         return ZORO_BAD_ARGUMENT;
     if (sample->x0 && !zoro_all_finite(d.nx, sample->x0))
         return ZORO_NOT_FINITE;
-    if ((status = pass_sample(driver, CHECK_SAMPLE, sample)))
+    if ((status = pass_sample(stepper, CHECK_SAMPLE, sample)))
         return status;
     if (sample->x0) {
         for (int i = 0; i < d.nx; i++)
-            driver->saved_x0[i] = driver->saved_x0[d.nx + i] =
-                sample->x0[ZORO_MODEL(link->site, idxb)[d.nbu + i] - d.nu];
-        exchange_first_bounds(link, driver->saved_x0);
+            stepper->saved_x0[i] = stepper->saved_x0[d.nx + i] =
+                sample->x0[ZORO_MODEL(link->bounds, idxb)[d.nbu + i] - d.nu];
+        exchange_first_bounds(link, stepper->saved_x0);
     }
-    return pass_sample(driver, APPLY_SAMPLE, sample);
+    return pass_sample(stepper, APPLY_SAMPLE, sample);
 }
 
-ZORO_API void zoro_undo_sample(zoro_driver *driver, const zoro_sample *sample)
+ZORO_API void zoro_undo_sample(zoro_stepper *stepper, const zoro_sample *sample)
 {
     if (sample->x0)
-        exchange_first_bounds(driver->link, driver->saved_x0);
-    pass_sample(driver, UNDO_SAMPLE, sample);
+        exchange_first_bounds(stepper->link, stepper->saved_x0);
+    pass_sample(stepper, UNDO_SAMPLE, sample);
 }

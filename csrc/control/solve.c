@@ -13,7 +13,7 @@
 #define RESTING_RESIDUAL 1e-4
 
 typedef struct {
-    zoro_driver *driver;
+    zoro_stepper *stepper;
     const zoro_solve_options *options;
     zoro_convergence *result;
     double *backoffs; /* of the last update */
@@ -45,18 +45,18 @@ static double last_step(const zoro_link *link)
 /* Sets the residual. Returns whether the last step was feasible and negligible. */
 static int measure_progress(solve_state *s)
 {
-    const zoro_link *link = s->driver->link;
+    const zoro_link *link = s->stepper->link;
     const double tolerance = s->options->tolerance;
     double residuals[4];
     zoro_residuals(link, residuals);
-    zoro_record_residuals(s->driver->link, s->driver->report.qps, residuals);
+    zoro_record_residuals(s->stepper->link, s->stepper->report.qps, residuals);
     s->result->residual = largest(4, residuals);
     return last_step(link) <= tolerance && largest(2, residuals + 1) <= tolerance;
 }
 
 static void measure_backoffs(solve_state *s)
 {
-    const zoro_rows *rows = s->driver->link->rows;
+    const zoro_rows *rows = s->stepper->link->rows;
     double change = 0.0, *last = s->backoffs;
     for (int side = 0; side < 2; side++)
         for (int row = 0; row < rows->count; row++, last++) {
@@ -73,16 +73,16 @@ static zoro_status assess(solve_state *s, int last)
     zoro_convergence *result = s->result;
     zoro_status status;
 
-    zoro_linearize(s->driver);
+    zoro_linearize(s->stepper);
     if (!s->options->always_update && s->updates && !last) {
-        if ((status = zoro_robustify(s->driver, 0)))
+        if ((status = zoro_robustify(s->stepper, 0)))
             return status;
         if (!measure_progress(s) && !(result->residual <= tolerance))
             return ZORO_OK;
         zoro_anderson_restart(&s->anderson); /* new backoffs make it another iteration */
         s->mixed = 0;
     }
-    if ((status = zoro_robustify(s->driver, 1)))
+    if ((status = zoro_robustify(s->stepper, 1)))
         return status;
     /* One small step proves nothing: it may have moved the multipliers alone. */
     s->rests = measure_progress(s) && s->updates ? s->rests + 1 : 0;
@@ -96,8 +96,8 @@ static zoro_status assess(solve_state *s, int last)
 /* Goes back to where the plain iteration would be. */
 static void take_back_mix(solve_state *s)
 {
-    zoro_load_iterate(s->driver->link, s->anderson.g);
-    zoro_clear_solver_memory(s->driver->link, 0);
+    zoro_load_iterate(s->stepper->link, s->anderson.g);
+    zoro_clear_solver_memory(s->stepper->link, 0);
     zoro_anderson_restart(&s->anderson);
     s->mixed = s->rests = 0;
     s->setbacks++;
@@ -105,7 +105,7 @@ static void take_back_mix(solve_state *s)
 
 static void accelerate(solve_state *s)
 {
-    zoro_link *link = s->driver->link;
+    zoro_link *link = s->stepper->link;
     zoro_anderson *anderson = &s->anderson;
 
     zoro_save_iterate(link, s->after);
@@ -134,8 +134,8 @@ static void accelerate(solve_state *s)
 static zoro_status advance_plan(solve_state *s, int accelerates)
 {
     if (accelerates)
-        zoro_save_iterate(s->driver->link, s->before);
-    const zoro_status status = zoro_take_step(s->driver);
+        zoro_save_iterate(s->stepper->link, s->before);
+    const zoro_status status = zoro_take_step(s->stepper);
     if (!status && accelerates)
         accelerate(s);
     return status;
@@ -143,22 +143,22 @@ static zoro_status advance_plan(solve_state *s, int accelerates)
 
 static zoro_status iterate_to_rest(solve_state *s)
 {
-    zoro_driver *driver = s->driver;
+    zoro_stepper *stepper = s->stepper;
     const zoro_solve_options *options = s->options;
-    const int own_loop = zoro_uses_own_loop(driver, ZORO_SOLVE);
+    const int own_loop = zoro_uses_own_loop(stepper, ZORO_SOLVE);
 
     for (int stuck = 0;;) {
-        const int done = driver->report.qps, left = options->max_iterations - done;
+        const int done = stepper->report.qps, left = options->max_iterations - done;
         zoro_status status = assess(s, left <= 0 || stuck);
         if (!status && (s->result->converged || left <= 0 || stuck))
             return ZORO_OK;
         if (!status && own_loop) {
-            status = zoro_run_own_loop(driver, left, options->tolerance, options->always_update);
+            status = zoro_run_own_loop(stepper, left, options->tolerance, options->always_update);
             /* The tube has followed the loop, so its last backoffs are those to compare with. */
             measure_backoffs(s);
-            stuck = driver->report.qps == done || (driver->loop_status != ACADOS_SUCCESS &&
-                                                   driver->loop_status != ACADOS_MAXITER);
-            s->rests += stuck || driver->report.qps > done + 1;
+            stuck = stepper->report.qps == done || (stepper->loop_status != ACADOS_SUCCESS &&
+                                                    stepper->loop_status != ACADOS_MAXITER);
+            s->rests += stuck || stepper->report.qps > done + 1;
         } else if (!status) {
             status = advance_plan(s, options->accelerate && s->setbacks < SETBACKS_ALLOWED);
         }
@@ -169,19 +169,19 @@ static zoro_status iterate_to_rest(solve_state *s)
     }
 }
 
-zoro_status zoro_solve(zoro_driver *driver, const zoro_sample *sample,
+zoro_status zoro_solve(zoro_stepper *stepper, const zoro_sample *sample,
                        const zoro_solve_options *options, zoro_convergence *result)
 {
-    zoro_link *link = driver->link;
+    zoro_link *link = stepper->link;
     const size_t size = zoro_iterate_size(link), rows = 2 * (size_t)link->rows->count;
     double *memory = calloc(rows + (2 + ZORO_ANDERSON_VECTORS) * size, sizeof(double));
-    zoro_status status = memory ? zoro_begin(driver, ZORO_SOLVE, sample) : ZORO_NO_MEMORY;
+    zoro_status status = memory ? zoro_begin(stepper, ZORO_SOLVE, sample) : ZORO_NO_MEMORY;
     size_t primal = 0;
 
     if (!status) {
         for (int k = 0; k <= link->problem.N; k++)
             primal += link->dims->nv[k];
-        solve_state state = {.driver = driver,
+        solve_state state = {.stepper = stepper,
                              .options = options,
                              .result = result,
                              .before = memory,
@@ -189,16 +189,16 @@ zoro_status zoro_solve(zoro_driver *driver, const zoro_sample *sample,
                              .backoffs = memory + 2 * size,
                              .anderson = zoro_anderson_at(size, primal, memory + 2 * size + rows)};
         *result = (zoro_convergence){.backoff_change = INFINITY};
-        driver->solving = options;
-        driver->last_asked = driver->mark;
-        status = zoro_end(driver, sample, iterate_to_rest(&state));
-        driver->solving = NULL;
+        stepper->solving = options;
+        stepper->last_asked = stepper->mark;
+        status = zoro_end(stepper, sample, iterate_to_rest(&state));
+        stepper->solving = NULL;
     }
     free(memory);
     if (status)
         return status;
 
-    result->iterations = driver->report.qps;
+    result->iterations = stepper->report.qps;
     zoro_record_iterations(link, result->iterations);
     zoro_record_status(link, result->converged ? ACADOS_SUCCESS : ACADOS_MAXITER);
     ocp_nlp_eval_cost(&link->solver, link->in, link->out);

@@ -1,8 +1,8 @@
 /* The functions of zoro_update.h that run whole samples. Included after interface.c. */
 
-static zoro_driver *driver_of(embedded_capsule *capsule)
+static zoro_stepper *stepper_of(embedded_capsule *capsule)
 {
-    return ((embedded_state *)capsule->custom_update_memory)->driver;
+    return ((embedded_state *)capsule->custom_update_memory)->stepper;
 }
 
 /* Whether `count` fits one vector of this size (1), one for each of the stages (0), or neither. */
@@ -12,13 +12,13 @@ static int same_for_all(const double *values, int count, int size, int stages)
 }
 
 /* As above, for a field whose size may differ at the first stage. */
-static int same_at_stages(const zoro_driver *driver, const char *field, const double *values,
+static int same_at_stages(const zoro_stepper *stepper, const char *field, const double *values,
                           int count, int first, int stages)
 {
     int total = 0, uniform = 1;
     for (int k = first; k < first + stages; k++) {
-        total += zoro_max(zoro_data_size(driver, k, field), 0);
-        uniform &= zoro_data_size(driver, k, field) == zoro_data_size(driver, first, field);
+        total += zoro_max(zoro_data_size(stepper, k, field), 0);
+        uniform &= zoro_data_size(stepper, k, field) == zoro_data_size(stepper, first, field);
     }
     if (values && !total)
         return -1;
@@ -31,7 +31,7 @@ static zoro_status open_sample(embedded_capsule *capsule, const zoro_sample_data
                                zoro_sample *sample)
 {
     const zoro_sample_data none = {0};
-    const zoro_driver *driver = driver_of(capsule);
+    const zoro_stepper *stepper = stepper_of(capsule);
     const zoro_link *link = link_of(capsule);
     const int N = link->problem.N;
 
@@ -40,10 +40,10 @@ static zoro_status open_sample(embedded_capsule *capsule, const zoro_sample_data
         .yref = data->yref,
         .yref_e = data->yref_e,
         .p = data->p,
-        .same_yref = same_at_stages(driver, "yref", data->yref, data->yref_count, 0, N),
-        .same_p = same_at_stages(driver, "p", data->p, data->p_count, 0, N + 1)};
+        .same_yref = same_at_stages(stepper, "yref", data->yref, data->yref_count, 0, N),
+        .same_p = same_at_stages(stepper, "p", data->p, data->p_count, 0, N + 1)};
     if (sample->same_yref < 0 || sample->same_p < 0 ||
-        same_at_stages(driver, "yref", data->yref_e, data->yref_e_count, N, 1) < 0)
+        same_at_stages(stepper, "yref", data->yref_e, data->yref_e_count, N, 1) < 0)
         return ZORO_BAD_ARGUMENT;
     return data->P0 || data->P0_count
                ? set_by_count(link->tube, ZORO_P0, data->P0, data->P0_count, 0)
@@ -58,7 +58,7 @@ zoro_status SOLVER(zoro_step)(embedded_capsule *capsule, const double *x0,
     zoro_status status = u0 ? open_sample(capsule, data, &sample) : ZORO_BAD_ARGUMENT;
     sample.x0 = x0;
     if (!status && !(status = apply_gamma(capsule->custom_update_memory)))
-        status = zoro_step(driver_of(capsule), &sample, u0);
+        status = zoro_step(stepper_of(capsule), &sample, u0);
     if (!status && SOLVER(zoro_outcome)(capsule, NULL) == ZORO_FALLBACK) /* P0 was reverted */
         status = open_sample(capsule, data, &sample);
     return conclude(capsule, status);
@@ -69,19 +69,19 @@ zoro_status SOLVER(zoro_prepare)(embedded_capsule *capsule, const zoro_sample_da
     REQUIRE_TUBE(capsule);
     zoro_sample sample;
     const zoro_status status = open_sample(capsule, data, &sample);
-    return conclude(capsule, status ? status : zoro_prepare(driver_of(capsule), &sample));
+    return conclude(capsule, status ? status : zoro_prepare(stepper_of(capsule), &sample));
 }
 
 zoro_status SOLVER(zoro_feedback)(embedded_capsule *capsule, const double *x0, double *u0)
 {
     REQUIRE_TUBE(capsule);
     const zoro_status status = u0 ? apply_gamma(capsule->custom_update_memory) : ZORO_BAD_ARGUMENT;
-    return conclude(capsule, status ? status : zoro_feedback(driver_of(capsule), x0, u0));
+    return conclude(capsule, status ? status : zoro_feedback(stepper_of(capsule), x0, u0));
 }
 
 zoro_outcome SOLVER(zoro_outcome)(embedded_capsule *capsule, double *violation)
 {
-    const zoro_report *report = link_of(capsule) ? zoro_driver_report(driver_of(capsule)) : NULL;
+    const zoro_report *report = link_of(capsule) ? zoro_stepper_report(stepper_of(capsule)) : NULL;
     if (violation)
         *violation = report ? report->violation : 0.0;
     return report ? report->outcome : ZORO_FALLBACK;
@@ -90,9 +90,9 @@ zoro_outcome SOLVER(zoro_outcome)(embedded_capsule *capsule, double *violation)
 zoro_status SOLVER(zoro_configure)(embedded_capsule *capsule, int recover, int shift)
 {
     REQUIRE_TUBE(capsule);
-    const zoro_status status = zoro_driver_set_recovery(driver_of(capsule), recover);
+    const zoro_status status = zoro_stepper_set_recovery(stepper_of(capsule), recover);
     if (!status)
-        zoro_driver_set_shifting(driver_of(capsule), shift != 0);
+        zoro_stepper_set_shifting(stepper_of(capsule), shift != 0);
     return conclude(capsule, status);
 }
 
@@ -100,23 +100,23 @@ zoro_status SOLVER(zoro_initialize)(embedded_capsule *capsule, const double *x, 
                                     const double *u, int u_count)
 {
     REQUIRE_TUBE(capsule);
-    zoro_driver *driver = driver_of(capsule);
+    zoro_stepper *stepper = stepper_of(capsule);
     const int N = link_of(capsule)->problem.N;
-    const int same_x = same_at_stages(driver, "x", x, x_count, 0, N + 1);
-    const int same_u = same_at_stages(driver, "u", u, u_count, 0, N);
+    const int same_x = same_at_stages(stepper, "x", x, x_count, 0, N + 1);
+    const int same_u = same_at_stages(stepper, "u", u, u_count, 0, N);
 
     if (!x || same_x < 0 || same_u < 0)
         return conclude(capsule, ZORO_BAD_ARGUMENT);
     if (!zoro_all_finite(x_count, x) || !zoro_all_finite(u_count, u))
         return conclude(capsule, ZORO_NOT_FINITE);
-    zoro_initialize(driver, x, same_x, u, same_u);
+    zoro_initialize(stepper, x, same_x, u, same_u);
     return conclude(capsule, ZORO_OK);
 }
 
 zoro_status SOLVER(zoro_shift)(embedded_capsule *capsule)
 {
     REQUIRE_TUBE(capsule);
-    zoro_shift(driver_of(capsule));
+    zoro_shift(stepper_of(capsule));
     return conclude(capsule, ZORO_OK);
 }
 
@@ -126,19 +126,19 @@ zoro_status SOLVER(zoro_predict)(embedded_capsule *capsule, const double *x, con
     REQUIRE_TUBE(capsule);
     if (!x || !u || !x_next || !P_next)
         return conclude(capsule, ZORO_BAD_ARGUMENT);
-    return conclude(capsule, zoro_predict(driver_of(capsule), x, u, P, x_next, P_next));
+    return conclude(capsule, zoro_predict(stepper_of(capsule), x, u, P, x_next, P_next));
 }
 
 zoro_status SOLVER(zoro_set)(embedded_capsule *capsule, int stage, const char *field,
                              const double *values, int count)
 {
     REQUIRE_TUBE(capsule);
-    return zoro_data_set(driver_of(capsule), stage, field, values, count);
+    return zoro_data_set(stepper_of(capsule), stage, field, values, count);
 }
 
 zoro_status SOLVER(zoro_get)(embedded_capsule *capsule, int stage, const char *field,
                              double *values, int count)
 {
     REQUIRE_TUBE(capsule);
-    return zoro_data_get(driver_of(capsule), stage, field, values, count);
+    return zoro_data_get(stepper_of(capsule), stage, field, values, count);
 }

@@ -5,7 +5,7 @@ typedef SOLVER(solver_capsule) embedded_capsule;
 
 typedef struct {
     zoro_link *link;
-    zoro_driver *driver;
+    zoro_stepper *stepper;
     zoro_status status;
     int stage;
     /* A new gamma waits here for the update. In the tube it would move the bounds unchecked. */
@@ -91,14 +91,14 @@ static zoro_status create_state(embedded_capsule *capsule, embedded_state *state
     if ((EMBEDDED_GLOBALS &&
          (status = zoro_link_set_globals(link, embedded_globals, EMBEDDED_GLOBALS))) ||
         (status = embedded_settings(link->tube)) ||
-        (status = zoro_driver_create(link, &settings, &state->driver)) ||
+        (status = zoro_stepper_create(link, &settings, &state->stepper)) ||
         (status = zoro_link_attach(link))) {
         zoro_link_destroy(link);
         return status;
     }
     state->link = link;
     if (EMBEDDED_AUTOMATIC)
-        link->automatic = (zoro_pilot){update_inside_solve, NULL, capsule};
+        link->automatic = (zoro_qp_callbacks){update_inside_solve, NULL, capsule};
     return conclude(capsule, ZORO_OK);
 }
 
@@ -120,7 +120,7 @@ int custom_update_terminate_function(embedded_capsule *capsule)
     if (link_of(capsule))
         zoro_link_detach(state->link);
     if (state) {
-        zoro_driver_destroy(state->driver);
+        zoro_stepper_destroy(state->stepper);
         zoro_link_destroy(state->link);
     }
     free(state);

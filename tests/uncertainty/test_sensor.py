@@ -8,8 +8,7 @@ from ingredients import spec_with
 from linear_plants import OSCILLATOR, linear, matrices
 
 import zoro
-from zoro._control import slot_of
-from zoro._control.measurement import measurement_update
+from zoro._tube import entry_of, measurement_update
 
 C, V = np.array([[1.0, 0, 0, 0], [0, 0, 1, 1]]), np.diag([4e-3, 1e-2])
 W, P0 = np.diag([1e-5, 1e-3, 1e-5, 2e-3]), 1e-2 * np.eye(4)
@@ -56,8 +55,8 @@ def test_a_blind_sensor_is_no_feedback():
 
 
 def corrected(solver, *arguments):
-    with slot_of(solver) as slot:
-        return measurement_update(slot, *arguments)
+    with entry_of(solver) as entry:
+        return measurement_update(entry, *arguments)
 
 
 @pytest.mark.parametrize("recipe", ["sensors", "sensor(x)"])

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._control import Snapshot
 from .._spec import Array
+from .._tube import Snapshot
 
 _INFINITE = 1e10
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._acados import is_multiphase
-from .._control import Snapshot, snapshot
 from .._errors import NumericalError, UnsupportedError, ZoroError
 from .._native import showing_progress
 from .._spec import Array, Density, arrays
+from .._tube import Snapshot, snapshot
 from .controllers import controller_for, tube_of
 from .kalman import filter_step
 from .model import Model, models_of, rows

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._control import Snapshot, Tube, ZoroSolver, slot_of, snapshot
+from .._control import ZoroSolver
 from .._errors import ModelMismatchError, QPError, UnsupportedError, ZoroError
 from .._spec import Array, arrays
+from .._tube import Snapshot, Tube, entry_of, snapshot
 from .runs import OUTCOMES
 
 # acados's statuses that leave a usable iterate: success, and out of iterations or of time.
@@ -38,7 +39,7 @@ def tube_of(solver: Any) -> Tube:
             "solver must be a ZoroSolver, or an AcadosOcpSolver after zoro.attach, "
             f"not {type(solver).__name__}"
         )
-    if (tube := slot_of(solver).tube) is None:
+    if (tube := entry_of(solver).tube) is None:
         raise ZoroError("This solver has no tube; give it one with zoro.attach(solver, spec)")
     return tube
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._control import Snapshot
 from .._errors import NotLinearizedError
 from .._spec import Array
+from .._tube import Snapshot
 from .bounds import Bound, limits, tolerance_for
 from .kalman import FilterStep, filter_along
 from .model import models_of

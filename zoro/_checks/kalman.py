@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._control import Snapshot
 from .._spec import Array
+from .._tube import Snapshot
 from .model import rows
 from .noise import root
 from .plant import Stage

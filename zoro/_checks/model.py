@@ -11,11 +11,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .._control import Scheme, Snapshot
 from .._errors import UnsupportedError
 from .._model import stage_models, uncertain_positions
 from .._native import core
 from .._spec import Array, Plan
+from .._tube import Scheme, Snapshot
 from .programs import program
 
 _INSTANT = Scheme("implicit", 1, 0.0, np.zeros((1, 1)), np.ones(1), np.zeros(1))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._control import Snapshot
 from .._spec import Array
+from .._tube import Snapshot
 from .bounds import every_side, is_limit, tolerance_for
 from .model import Model
 from .plant import Stage

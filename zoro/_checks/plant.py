@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._control import Snapshot
 from .._native import Input
 from .._spec import Array, Density, Plan, arrays
+from .._tube import Snapshot
 from .model import Model, rows
 from .noise import accumulated, recent_root, root, times
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._control import Snapshot, snapshot
 from .._native import Input, showing_progress
 from .._spec import Array, Density, Setting, arrays, violation_rate
+from .._tube import Snapshot, snapshot
 from .advice import Evidence, about_lost, remedy
 from .bounds import Bound
 from .horizon import Horizon

@@ -10,7 +10,7 @@ import numpy as np
 from .._acados import build_solver, consistent_copy, dimensions, is_multiphase, take_description
 from .._native import Status, core
 from .._spec import Plan, as_spec
-from .faults import error_for
+from .._tube import error_for
 
 
 def _refuse_before_building(ocp: Any, spec: Any) -> None:

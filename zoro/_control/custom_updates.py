@@ -4,7 +4,7 @@ import ctypes
 import weakref
 from typing import Any
 
-from .pointer import address_of
+from .._tube import address_of
 
 
 class CUpdate:

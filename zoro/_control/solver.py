@@ -17,16 +17,12 @@ from .._errors import (
 )
 from .._native import core
 from .._spec import Array, arrays
+from .._tube import SolverPtr, Tube, check_correction, measurement_update, present_entry
 from .building import solver_and_spec
-from .correction import check_correction
 from .custom_updates import CUpdate
-from .measurement import measurement_update
-from .pointer import SolverPtr
-from .registry import present_slot
 from .samples import stagewise
 from .solution import Solution, Timings
 from .stepper import SOLVE, Outcome, Stepper, check_behaviour, checked_updates
-from .tube import Tube
 
 _MAXITER, _STANDARD_RTI = 2, 4
 _FAILURES = (QPError, CrossedBoundsError, NumericalError)
@@ -76,19 +72,19 @@ class ZoroSolver(core.FastSolver):
         solver = ocp_or_solver
         if is_ocp(solver):
             solver, spec = solver_and_spec(solver, spec, build_dir)
-        self._slot, self._given = present_slot(solver), solver
+        self._entry, self._given = present_entry(solver), solver
         while isinstance(solver, SolverPtr | ZoroSolver):
             solver = solver.owner if isinstance(solver, SolverPtr) else solver.acados
         self.acados: Any = solver
         self._stepper = Stepper(
-            self, self._slot, solver, correction, updates, on_failure, bool(shift)
+            self, self._entry, solver, correction, updates, on_failure, bool(shift)
         )
-        super().__init__(self._slot, self._stepper)
-        if spec is None and (spec := getattr(self._slot.ocp, "zoro_description", None)) is None:
+        super().__init__(self._entry, self._stepper)
+        if spec is None and (spec := getattr(self._entry.ocp, "zoro_description", None)) is None:
             raise TypeError("spec is needed, because the solver's ocp has no zoro_description")
-        with self._slot as slot, slot.provisionally():
+        with self._entry as entry, entry.provisionally():
             Tube(self, spec, kernel=kernel)
-            self._stepper.adopt(slot.require_tube())
+            self._stepper.adopt(entry.require_tube())
             self._stepper.require_served(SOLVE)
 
     # ---- Iterating ----
@@ -131,11 +127,11 @@ class ZoroSolver(core.FastSolver):
             )
         if not isinstance(accelerate, bool | np.bool_):
             raise TypeError(f"accelerate must be True or False, not {accelerate!r}")
-        with self._stepper.replanning() as propagator, propagator.changing():
+        with self._stepper.replanning() as link, link.changing():
             self._stepper.require_served(SOLVE)
             state, sample = self._stepper.state(x0), self._stepper.sample(yref, yref_e, p)
-            propagator.assign("solve", keywords)
-            status, result = self._stepper.driver.solve(
+            link.assign("solve", keywords)
+            status, result = self._stepper.solve(
                 state, *sample, tol, max_iter, backoffs == "each_iteration", accelerate
             )
             self._stepper.conclude(status)
@@ -144,7 +140,7 @@ class ZoroSolver(core.FastSolver):
             return Solution(
                 self.x,
                 self.u,
-                propagator.core.P(),
+                link.P(),
                 converged=converged,
                 timings=self.timings,
                 **result,
@@ -207,19 +203,19 @@ class ZoroSolver(core.FastSolver):
             controls = (
                 None if u is None else stagewise("u", u, [d.nu for d in self._stepper.dims[:-1]])
             )
-            self._stepper.driver.initialize(states, controls)
+            self._stepper.initialize(states, controls)
 
     def shift(self) -> None:
         """Move the plan and its multipliers one stage on. The last state and control repeat."""
         with self._stepper.replanning():
-            self._stepper.driver.shift()
+            self._stepper.shift()
 
     def reset(self, *arguments: Any, **keywords: Any) -> None:
         """acados's `reset`: zero the iterate. The tube and its inputs stay."""
-        with self._slot as slot:
-            slot.require_usable()
+        with self._entry as entry:
+            entry.require_usable()
             self._stepper.stock.call("reset", None, None, *arguments, **keywords)
-            self._stepper.driver.forget_plan()
+            self._stepper.forget_plan()
 
     def predict(
         self, x: ArrayLike, u: ArrayLike, P: ArrayLike | None = None
@@ -236,7 +232,7 @@ class ZoroSolver(core.FastSolver):
         Returns:
             The next state, (nx,), and its covariance, (nx, nx).
         """
-        with self._stepper.replanning() as propagator:
+        with self._stepper.replanning() as link:
             first, size = self._stepper.dims[0], self._stepper.dims[1].nx
             x, u = arrays.vector("x", x, first.nx), arrays.vector("u", u, first.nu)
             if P is not None and len(matrix := arrays.covariance("P", P)) != first.nx:
@@ -244,9 +240,7 @@ class ZoroSolver(core.FastSolver):
                     f"P must have shape ({first.nx},) or {(first.nx,) * 2}, not {np.shape(P)}"
                 )
             x_next, P_next = np.empty(size), np.empty((size, size))
-            propagator.require(
-                self._stepper.driver.predict(x, u, None if P is None else matrix, x_next, P_next)
-            )
+            link.require(self._stepper.predict(x, u, None if P is None else matrix, x_next, P_next))
         return x_next, P_next
 
     def correct(self, x: ArrayLike, P: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
@@ -262,8 +256,8 @@ class ZoroSolver(core.FastSolver):
         Returns:
             The new estimate, (nx,), and its covariance, (nx, nx).
         """
-        with self._slot as slot:
-            return measurement_update(slot, x, P, y)
+        with self._entry as entry:
+            return measurement_update(entry, x, P, y)
 
     # ---- Settings and results ----
 
@@ -317,9 +311,9 @@ class ZoroSolver(core.FastSolver):
     @property
     def tube(self) -> Tube:
         """The solver's `Tube`."""
-        with self._slot as slot:
-            slot.require_tube()
-            return slot.tube
+        with self._entry as entry:
+            entry.require_tube()
+            return entry.tube
 
     @property
     def N(self) -> int:
@@ -328,14 +322,14 @@ class ZoroSolver(core.FastSolver):
 
     def get_cost(self) -> float:
         """The objective at the present plan, with the slacks' penalties."""
-        with self._slot as slot:
-            slot.require_usable()
+        with self._entry as entry:
+            entry.require_usable()
             return float(self._stepper.stock.call("get_cost", None, None))
 
     def get_stats(self, field: str) -> Any:
         """acados's `get_stats`. Its `"time_tot"` is that of the whole last step or solve."""
-        with self._slot as slot:
-            slot.require_usable()
+        with self._entry as entry:
+            entry.require_usable()
             if field == "time_tot":
                 return self.timings.total
             return self._stepper.stock.call("get_stats", field, None, field)
@@ -350,7 +344,7 @@ class ZoroSolver(core.FastSolver):
             raise ValueError(f"{field} must not be NaN")
         if field == "globalization" and self._stepper.correction and value != "fixed_step":
             raise UnsupportedError(f"A correction does not support globalization {value}")
-        with self._stepper.replanning() as propagator:
+        with self._stepper.replanning() as link:
             self._stepper.stock.call(
                 "options_set",
                 field,
@@ -361,4 +355,4 @@ class ZoroSolver(core.FastSolver):
             needed = self._stepper.options.need_own_loop
             self._stepper.options.note(field, value)
             if self._stepper.options.need_own_loop != needed:
-                self._stepper.adopt(propagator)
+                self._stepper.adopt(link)

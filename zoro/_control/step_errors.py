@@ -4,7 +4,7 @@ from typing import Any
 
 from .._errors import QPError, UnsupportedError, UpdateError
 from .._native import Status, core
-from .propagator import Propagator
+from .._tube import TubeLink
 
 _ACADOS_STATUS = ("SUCCESS", "NAN_DETECTED", "MAXITER", "MINSTEP", "QP_FAILURE")
 _MODEL, _STATE = 1, 2
@@ -15,8 +15,8 @@ def _status_name(status: int) -> str:
     return f"{status} (ACADOS_{_ACADOS_STATUS[status]})" if 0 <= status < 5 else str(status)
 
 
-def _broken_bound(fault: dict[str, Any], propagator: Propagator) -> str:
-    k, dims = fault["stage"], propagator.plan.dims[fault["stage"]]
+def _broken_bound(fault: dict[str, Any], link: TubeLink) -> str:
+    k, dims = fault["stage"], link.plan.dims[fault["stage"]]
     kind = next(
         kind for kind in ("bu", "bx", "g", "h", "phi") if fault["position"] in dims.span(kind)
     )
@@ -32,14 +32,14 @@ def _broken_bound(fault: dict[str, Any], propagator: Propagator) -> str:
     return f"{cause}, and one step may not reach it. A soft constraint would allow that."
 
 
-def _likely_cause(fault: dict[str, Any], propagator: Propagator) -> str:
+def _likely_cause(fault: dict[str, Any], link: TubeLink) -> str:
     if fault["suspect"] == _MODEL:
         return (
             f"The model, the cost or a constraint gives NaN or infinity at stage {fault['stage']}. "
             "Check the parameters there, and the guess, which `initialize` sets."
         )
     if fault["suspect"] == _STATE:
-        return _broken_bound(fault, propagator)
+        return _broken_bound(fault, link)
     if fault["unguessed"]:
         return f"The {_NO_GUESS}"
     if fault["tightened"]:
@@ -50,12 +50,12 @@ def _likely_cause(fault: dict[str, Any], propagator: Propagator) -> str:
     return "The problem may be infeasible from this state even without backoffs, or badly scaled."
 
 
-def _qp_error(fault: dict[str, Any], propagator: Propagator, recovered: bool) -> QPError:
+def _qp_error(fault: dict[str, Any], link: TubeLink, recovered: bool) -> QPError:
     nlp, qp = fault["nlp_status"], fault["qp_status"]
     detail = "" if nlp else f", and its result breaks a constraint by {fault['violation']:.3g}"
     hint = "" if recovered else " With on_failure='recover', a step goes on after this."
     return QPError(
-        f"The QP failed. {_likely_cause(fault, propagator)} acados's status is "
+        f"The QP failed. {_likely_cause(fault, link)} acados's status is "
         f"{_status_name(nlp)}, the QP solver's {_status_name(qp)}{detail}.{hint}",
         status=nlp,
         qp_status=qp,
@@ -64,17 +64,17 @@ def _qp_error(fault: dict[str, Any], propagator: Propagator, recovered: bool) ->
 
 
 def step_error(
-    status: int, driver: core.Driver, propagator: Propagator, updates_in_c: list[bool]
+    status: int, stepper: core.Stepper, link: TubeLink, updates_in_c: list[bool]
 ) -> BaseException:
-    """The exception for a status that the driver has just returned, or overcome."""
-    report = driver.report()
+    """The exception for a status that the stepper has just returned, or overcome."""
+    report = stepper.report()
     if status == Status.QP_FAILED:
-        return _qp_error(report["qp"], propagator, bool(report["overcome"]))
+        return _qp_error(report["qp"], link, bool(report["overcome"]))
     if status == Status.UNSUPPORTED:
         return UnsupportedError("With this integrator, set p stage by stage with `set`")
     if status not in (Status.USER_UPDATE_FAILED, Status.INTERRUPTED):
-        return propagator.error(status)
-    raised, driver.raised = driver.raised, None
+        return link.error(status)
+    raised, stepper.raised = stepper.raised, None
     if raised is not None:
         return raised
     index, returned = report["failed_hook"], report["hook_status"]

@@ -1,4 +1,4 @@
-"""What lies between a `ZoroSolver` and its driver in C."""
+"""Runs a `ZoroSolver`'s samples in C."""
 
 import contextlib
 import functools
@@ -18,12 +18,10 @@ from .._errors import (
 )
 from .._native import core
 from .._spec import FIELDS, Array, arrays
-from .access import StockAccess, check_stage, checked_value
-from .correction import make_correction
+from .._tube import SolverEntry, TubeLink, make_correction
 from .custom_updates import CUpdate
+from .forwarding import StockAccess, check_stage, checked_value
 from .options import SolverOptions
-from .propagator import Propagator
-from .registry import Slot
 from .samples import stagewise
 from .step_errors import step_error
 
@@ -57,18 +55,17 @@ def check_behaviour(on_failure: object, shift: object) -> None:
         raise TypeError(f"shift must be True or False, not {shift!r}")
 
 
-class Stepper:
-    """Keeps a driver for the solver's present tube, converts its input, and words its results.
+class Stepper(core.Stepper):
+    """Follows the solver's present tube, converts the input for C, and words the results.
 
     Attributes:
-        driver: For the tube that the solver had at the last call.
         error: What the last recovery overcame.
     """
 
     def __init__(
         self,
         solver: Any,
-        slot: Slot,
+        entry: SolverEntry,
         acados: Any,
         correction: Any,
         updates: tuple[Any, ...],
@@ -76,9 +73,9 @@ class Stepper:
         shifts: bool,
     ) -> None:
         self._solver: Callable[[], Any] = weakref.ref(solver)  # a cycle would keep it alive
-        self._slot, self._acados, self._updates = slot, acados, updates
+        self._entry, self._acados, self._updates = entry, acados, updates
         self.correction, self.on_failure, self.shifts = correction, on_failure, shifts
-        self.stock, self.options = StockAccess(acados), SolverOptions(slot.ocp)
+        self.stock, self.options = StockAccess(acados), SolverOptions(entry.ocp)
         self.error: BaseException | None = None
 
     @property
@@ -90,62 +87,59 @@ class Stepper:
         return _OUTCOMES[self.report()["outcome"]]
 
     def report(self) -> dict[str, Any]:
-        with self._slot:
-            return self.driver.report()
+        with self._entry:
+            return super().report()
 
     def configure(self, on_failure: Literal["raise", "recover"], shift: bool) -> None:
         check_behaviour(on_failure, shift)
-        with self.replanning() as propagator:
-            propagator.require(self.driver.configure(on_failure == "recover", shift))
+        with self.replanning() as link:
+            link.require(self.set_behaviour(on_failure == "recover", shift))
             self.on_failure, self.shifts = on_failure, bool(shift)
 
-    def adopt(self, propagator: Propagator) -> None:
-        """Make a driver for the solver's present tube."""
+    def adopt(self, link: TubeLink) -> None:
+        """Step with this tube from now on."""
         hooks = [
             u.addresses
             if isinstance(u, CUpdate)
             else functools.partial(_call_update, u, self._solver)
             for u in self._updates
         ]
-        ocp, driver = self._slot.ocp, core.Driver()
+        ocp = self._entry.ocp
         setter = parameter_setter(self._acados) if ocp is not None else None
         count = getattr(models(ocp)[0].p, "numel", int)() if setter else 0
-        correction = make_correction(self._slot, self.correction)
-        propagator.require(
-            driver.create(
-                propagator.core,
+        correction = make_correction(self._entry, self.correction)
+        link.require(
+            self.create(
+                link,
                 correction,
                 hooks,
                 self.options.need_own_loop,
                 *(setter or (0, 0)),
                 count,
+                self.on_failure == "recover",
             )
         )
-        propagator.require(driver.configure(self.on_failure == "recover", self.shifts))
-        self.driver, self.dims = driver, propagator.plan.dims
-        first = self.dims[0]
-        bounded = propagator.view.box_indices(0, first.nbu + first.nbx)[first.nbu :]
-        self._takes_state = sorted(bounded) == list(range(first.nu, first.nu + first.nx))
-        core.drive(self._solver(), driver, self._takes_state)
+        link.require(self.set_behaviour(self.on_failure == "recover", self.shifts))
+        self.dims = link.plan.dims
 
     @contextlib.contextmanager
-    def driving(self) -> Iterator[Propagator]:
+    def following(self) -> Iterator[TubeLink]:
         """Lock the solver, and follow it to another tube."""
-        with self._slot as slot:
-            propagator = slot.require_tube()
-            if propagator.core is not self.driver.tube:
-                self.adopt(propagator)
-            yield propagator
+        with self._entry as entry:
+            link = entry.require_tube()
+            if link is not self.link:
+                self.adopt(link)
+            yield link
 
     @contextlib.contextmanager
-    def replanning(self) -> Iterator[Propagator]:
-        with self.driving() as propagator:
-            if propagator.core.open_calls:
+    def replanning(self) -> Iterator[TubeLink]:
+        with self.following() as link:
+            if link.open_calls:
                 raise ZoroError("A custom update cannot start an iteration, or replace the plan")
-            yield propagator
+            yield link
 
     def require_served(self, call: int) -> None:
-        if option := self.driver.obstacle(call):
+        if option := self.obstacle(call):
             what = ("prepare and feedback do", "step does", "ZoroSolver does")[call]
             raise UnsupportedError(
                 f"{what} not support the solver option {option}. zoro.attach does."
@@ -155,26 +149,26 @@ class Stepper:
         if hasattr(self._acados, "solver_created"):
             record_status(self._acados, status)
         # The fast paths stay shut until a success has been recorded too.
-        core.drive(self._solver(), None if status else self.driver, self._takes_state)
+        self.fast = not status
 
     def conclude(self, status: int) -> None:
-        """After the driver has iterated: raise its failure, or log what it recovered from."""
-        overcome = self.driver.report()["overcome"]
+        """After iterating: raise its failure, or log what it recovered from."""
+        overcome = self.report()["overcome"]
         self.record(_QP_FAILURE if status or self.outcome == "fallback" else 0)
         if status or overcome:
             in_c = [isinstance(update, CUpdate) for update in self._updates]
-            propagator = self._slot.require_tube()
+            link = self._entry.require_tube()
             if status:
-                error = step_error(status, self.driver, propagator, in_c)
+                error = step_error(status, self, link, in_c)
                 _log.info("The step failed: %s", error)
                 raise error
-            self.error = step_error(overcome, self.driver, propagator, in_c)
+            self.error = step_error(overcome, self, link, in_c)
             _log.warning("The step's outcome is %r: %s", self.outcome, self.error)
 
     # ---- The general path of the calls that the binding starts ----
 
     def state(self, x0: ArrayLike | None) -> Array | None:
-        if x0 is not None and not self._takes_state:
+        if x0 is not None and not self.takes_state:
             raise ValueError(
                 "x0 needs a bound on every state at stage 0: set ocp.constraints.x0, or pass None"
             )
@@ -183,7 +177,7 @@ class Stepper:
     def _per_stage(self, name: str, value: Any, stages: range) -> Array | None:
         if value is None:
             return None
-        sizes = [max(self.driver.size(k, name.removesuffix("_e").encode()), 0) for k in stages]
+        sizes = [max(self.size(k, name.removesuffix("_e").encode()), 0) for k in stages]
         if not any(sizes):
             if not arrays.numeric(name, value).size:
                 return None
@@ -206,43 +200,43 @@ class Stepper:
         )
 
     def step(self, x0: Any, yref: Any, yref_e: Any, p: Any, **keywords: Any) -> Array:
-        with self.replanning() as propagator, propagator.changing():
+        with self.replanning() as link, link.changing():
             self.require_served(STEP)
             state, sample, u0 = (
                 self.state(x0),
                 self.sample(yref, yref_e, p),
                 np.empty(self.dims[0].nu),
             )
-            propagator.assign("step", keywords)
-            self.conclude(self.driver.step(state, *sample, u0))
+            link.assign("step", keywords)
+            self.conclude(self.run_step(state, *sample, u0))
             if self.outcome == "fallback":  # which has reverted them
-                propagator.assign("step", keywords)
+                link.assign("step", keywords)
         return u0
 
     def prepare(self, yref: Any, yref_e: Any, p: Any, **keywords: Any) -> None:
-        with self.replanning() as propagator, propagator.changing():
+        with self.replanning() as link, link.changing():
             self.require_served(PHASES)
             sample = self.sample(yref, yref_e, p)
-            propagator.assign("prepare", keywords)
-            self.conclude(self.driver.prepare(*sample))
+            link.assign("prepare", keywords)
+            self.conclude(self.run_prepare(*sample))
 
     def feedback(self, x0: Any) -> Array:
-        with self.replanning() as propagator, propagator.changing():
+        with self.replanning() as link, link.changing():
             self.require_served(PHASES)
-            if not self.driver.prepared():
+            if not self.prepared():
                 raise NotLinearizedError("Each feedback needs a prepare before it")
             u0 = np.empty(self.dims[0].nu)
-            self.conclude(self.driver.feedback(self.state(x0), u0))
+            self.conclude(self.run_feedback(self.state(x0), u0))
         return u0
 
     def forward(self, setter: str, stage: int, field: str, value: Any, **options: Any) -> None:
-        with self._slot as slot:
-            slot.require_usable()
+        with self._entry as entry:
+            entry.require_usable()
             stage = check_stage(stage, field, self.dims)
-            value = checked_value(setter, stage, field, value, self.dims, slot.ocp)
-            if slot.propagator is not None:
-                with self.driving():
-                    if value.ndim == 1 and not self.driver.set(stage, field.encode(), value):
+            value = checked_value(setter, stage, field, value, self.dims, entry.ocp)
+            if entry.link is not None:
+                with self.following():
+                    if value.ndim == 1 and not self.write(stage, field.encode(), value):
                         return
             if field in FIELDS:
                 setter = "constraints_set"
@@ -258,16 +252,16 @@ class Stepper:
                 )
 
     def get(self, stage: int, field: str) -> Array:
-        with self._slot as slot:
-            slot.require_usable()
+        with self._entry as entry:
+            entry.require_usable()
             stage = check_stage(stage, field, self.dims)
-            if slot.propagator is not None and field != "W":
-                with self.driving():
-                    values = np.empty(max(self.driver.size(stage, str(field).encode()), 0))
-                    if not self.driver.get(stage, str(field).encode(), values):
+            if entry.link is not None and field != "W":
+                with self.following():
+                    values = np.empty(max(self.size(stage, str(field).encode()), 0))
+                    if not self.read(stage, str(field).encode(), values):
                         return values
             return self.stock.call("get", field, stage == self.N, stage, field)
 
     def trajectory(self, controls: bool) -> Any:
-        with self.driving() as propagator:
-            return propagator.view.trajectory(controls)
+        with self.following() as link:
+            return link.view.trajectory(controls)

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
 from .._checks import Horizon
-from .._control import snapshot
 from .._errors import UnsupportedError
 from .._spec import arrays
+from .._tube import snapshot
 
 _BELOW = 0.5  # inches from the axes to the legend, for the ticks and the label
 

@@ -14,21 +14,26 @@ from .._errors import StaleSolverError, UnsupportedError, ZoroError
 from .._native import ACADOS_LIBRARY, core, wrong_acados
 from .._spec import Dims
 from .advice import warn_of_slips
+from .link import TubeLink
 from .model_check import check_model
-from .propagator import Propagator
 from .stock_calls import StockCalls, tell_globals
 
 _STRUCTURES = ("nlp_config", "nlp_dims", "nlp_in", "nlp_out", "nlp_solver")
 _UNREADABLE, _INCONSISTENT, _FOREIGN = 1, 2, 3
 
 _registering = threading.RLock()
-_by_config: dict[int, "Slot"] = {}
-_by_object: dict[int | None, "Slot"] = core.slots_by_id
+_by_config: dict[int, "SolverEntry"] = {}
+_by_object: dict[int | None, "SolverEntry"] = core.entries_by_id
 
 
-class Slot(core.Slot):
-    """The registry owns it, and it owns the tube. It holds its solver weakly, so that `del` still
-    frees a solver at once: acados would otherwise reuse the old library for a new one."""
+class SolverEntry(core.SolverEntry):
+    """What the registry keeps for one acados solver: its lock, its OCP and its tube.
+
+    It holds the solver weakly, so that `del` still frees it at once: acados would otherwise reuse
+    the old library for a new one.
+    """
+
+    link: TubeLink | None
 
     def __init__(self, addresses: tuple[int, ...]) -> None:
         super().__init__(*addresses)
@@ -36,10 +41,9 @@ class Slot(core.Slot):
         self.ocp: Any = None
         self.calls: StockCalls | None = None  # of a ctypes solver
         # Set by `attach`, and run for each later tube too: else replacing one would end it.
-        self.automate: Callable[[Slot], None] | None = None
+        self.automate: Callable[[SolverEntry], None] | None = None
         self.warnings_given: set[str] = set()
         self._checked_ocp: Any = None
-        self.propagator: Propagator | None = None
         self.object_id: int | None = None
         self.kept: Any = None  # a Cython solver, which allows no weak reference
 
@@ -49,7 +53,7 @@ class Slot(core.Slot):
     def end(self) -> None:
         """Forget the solver, without touching it."""
         self.kept = None  # first: acados goes through the tube's hooks as it is freed
-        self._record(None, None, None)
+        self.link = self.tube = self.source = None
         self.calls = self._checked_ocp = None
         self.ended, self.ocp, self.watched = True, None, None
         if _by_config.get(self.addresses[0]) is self:
@@ -62,16 +66,16 @@ class Slot(core.Slot):
             return
         solver = self.watched and self.watched()
         if solver is not None and solver.solver_created and solver.nlp_solver is not self.token:
-            present = Slot(_ctypes_addresses(solver))
-            if self.core is not None and present.carries(self.core):  # as after new condensing
+            present = SolverEntry(_ctypes_addresses(solver))
+            if self.link is not None and present.carries(self.link):  # as after new condensing
                 self.follow(present.addresses[-1])
                 self.addresses, self.token = present.addresses, solver.nlp_solver
                 if self.usable():
                     return
             _retire(self, present)
         elif (
-            self.core is not None
-            and self.core.stale()
+            self.link is not None
+            and self.link.stale()
             and (solver is None or solver.solver_created)
         ):
             _retire(self, self)
@@ -82,46 +86,42 @@ class Slot(core.Slot):
             "it. Pass the solver and the spec again, or make a new ZoroSolver."
         )
 
-    def require_tube(self) -> Propagator:
-        """The attached tube's propagator."""
+    def require_tube(self) -> TubeLink:
+        """The attached tube's link."""
         self.require_usable()
-        if self.propagator is None:
+        if self.link is None:
             raise ZoroError(
                 "This solver has no tube, or it was detached. Use zoro.attach(solver, spec)."
             )
-        return self.propagator
+        return self.link
 
-    def _record(self, propagator: Propagator | None, tube: object, source: object) -> None:
-        self.propagator, self.core = propagator, propagator.core if propagator else None
-        self.tube, self.source = tube, source
-
-    def _swap(self, propagator: Propagator | None, tube: object, source: object) -> None:
-        if self.core is not None:
-            if self.core.open_calls:
+    def _swap(self, link: TubeLink | None, tube: object, source: object) -> None:
+        if self.link is not None:
+            if self.link.open_calls:
                 raise ZoroError("A tube cannot be replaced or detached from inside a custom update")
-            self.core.detach()
-        self._record(None, None, None)
-        if propagator is not None:
-            propagator.require(propagator.core.attach())
-            self._record(propagator, tube, source)
+            self.link.detach()
+        self.link = self.tube = self.source = None
+        if link is not None:
+            link.require(link.attach())
+            self.link, self.tube, self.source = link, tube, source
         if self.calls is not None:
-            self.calls.follow(propagator, self.ocp)
+            self.calls.follow(link, self.ocp)
 
-    def carry(self, propagator: Propagator | None, tube: object, source: object) -> None:
+    def carry(self, link: TubeLink | None, tube: object, source: object) -> None:
         """Attach a new tube and check it, inside `provisionally`; or with None detach the tube."""
-        if propagator is not None and self.calls is not None:
+        if link is not None and self.calls is not None:
             self.calls.require_nominal_bounds()
-        self._swap(propagator, tube, source)
-        if propagator is None:
+        self._swap(link, tube, source)
+        if link is None:
             self.automate = None
             return
         if self.calls is None:
-            tell_globals(propagator, self.ocp, None)
-        if propagator.plan.needs_model:
+            tell_globals(link, self.ocp, None)
+        if link.plan.needs_model:
             self.check_model()
         if self.automate is not None:
             self.automate(self)
-        warn_of_slips(propagator, self.warnings_given)
+        warn_of_slips(link, self.warnings_given)
 
     def check_model(self) -> None:
         """Before the OCP's model is evaluated: it must be the solver's."""
@@ -132,20 +132,20 @@ class Slot(core.Slot):
     @contextlib.contextmanager
     def provisionally(self) -> Iterator[None]:
         """If the block fails, the present tube comes back."""
-        before, automate = (self.propagator, self.tube, self.source), self.automate
+        before, automate = (self.link, self.tube, self.source), self.automate
         try:
             yield
         except BaseException:
             self.automate = automate
-            if self.propagator is not before[0] and not self.ended:
+            if self.link is not before[0] and not self.ended:
                 self._swap(*before)
             raise
 
 
-def _retire(old: Slot, present: Slot) -> None:
+def _retire(old: SolverEntry, present: SolverEntry) -> None:
     """acados can re-create the solver but keep the bounds, which then must be nominal again."""
-    if old.core is not None and present.carries(old.core):
-        old.core.detach()
+    if old.link is not None and present.carries(old.link):
+        old.link.detach()
     old.end()
 
 
@@ -169,9 +169,9 @@ def _require_our_library(library: ctypes.CDLL) -> None:
         raise wrong_acados("The solver runs on another acados")
 
 
-def _inspected(addresses: tuple[int, ...], ocp: Any) -> Slot:
-    slot = Slot(addresses)
-    verdict = slot.inspect()
+def _inspected(addresses: tuple[int, ...], ocp: Any) -> SolverEntry:
+    entry = SolverEntry(addresses)
+    verdict = entry.inspect()
     if verdict == _FOREIGN:
         if ocp is None:
             raise wrong_acados("The solver is neither SQP nor SQP_RTI, or from another acados")
@@ -180,26 +180,26 @@ def _inspected(addresses: tuple[int, ...], ocp: Any) -> Slot:
     if verdict:
         cause = "cannot be read" if verdict == _UNREADABLE else "do not belong to one live solver"
         raise ValueError(f"The addresses ({', '.join(_STRUCTURES)}) {cause}")
-    return slot
+    return entry
 
 
-def slot_at(addresses: tuple[int, ...], ocp: Any = None) -> Slot:
-    """The slot of the solver at these addresses, in the order of `_STRUCTURES`."""
+def entry_at(addresses: tuple[int, ...], ocp: Any = None) -> SolverEntry:
+    """The entry of the solver at these addresses, in the order of `_STRUCTURES`."""
     with _registering:
-        for slot in list(_by_config.values()):
-            if slot.kept is not None and sys.getrefcount(slot.kept) <= 2:
-                slot.end()
+        for entry in list(_by_config.values()):
+            if entry.kept is not None and sys.getrefcount(entry.kept) <= 2:
+                entry.end()
         new = _inspected(addresses, ocp)
         if (old := _by_config.get(addresses[0])) is not None:
             same = old.addresses == addresses and old.usable()
-            if same and (old.core is None or new.carries(old.core)):
+            if same and (old.link is None or new.carries(old.link)):
                 return old
             _retire(old, new)
         _by_config[addresses[0]] = new
         return new
 
 
-def _slot_of_object(solver: Any) -> Slot:
+def _entry_of_object(solver: Any) -> SolverEntry:
     names = [kind.__name__ for kind in type(solver).__mro__]
     cython, ocp = "AcadosOcpSolverCython" in names, None
     if cython:
@@ -219,31 +219,31 @@ def _slot_of_object(solver: Any) -> Slot:
         _require_our_library(solver.shared_lib)
 
     with _registering:
-        slot = slot_at(_cython_addresses(solver) if cython else _ctypes_addresses(solver), ocp)
-        if slot.object_id is None:
-            slot.object_id, slot.ocp = id(solver), slot.ocp or ocp
+        entry = entry_at(_cython_addresses(solver) if cython else _ctypes_addresses(solver), ocp)
+        if entry.object_id is None:
+            entry.object_id, entry.ocp = id(solver), entry.ocp or ocp
             if cython:
-                slot.kept = solver
+                entry.kept = solver
             else:
-                slot.watched = weakref.ref(solver, lambda _: slot.end())
-                slot.token, slot.calls = solver.nlp_solver, StockCalls(solver)
-            _by_object[id(solver)] = slot
-    return slot
+                entry.watched = weakref.ref(solver, lambda _: entry.end())
+                entry.token, entry.calls = solver.nlp_solver, StockCalls(solver)
+            _by_object[id(solver)] = entry
+    return entry
 
 
-def slot_of(solver: object) -> Slot:
-    """The slot of a solver object, `SolverPtr` or `ZoroSolver`. It may no longer be usable."""
-    slot = core.slot_of(solver) or _slot_of_object(solver)
-    assert isinstance(slot, Slot)
-    return slot
+def entry_of(solver: object) -> SolverEntry:
+    """The entry of a solver object, `SolverPtr` or `ZoroSolver`. It may no longer be usable."""
+    entry = core.entry_of(solver) or _entry_of_object(solver)
+    assert isinstance(entry, SolverEntry)
+    return entry
 
 
-def present_slot(solver: object) -> Slot:
-    """Like `slot_of`, but a solver object that was re-created gets a new one."""
-    slot = slot_of(solver)
-    with slot, contextlib.suppress(StaleSolverError):
-        slot.require_usable()
-    slot = slot_of(solver)
-    with slot:
-        slot.require_usable()
-    return slot
+def present_entry(solver: object) -> SolverEntry:
+    """Like `entry_of`, but a solver object that was re-created gets a new one."""
+    entry = entry_of(solver)
+    with entry, contextlib.suppress(StaleSolverError):
+        entry.require_usable()
+    entry = entry_of(solver)
+    with entry:
+        entry.require_usable()
+    return entry

@@ -5,16 +5,16 @@ import warnings
 import numpy as np
 
 from .._spec import Array, Plan, Riccati
+from .link import TubeLink
 from .probing import StageValues, probe
-from .propagator import Propagator
 
 # The factors by which a deviation may grow over the horizon.
 _EXPLODING, _CALM = 2.0, 1.2
 
 
-def _untightened_ends(propagator: Propagator) -> list[tuple[int, str, int, int]]:
+def _untightened_ends(link: TubeLink) -> list[tuple[int, str, int, int]]:
     """(side, key, position, place) of the last stage's finite bounds that `tighten` passes over."""
-    plan, nominal = propagator.plan, propagator.view.nominal(propagator.plan.N)
+    plan, nominal = link.plan, link.view.nominal(link.plan.N)
     if isinstance(asked := plan.spec.tighten, str):
         return []
     tightened = {
@@ -32,9 +32,9 @@ def _untightened_ends(propagator: Propagator) -> list[tuple[int, str, int, int]]
     ]
 
 
-def _forgotten_twins(propagator: Propagator, values: list[StageValues]) -> str | None:
+def _forgotten_twins(link: TubeLink, values: list[StageValues]) -> str | None:
     """A twin has the same value at the same state, however it is written."""
-    plan, path, end = propagator.plan, values[-2].constraints, values[-1].constraints
+    plan, path, end = link.plan, values[-2].constraints, values[-1].constraints
     tightened = [
         (row.at, side)
         for row in plan.rows.rows
@@ -43,7 +43,7 @@ def _forgotten_twins(propagator: Propagator, values: list[StageValues]) -> str |
     ]
     twins = [
         (key, position)
-        for side, key, position, at in _untightened_ends(propagator)
+        for side, key, position, at in _untightened_ends(link)
         if any(s == side and np.isclose(path[i], end[at], rtol=1e-7, atol=0) for i, s in tightened)
     ]
     if not twins:
@@ -79,13 +79,13 @@ def _wrong_sign(values: list[StageValues], gains: list[Array]) -> str | None:
     )
 
 
-def warn_of_slips(propagator: Propagator, said: set[str]) -> None:
+def warn_of_slips(link: TubeLink, said: set[str]) -> None:
     """`said` holds the warnings that this solver has had."""
-    gains = _fixed_gains(propagator.plan)
-    if gains is None and not (propagator.plan.rows.rows and _untightened_ends(propagator)):
+    gains = _fixed_gains(link.plan)
+    if gains is None and not (link.plan.rows.rows and _untightened_ends(link)):
         return
-    values = probe(propagator)
-    for message in (_forgotten_twins(propagator, values), gains and _wrong_sign(values, gains)):
+    values = probe(link)
+    for message in (_forgotten_twins(link, values), gains and _wrong_sign(values, gains)):
         if message and message not in said:
             said.add(message)
             warnings.warn(message, stacklevel=5)

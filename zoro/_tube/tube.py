@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from .._errors import NotLinearizedError, ZoroError
 from .._native import BACKOFF, NOMINAL, Input, core
 from .._spec import FIELDS, Array, TubeSpec, arrays, unknown
-from .propagator import Propagator
-from .registry import present_slot, slot_of
+from .link import TubeLink
+from .registry import entry_of, present_entry
 
 
-class Tube(core.Handle):
+class Tube(core.SolverProxy):
     """A solver's tube. Making one attaches it, in place of any other.
 
     Results are copied when they are read, so an array never changes afterwards. They stay
@@ -28,16 +28,16 @@ class Tube(core.Handle):
     __module__ = "zoro"
 
     def __init__(self, solver_ptr: Any, spec: Any, *, kernel: str | None = None) -> None:
-        if hasattr(self, "_slot"):
+        if hasattr(self, "_entry"):
             raise TypeError("A tube is attached once; make a new one")
-        with present_slot(solver_ptr) as slot, slot.provisionally():
-            self._propagator = Propagator(slot, slot.ocp, slot.dims(), spec, kernel)
-            self._slot, self._plan, self._core = slot, self._propagator.plan, self._propagator.core
-            super().__init__(slot)
-            slot.carry(self._propagator, self, spec)
+        with present_entry(solver_ptr) as entry, entry.provisionally():
+            self._link = TubeLink(entry, entry.ocp, entry.dims(), spec, kernel)
+            self._entry, self._plan = entry, self._link.plan
+            super().__init__(entry)
+            entry.carry(self._link, self, spec)
 
     def _require_updated(self) -> None:
-        if not self._core.updates():
+        if not self._link.updates():
             raise NotLinearizedError("The tube has not been propagated yet")
 
     def _locate(self, stage: int, field: str) -> tuple[int, bytes]:
@@ -60,9 +60,9 @@ class Tube(core.Handle):
 
         It leaves out a bounded disturbance. It is a list if nx changes along the horizon.
         """
-        with self._slot:
+        with self._entry:
             self._require_updated()
-            return self._core.P()
+            return self._link.P()
 
     @property
     def K(self) -> Any:
@@ -70,8 +70,8 @@ class Tube(core.Handle):
 
         It is a list if the shape changes along the horizon.
         """
-        with self._slot:
-            return arrays.stacked([self._core.input(Input.K, k) for k in range(self._plan.N)])
+        with self._entry:
+            return arrays.stacked([self._link.input(Input.K, k) for k in range(self._plan.N)])
 
     @property
     def drift(self) -> Any:
@@ -79,9 +79,9 @@ class Tube(core.Handle):
 
         It is zero unless the spec has order=2. A list if nx changes along the horizon.
         """
-        with self._slot:
+        with self._entry:
             self._require_updated()
-            return arrays.stacked([self._core.drift(k) for k in range(self._plan.N + 1)])
+            return arrays.stacked([self._link.drift(k) for k in range(self._plan.N + 1)])
 
     @property
     def mean(self) -> Any:
@@ -89,8 +89,8 @@ class Tube(core.Handle):
 
         Unlike the other results, it can be read only while the tube is attached.
         """
-        with self._slot:
-            view = propagator_of(self).view
+        with self._entry:
+            view = link_of(self).view
             return arrays.stacked([view.x(k) + drift for k, drift in enumerate(self.drift)])
 
     @property
@@ -101,9 +101,9 @@ class Tube(core.Handle):
         """
         if not self._plan.outputs:
             return None
-        with self._slot:
+        with self._entry:
             self._require_updated()
-            return arrays.stacked([self._core.L(k) for k in range(self._plan.N)])
+            return arrays.stacked([self._link.L(k) for k in range(self._plan.N)])
 
     @property
     def met(self) -> tuple[tuple[int, str, int], ...]:
@@ -111,14 +111,14 @@ class Tube(core.Handle):
 
         Those bounds are tightened by less than gamma asks for.
         """
-        with self._slot:
-            rows = [self._plan.rows.rows[i] for i in self._core.met()]
+        with self._entry:
+            rows = [self._plan.rows.rows[i] for i in self._link.met()]
         return tuple((r.stage, field, r.position) for r in rows for _, field in r.fields())
 
     @property
     def kernel(self) -> str:
         """The name of the kernel that it runs on."""
-        return self._core.kernel()
+        return self._link.kernel()
 
     @property
     def workspace_bytes(self) -> int:
@@ -127,35 +127,35 @@ class Tube(core.Handle):
         That grows once when an input is first given per stage, and with the first Riccati gains or
         disturbance. An update itself allocates nothing.
         """
-        return int(self._core.size + self._core.reserved())
+        return int(self._link.size + self._link.reserved())
 
     @property
     def attached(self) -> bool:
         """Whether its solver exists and carries it."""
-        with self._slot as slot:
-            return slot.tube is self and slot.usable()
+        with self._entry as entry:
+            return entry.tube is self and entry.usable()
 
     @property
     def automatic(self) -> bool:
         """Whether acados's own solves update it, as they do after `attach`."""
-        return self.attached and self._propagator.view.automatic()
+        return self.attached and self._link.view.automatic()
 
     @property
     def error(self) -> Exception | None:
         """Under `attach`, why the update failed in the last solve; or None if it did not."""
-        with self._slot:
-            status = self._propagator.view.last_failure()
-            return self._propagator.error(status) if status else None
+        with self._entry:
+            status = self._link.view.last_failure()
+            return self._link.error(status) if status else None
 
     def backoff(self, stage: int, field: str) -> Array:
         """How far each entry of a bound vector such as "ubx" is moved inward; 0 if it is not."""
-        with self._slot:
-            return self._core.field(BACKOFF, *self._locate(stage, field))
+        with self._entry:
+            return self._link.field(BACKOFF, *self._locate(stage, field))
 
     def nominal(self, stage: int, field: str) -> Array:
         """A bound vector such as "ubx", as the user set it."""
-        with self._slot:
-            return self._core.field(NOMINAL, *self._locate(stage, field))
+        with self._entry:
+            return self._link.field(NOMINAL, *self._locate(stage, field))
 
     def set(self, **keywords: Any) -> None:
         """Store inputs for the next update, which is how they reach a solver under `attach`.
@@ -164,8 +164,8 @@ class Tube(core.Handle):
             keywords: Those of `propagate_and_tighten`, such as P0 and W. Each holds until it is
                 given again. If one is refused, none is stored.
         """
-        with self._slot, propagator_of(self).changing():
-            self._propagator.assign("set", keywords)
+        with self._entry, link_of(self).changing():
+            self._link.assign("set", keywords)
 
     def set_backoffs(self, backoffs: Mapping[tuple[int, str], ArrayLike]) -> None:
         """Add backoffs of your own to the tube's own, at once and until they are set again.
@@ -178,25 +178,25 @@ class Tube(core.Handle):
             isinstance(key, tuple) and len(key) == 2 for key in backoffs
         ):
             raise TypeError("backoffs must map (stage, field) to values")
-        with self._slot, propagator_of(self).changing():
+        with self._entry, link_of(self).changing():
             for key, values in backoffs.items():
                 stage, field = self._locate(*key)
                 name = f"The backoff of {field.decode()} at stage {stage}"
-                size = len(self._core.field(NOMINAL, stage, field))
-                if self._core.set_backoff(stage, field, arrays.vector(name, values, size)):
+                size = len(self._link.field(NOMINAL, stage, field))
+                if self._link.set_backoff(stage, field, arrays.vector(name, values, size)):
                     raise ValueError(f"{name} must be 0 or more, and 0 where tighten has no row")
-            self._propagator.require(self._core.tighten())
+            self._link.require(self._link.tighten())
 
     def detach(self) -> None:
         """Put the nominal bounds back, and leave the solver without a tube."""
-        with self._slot as slot:
-            if slot.tube is self:
-                slot.require_usable()
-                slot.carry(None, None, None)
+        with self._entry as entry:
+            if entry.tube is self:
+                entry.require_usable()
+                entry.carry(None, None, None)
 
     def _tightest(self) -> str | None:
         """The constraint whose backoff takes the largest share of the trajectory's distance."""
-        backoffs, distances = self._core.backoffs(), self._propagator.view.distances()
+        backoffs, distances = self._link.backoffs(), self._link.view.distances()
         sides = [
             (backoffs[side][i], distances[side][i], field, row)
             for i, row in enumerate(self._plan.rows.rows)
@@ -215,39 +215,47 @@ class Tube(core.Handle):
         plan = self._plan
         nx = "/".join(map(str, dict.fromkeys(d.nx for d in plan.dims)))
         parts = [f"N = {plan.N}, nx = {nx}, {len(plan.rows.rows)} rows, kernel {self.kernel}"]
-        with self._slot:
+        with self._entry:
             if not self.attached:
                 parts.append("detached")
-            elif not self._core.updates():
+            elif not self._link.updates():
                 parts.append("not propagated yet")
             else:
                 parts.append(self._tightest() or "no backoffs")
-            if met := self._core.met():
+            if met := self._link.met():
                 parts.append(f"{len(met)} bounds met instead of crossing")
         return f"<Tube {'; '.join(parts)}>"
 
 
-def propagator_of(source: Any) -> Propagator:
+def link_of(source: Any) -> TubeLink:
     """That of a `Tube`, which must still be attached, or of a solver's tube. Hold the lock."""
-    slot = slot_of(source)
-    slot.require_usable()
-    if isinstance(source, Tube) and slot.tube is not source:
+    entry = entry_of(source)
+    entry.require_usable()
+    if isinstance(source, Tube) and entry.tube is not source:
         raise ZoroError("This tube was detached or replaced")
-    return slot.require_tube()
+    return entry.require_tube()
 
 
-def general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
+def _general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
     """`propagate_and_tighten`, for whatever its fast path in the binding leaves over."""
-    with slot_of(solver_ptr) as slot, slot.provisionally():
-        slot.require_usable()
-        if spec is not None and spec is not slot.source:
+    with entry_of(solver_ptr) as entry, entry.provisionally():
+        entry.require_usable()
+        if spec is not None and spec is not entry.source:
             Tube(solver_ptr, spec)
-        if (propagator := slot.propagator) is None:
+        if (link := entry.link) is None:
             raise ValueError("spec is needed, because this solver has no tube yet")
-        with propagator.changing():
-            propagator.assign("propagate_and_tighten", keywords)
-            propagator.require(propagator.core.update())
-        return slot.tube
+        with link.changing():
+            link.assign("propagate_and_tighten", keywords)
+            link.require(link.update())
+        return entry.tube
 
 
+def _general_path(name: str, target: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    """The binding's one call back into Python. `target` is a solver, or else a `Stepper`."""
+    if name == "propagate_and_tighten":
+        return _general_update(target, *arguments, **keywords)
+    return getattr(target, name)(*arguments, **keywords)
+
+
+core.set_general_path(_general_path)
 propagate_and_tighten = core.propagate_and_tighten

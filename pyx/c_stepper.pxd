@@ -2,10 +2,10 @@ from c_acados cimport zoro_link
 from c_tube cimport zoro_model, zoro_status
 
 
-cdef extern from "zoro/driver.h" nogil:
+cdef extern from "zoro/stepper.h" nogil:
     ctypedef struct zoro_context
     ctypedef struct zoro_correction
-    ctypedef struct zoro_driver
+    ctypedef struct zoro_stepper
     ctypedef int (*zoro_custom_update)(void *state, const zoro_context *context) noexcept
     ctypedef int (*zoro_parameter_setter)(void *capsule, int stage, double *p, int count) noexcept
 
@@ -65,31 +65,32 @@ cdef extern from "zoro/driver.h" nogil:
         zoro_link *link, const zoro_model *model, int whole, zoro_correction **correction)
     void zoro_link_automate_corrected(zoro_link *link, zoro_correction *correction)
 
-    zoro_status zoro_driver_create(
-        zoro_link *link, const zoro_settings *settings, zoro_driver **driver)
-    void zoro_driver_destroy(zoro_driver *driver)
-    void zoro_driver_set_shifting(zoro_driver *driver, int shifts)
-    zoro_status zoro_driver_set_recovery(zoro_driver *driver, int recovers)
-    const zoro_report *zoro_driver_report(const zoro_driver *driver)
-    const char *zoro_driver_obstacle(const zoro_driver *driver, zoro_call_kind call)
-    bint zoro_driver_prepared(const zoro_driver *driver)
+    zoro_status zoro_stepper_create(
+        zoro_link *link, const zoro_settings *settings, zoro_stepper **stepper)
+    void zoro_stepper_destroy(zoro_stepper *stepper)
+    void zoro_stepper_set_shifting(zoro_stepper *stepper, int shifts)
+    zoro_status zoro_stepper_set_recovery(zoro_stepper *stepper, int recovers)
+    const zoro_report *zoro_stepper_report(const zoro_stepper *stepper)
+    const char *zoro_stepper_obstacle(const zoro_stepper *stepper, zoro_call_kind call)
+    bint zoro_stepper_takes_state(const zoro_stepper *stepper)
+    bint zoro_stepper_prepared(const zoro_stepper *stepper)
 
-    zoro_status zoro_step(zoro_driver *driver, const zoro_sample *sample, double *u0)
-    zoro_status zoro_prepare(zoro_driver *driver, const zoro_sample *sample)
-    zoro_status zoro_feedback(zoro_driver *driver, const double *x0, double *u0)
+    zoro_status zoro_step(zoro_stepper *stepper, const zoro_sample *sample, double *u0)
+    zoro_status zoro_prepare(zoro_stepper *stepper, const zoro_sample *sample)
+    zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, double *u0)
     zoro_status zoro_solve(
-        zoro_driver *driver, const zoro_sample *sample, const zoro_solve_options *options,
+        zoro_stepper *stepper, const zoro_sample *sample, const zoro_solve_options *options,
         zoro_convergence *result)
-    void zoro_shift(zoro_driver *driver)
+    void zoro_shift(zoro_stepper *stepper)
     void zoro_initialize(
-        zoro_driver *driver, const double *x, int same_x, const double *u, int same_u)
-    void zoro_forget_plan(zoro_driver *driver)
+        zoro_stepper *stepper, const double *x, int same_x, const double *u, int same_u)
+    void zoro_forget_plan(zoro_stepper *stepper)
     zoro_status zoro_predict(
-        zoro_driver *driver, const double *x, const double *u, const double *P, double *x_next,
+        zoro_stepper *stepper, const double *x, const double *u, const double *P, double *x_next,
         double *P_next)
 
-    int zoro_data_size(const zoro_driver *driver, int stage, const char *field)
+    int zoro_data_size(const zoro_stepper *stepper, int stage, const char *field)
     zoro_status zoro_data_set(
-        zoro_driver *driver, int stage, const char *field, const double *values, int count)
+        zoro_stepper *stepper, int stage, const char *field, const double *values, int count)
     zoro_status zoro_data_get(
-        const zoro_driver *driver, int stage, const char *field, double *values, int count)
+        const zoro_stepper *stepper, int stage, const char *field, double *values, int count)

@@ -1,6 +1,6 @@
 /* Whole iterations on a linked solver: the control loop's step, with its recovery. */
-#ifndef ZORO_DRIVER_H
-#define ZORO_DRIVER_H
+#ifndef ZORO_STEPPER_H
+#define ZORO_STEPPER_H
 
 #include "../zoro_custom.h"
 #include "link.h"
@@ -20,7 +20,7 @@ zoro_status zoro_correction_create(zoro_link *link, const zoro_model *model, int
 /* Like zoro_link_automate, with the correction after each update. */
 void zoro_link_automate_corrected(zoro_link *link, zoro_correction *correction);
 
-/* ---- The driver ---- */
+/* ---- The stepper ---- */
 
 typedef struct {
     zoro_custom_update run;
@@ -78,46 +78,48 @@ typedef struct {
     zoro_qp_fault qp;
 } zoro_report;
 
-typedef struct zoro_driver zoro_driver;
+typedef struct zoro_stepper zoro_stepper;
 
-ZORO_API zoro_status zoro_driver_create(zoro_link *link, const zoro_settings *settings,
-                                        zoro_driver **driver);
-ZORO_API void zoro_driver_destroy(zoro_driver *driver);
-ZORO_API void zoro_driver_set_shifting(zoro_driver *driver,
-                                       int shifts); /* before each preparation */
-ZORO_API const zoro_report *zoro_driver_report(const zoro_driver *driver);
+ZORO_API zoro_status zoro_stepper_create(zoro_link *link, const zoro_settings *settings,
+                                         zoro_stepper **stepper);
+ZORO_API void zoro_stepper_destroy(zoro_stepper *stepper);
+ZORO_API void zoro_stepper_set_shifting(zoro_stepper *stepper,
+                                        int shifts); /* before each preparation */
+ZORO_API const zoro_report *zoro_stepper_report(const zoro_stepper *stepper);
 /* Whether a step recovers from failures. Turning it on allocates, the first time. */
-ZORO_API zoro_status zoro_driver_set_recovery(zoro_driver *driver, int recovers);
+ZORO_API zoro_status zoro_stepper_set_recovery(zoro_stepper *stepper, int recovers);
 
 /* NULL, or the name of the solver's option that rules out a call. Such a call is UNSUPPORTED. */
 typedef enum { ZORO_PHASES, ZORO_STEP, ZORO_SOLVE } zoro_call_kind;
-ZORO_API const char *zoro_driver_obstacle(const zoro_driver *driver, zoro_call_kind call);
+ZORO_API const char *zoro_stepper_obstacle(const zoro_stepper *stepper, zoro_call_kind call);
 
 /* These leave the solver as it was if they fail; the caller accepts or reverts the tube. After a
  * FALLBACK, the tube is reverted already. `zoro_feedback` needs a `zoro_prepare` before it. */
-ZORO_API zoro_status zoro_step(zoro_driver *driver, const zoro_sample *sample, double *u0);
-ZORO_API zoro_status zoro_prepare(zoro_driver *driver, const zoro_sample *sample);
-ZORO_API zoro_status zoro_feedback(zoro_driver *driver, const double *x0, double *u0);
-ZORO_API int zoro_driver_prepared(const zoro_driver *driver);
+ZORO_API zoro_status zoro_step(zoro_stepper *stepper, const zoro_sample *sample, double *u0);
+ZORO_API zoro_status zoro_prepare(zoro_stepper *stepper, const zoro_sample *sample);
+ZORO_API zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, double *u0);
+/* Whether the first stage has a bound on each state, for x0 to go into. */
+ZORO_API int zoro_stepper_takes_state(const zoro_stepper *stepper);
+ZORO_API int zoro_stepper_prepared(const zoro_stepper *stepper);
 
 /* Moves the plan and its multipliers one stage on. */
-ZORO_API void zoro_shift(zoro_driver *driver);
+ZORO_API void zoro_shift(zoro_stepper *stepper);
 /* A fresh guess: x and u for every stage, or with `same` one for all. NULL is the present first
  * state, or zero within the control bounds. */
-ZORO_API void zoro_initialize(zoro_driver *driver, const double *x, int same_x, const double *u,
+ZORO_API void zoro_initialize(zoro_stepper *stepper, const double *x, int same_x, const double *u,
                               int same_u);
-/* The iterate has been replaced behind the driver's back. */
-ZORO_API void zoro_forget_plan(zoro_driver *driver);
+/* The iterate has been replaced behind the stepper's back. */
+ZORO_API void zoro_forget_plan(zoro_stepper *stepper);
 /* One step of the first stage's model and noise, without feedback. P may be NULL for zero. */
-ZORO_API zoro_status zoro_predict(zoro_driver *driver, const double *x, const double *u,
+ZORO_API zoro_status zoro_predict(zoro_stepper *stepper, const double *x, const double *u,
                                   const double *P, double *x_next, double *P_next);
 
 /* One stage's data by acados's names. The size is -1 for what only acados's own calls reach. Bounds
  * are nominal ones, W is square, and the setter refuses NaN, and infinity but for a bound. */
-ZORO_API int zoro_data_size(const zoro_driver *driver, int stage, const char *field);
-ZORO_API zoro_status zoro_data_set(zoro_driver *driver, int stage, const char *field,
+ZORO_API int zoro_data_size(const zoro_stepper *stepper, int stage, const char *field);
+ZORO_API zoro_status zoro_data_set(zoro_stepper *stepper, int stage, const char *field,
                                    const double *values, int count);
-ZORO_API zoro_status zoro_data_get(const zoro_driver *driver, int stage, const char *field,
+ZORO_API zoro_status zoro_data_get(const zoro_stepper *stepper, int stage, const char *field,
                                    double *values, int count);
 
 /* ---- Iterating to convergence. Not in an embedded solver. ---- */
@@ -136,7 +138,7 @@ typedef struct {
     double residual, backoff_change, cost;
 } zoro_convergence;
 
-zoro_status zoro_solve(zoro_driver *driver, const zoro_sample *sample,
+zoro_status zoro_solve(zoro_stepper *stepper, const zoro_sample *sample,
                        const zoro_solve_options *options, zoro_convergence *result);
 
 #endif

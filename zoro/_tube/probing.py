@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._spec import Array
-from .propagator import Propagator
+from .link import TubeLink
 
 
 class StageValues(NamedTuple):
@@ -18,13 +18,13 @@ class StageValues(NamedTuple):
     BA: Array
 
 
-def probe(propagator: Propagator) -> list[StageValues]:
+def probe(link: TubeLink) -> list[StageValues]:
     """The solver's values near its iterate, which stays as it is, like all of the solver.
 
     The point is off the iterate, since unlike functions often agree at zeros. The last two stages
     share their state, so that their constraints can be compared.
     """
-    view, dims, rng = propagator.view, propagator.plan.dims, np.random.default_rng(0)
+    view, dims, rng = link.view, link.plan.dims, np.random.default_rng(0)
     points = [np.nan_to_num(np.r_[view.u(k), view.x(k)]) for k in range(len(dims))]
     points = [v + rng.uniform(0.01, 0.02, len(v)) * np.where(v, abs(v), 1.0) for v in points]
     if dims[-1].nx == dims[-2].nx:
@@ -36,7 +36,7 @@ def probe(propagator: Propagator) -> list[StageValues]:
         for d, n in zip(dims, following, strict=True)
     ]
     values = np.empty(np.sum(sizes))
-    propagator.require(view.probe(np.concatenate(points), values))
+    link.require(view.probe(np.concatenate(points), values))
     parts = iter(np.split(values, np.cumsum(sizes)))
     return [
         StageValues(v[: d.nu], v[d.nu :], next(parts), next(parts), next(parts).reshape(-1, len(v)))

@@ -8,43 +8,43 @@ from numpy.typing import ArrayLike
 from .._errors import NumericalError
 from .._native import Input
 from .._spec import Array, arrays
-from .propagator import Propagator
+from .link import TubeLink
 
 # A combination of the measurements counts as redundant below this share of their variance.
 _REDUNDANT = 1e-13
 
 
-def _linearize(propagator: Propagator, x: Array) -> tuple[Array, Array]:
+def _linearize(link: TubeLink, x: Array) -> tuple[Array, Array]:
     """What the first step's sensor should read at x, and its Jacobian."""
-    if Input.sensor not in propagator.plan.expressions:
-        C = propagator.core.input(Input.sensor, 0)
+    if Input.sensor not in link.plan.expressions:
+        C = link.input(Input.sensor, 0)
         return C @ x, C
-    function, view = propagator.sensor_function, propagator.view
-    propagator.require(view.expose_model())
+    function, view = link.sensor_function, link.view
+    link.require(view.expose_model())
     # A solver may keep no parameters for its last stage.
-    p = view.parameters(min(1, propagator.plan.N - 1), function.numel_in(1))
+    p = view.parameters(min(1, link.plan.N - 1), function.numel_in(1))
     expected, C = (value.full() for value in function(x, p))
     if not (np.isfinite(expected).all() and np.isfinite(C).all()):
         raise NumericalError(f"The sensor's y or its Jacobian is not finite at x = {x}")
     return expected.ravel(), C
 
 
-def measurement_update(slot: Any, x: ArrayLike, P: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
-    """The estimate and its covariance after the measurement y. Hold the slot's lock.
+def measurement_update(entry: Any, x: ArrayLike, P: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+    """The estimate and its covariance after the measurement y. Hold the entry's lock.
 
     The sensor is that of the first step, which measures at stage 1 and with that stage's p.
     """
-    slot.require_usable()
-    propagator: Propagator = slot.require_tube()
-    plan, nx = propagator.plan, propagator.plan.dims[1].nx
+    entry.require_usable()
+    link: TubeLink = entry.require_tube()
+    plan, nx = link.plan, link.plan.dims[1].nx
     if not plan.outputs:
         raise ValueError("A measurement update needs a spec with a sensor: TubeSpec(sensor=...)")
     state, measured = arrays.vector("x", x, nx), arrays.vector("y", y, plan.outputs)
     if len(before := arrays.covariance("P", P)) != nx:
         raise ValueError(f"P must have shape ({nx},) or {(nx, nx)}, not {arrays.shape_of(P)}")
 
-    expected, C = _linearize(propagator, state)
-    V = propagator.core.input(Input.V, 0)
+    expected, C = _linearize(link, state)
+    V = link.input(Input.V, 0)
     S = C @ before @ C.T + V
     # Each measurement in its own deviations, so that units do not decide what is redundant.
     scale = np.sqrt(np.where(np.diag(S) > 0, np.diag(S), 1.0))

@@ -1,4 +1,4 @@
-"""A tube's C core, with the conversion of its inputs and the wording of its errors."""
+"""Links a tube to a solver, converts its inputs, and words its errors."""
 
 import contextlib
 import functools
@@ -24,17 +24,15 @@ from .faults import error_for
 KEYWORDS = ("P0", "W", "W_add", "G", "K", "gamma", "Sigma", "disturbance")
 
 
-class Propagator:
-    """What the rest of this package knows of a tube. Use it with the solver's slot locked.
+class TubeLink(core.TubeLink):
+    """A tube in C, on one solver's memory. Use it with the solver's entry locked.
 
     Attributes:
         plan: The spec, fitted to the solver.
-        core: The binding's tube.
-        view: Reads the solver, which must be usable.
     """
 
     def __init__(
-        self, slot: core.Slot, ocp: Any, dims: list[Dims], spec: object, kernel: str | None
+        self, entry: core.SolverEntry, ocp: Any, dims: list[Dims], spec: object, kernel: str | None
     ) -> None:
         kernel = kernel or os.environ.get("ZORO_KERNEL") or None
         if kernel is not None and kernel not in core.kernels():
@@ -48,10 +46,9 @@ class Propagator:
         if plan.parameters or any(d.nz for d in dims):
             check_constraints(ocp, plan)
         nw, first, position, sides = (np.array(t, dtype=np.intc) for t in plan.tables().values())
-        self.core = core.TubeCore()
         self.require(
-            self.core.create(
-                slot,
+            self.create(
+                entry,
                 nw,
                 first,
                 position,
@@ -61,7 +58,6 @@ class Propagator:
                 **plan.options(),
             )
         )
-        self.view = core.SolverView(self.core)
         with self.changing():
             self._apply(settings)
 
@@ -78,9 +74,9 @@ class Propagator:
 
     def error(self, status: int) -> Exception:
         """The exception for a status that the core has just returned."""
-        fault = self.core.fault()
-        error = error_for(status, fault, self.plan.rows.rows, self.core.size)
-        if fault and status in COMPLAINTS and self.core.from_model(fault["input"]):
+        fault = self.fault()
+        error = error_for(status, fault, self.plan.rows.rows, self.size)
+        if fault and status in COMPLAINTS and self.from_model(fault["input"]):
             return NumericalError(f"At the present iterate, {error}", stage=fault["stage"])
         return error
 
@@ -92,22 +88,22 @@ class Propagator:
     def changing(self) -> Iterator[None]:
         """All changes in the block stand or fall together."""
         succeeded = False
-        self.core.open()
+        self.open()
         try:
             yield
             succeeded = True
         finally:
-            self.core.close(succeeded)
+            self.close(succeeded)
 
     def _apply(self, settings: Iterable[Setting | Mode]) -> None:
         for step in settings:
             if isinstance(step, Mode):
-                self.require(getattr(self.core, step.function)(*step.arguments))
+                self.require(getattr(self, step.function)(*step.arguments))
             else:
-                self.require(self.core.set(*step))
+                self.require(self.set(*step))
 
     def _assign(self, which: Input, value: object) -> None:
-        if (status := self.core.set_quickly(which, value)) >= 0:
+        if (status := self.set_quickly(which, value)) >= 0:
             return self.require(status)
         check_cost_weights(self._ocp, value)
         self._apply(self.plan.settings(which, value))

@@ -1,6 +1,6 @@
 /* The link's private structure, and access to what acados keeps for a stage's constraints. */
-#ifndef ZORO_SITE_H
-#define ZORO_SITE_H
+#ifndef ZORO_LINK_STATE_H
+#define ZORO_LINK_STATE_H
 
 #include "acados/ocp_nlp/ocp_nlp_constraints_bgh.h"
 #include "acados/ocp_nlp/ocp_nlp_constraints_bgp.h"
@@ -21,10 +21,10 @@ typedef struct {
     zoro_link *link;
     int k, count;
     zoro_dims dims;
-    double *bounds;  /* acados's: `count` lower ones, then the upper ones */
+    double *present; /* acados's: `count` lower ones, then the upper ones */
     double *nominal; /* likewise */
-    double *before;  /* room for a copy of `bounds`, with those of the slacks */
-} zoro_site;
+    double *before;  /* room for a copy of `present`, with those of the slacks */
+} zoro_stage_bounds;
 
 /* Where one side of a row goes. */
 typedef struct {
@@ -39,12 +39,12 @@ typedef struct {
 typedef struct {
     ocp_nlp_dynamics_config table, *original;
     zoro_link *link;
-} zoro_dynamics_site;
+} zoro_dynamics_hook;
 
 typedef struct {
     ocp_qp_xcond_solver_config table, *original;
     zoro_link *link;
-} zoro_qp_site;
+} zoro_qp_hook;
 
 /* What runs inside acados's solve. Either may be NULL. */
 typedef struct {
@@ -53,7 +53,7 @@ typedef struct {
     /* After each QP, or in its place if `before_qp` failed. It need not return. */
     void (*after_qp)(void *state, const ocp_qp_in *qp, const ocp_qp_out *result, int status);
     void *state;
-} zoro_pilot;
+} zoro_qp_callbacks;
 
 struct zoro_link {
     ocp_nlp_config *config;
@@ -70,7 +70,7 @@ struct zoro_link {
     zoro_tube *tube;
     const zoro_rows *rows;
 
-    zoro_site *site;
+    zoro_stage_bounds *bounds;
     zoro_target *target;
     int *first_target;
     struct blasfeo_dmat discard; /* for outputs of acados that must not reach the QP */
@@ -80,11 +80,11 @@ struct zoro_link {
     double *globals, *global_data, **joined_parameters;
     int globals_are_new, exposed;
 
-    zoro_dynamics_site dynamics;
-    zoro_qp_site qp;
+    zoro_dynamics_hook dynamics;
+    zoro_qp_hook qp;
     int (*evaluate)(void *, void *, void *, void *, void *, void *, void *); /* acados's own */
-    zoro_pilot automatic, pilot; /* the one for acados's own solves, and the one in charge now */
-    zoro_status failure;         /* of the pilot, in this solve */
+    zoro_qp_callbacks automatic, callbacks; /* for acados's own solves, and in charge now */
+    zoro_status failure;                    /* of a callback, in this solve */
     int stages_linearized, dynamics_linearized;
     unsigned long long linearizations;
 
@@ -98,10 +98,11 @@ struct zoro_link {
 #define ZORO_MEMBER(phi, kind, object, member)                                                     \
     (*((phi) ? &((ocp_nlp_constraints_bgp_##kind *)(object))->member                               \
              : &((ocp_nlp_constraints_bgh_##kind *)(object))->member))
-#define ZORO_MODEL(site, member)                                                                   \
-    ZORO_MEMBER((site)->dims.phi, model, (site)->link->in->constraints[(site)->k], member)
-#define ZORO_MEMORY(site, member)                                                                  \
-    ZORO_MEMBER((site)->dims.phi, memory, (site)->link->memory->constraints[(site)->k], member)
+#define ZORO_MODEL(bounds, member)                                                                 \
+    ZORO_MEMBER((bounds)->dims.phi, model, (bounds)->link->in->constraints[(bounds)->k], member)
+#define ZORO_MEMORY(bounds, member)                                                                \
+    ZORO_MEMBER((bounds)->dims.phi, memory, (bounds)->link->memory->constraints[(bounds)->k],      \
+                member)
 
 /* The options and work space of SQP and of SQP_RTI both begin with the part that they share. */
 static inline ocp_nlp_opts *zoro_nlp_opts(const zoro_link *link)
@@ -120,32 +121,33 @@ static inline int zoro_is_rti(const ocp_nlp_config *config)
 }
 
 /* 0.2.2's feedback phase takes stage 0 from the constraint module's own copy. */
-static inline double *zoro_stored_residuals(const zoro_site *site)
+static inline double *zoro_stored_residuals(const zoro_stage_bounds *bounds)
 {
-    return site->k ? site->link->memory->ineq_fun[site->k].pa : ZORO_MEMORY(site, fun).pa;
+    return bounds->k ? bounds->link->memory->ineq_fun[bounds->k].pa : ZORO_MEMORY(bounds, fun).pa;
 }
 
 /* A row's slack among the stage's, or -1 if it is hard. */
-static inline int zoro_slack_of(const zoro_site *site, int at)
+static inline int zoro_slack_of(const zoro_stage_bounds *bounds, int at)
 {
 #if ZORO_HAS_REVERSE_SLACK_INDEX
-    if (ZORO_MODEL(site, use_idxs_rev))
-        return ZORO_MODEL(site, idxs_rev)[at];
+    if (ZORO_MODEL(bounds, use_idxs_rev))
+        return ZORO_MODEL(bounds, idxs_rev)[at];
 #endif
-    for (int slack = 0; slack < site->link->dims->ns[site->k]; slack++)
-        if (ZORO_MODEL(site, idxs)[slack] == at)
+    for (int slack = 0; slack < bounds->link->dims->ns[bounds->k]; slack++)
+        if (ZORO_MODEL(bounds, idxs)[slack] == at)
             return slack;
     return -1;
 }
 
 /* qp_bounds.c */
 ZORO_API int zoro_link_linearized(zoro_link *link);
-ZORO_API void zoro_take_bounds(zoro_site *site, const double *before);
-ZORO_API void zoro_refresh_residuals(zoro_site *site);
-ZORO_API void zoro_move_residuals(zoro_site *site, const double *before);
+ZORO_API void zoro_take_bounds(zoro_stage_bounds *bounds, const double *before);
+ZORO_API void zoro_refresh_residuals(zoro_stage_bounds *bounds);
+ZORO_API void zoro_move_residuals(zoro_stage_bounds *bounds, const double *before);
 ZORO_API void zoro_write_bounds(zoro_link *link, int first_stage, int end_stage);
-ZORO_API double zoro_constraint_value(const zoro_site *site, int at); /* at the linearisation */
-ZORO_API double zoro_distance_to_bound(const zoro_site *site, int side, int at);
+ZORO_API double zoro_constraint_value(const zoro_stage_bounds *bounds,
+                                      int at); /* at the linearisation */
+ZORO_API double zoro_distance_to_bound(const zoro_stage_bounds *bounds, int side, int at);
 
 /* model_data.c */
 ZORO_API void zoro_lay_out_globals(zoro_link *link, const ocp_nlp_dims *dims, zoro_arena *arena);

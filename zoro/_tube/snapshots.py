@@ -7,9 +7,9 @@ import numpy as np
 
 from .._native import Input
 from .._spec import Array, Plan
-from .propagator import Propagator
-from .registry import slot_of
-from .tube import propagator_of
+from .link import TubeLink
+from .registry import entry_of
+from .tube import link_of
 
 _SCHEMES: tuple[Literal["discrete", "explicit", "implicit"], ...] = (
     "discrete",
@@ -117,25 +117,24 @@ class Snapshot:
     met: list[int]
 
 
-def _step(propagator: Propagator, k: int) -> dict[str, Any]:
+def _step(link: TubeLink, k: int) -> dict[str, Any]:
     """The inputs and results that belong to the step from stage k."""
-    core = propagator.core
-    step = {name: core.input(Input[name], k) for name in ("K", "G", "W", "W_add")}
-    if kind := _DISTURBANCES[core.disturbance_kind()]:
-        size = core.input(Input.disturbance, k)
-        step["disturbance_G"] = core.input(Input.disturbance_G, k)
+    step = {name: link.input(Input[name], k) for name in ("K", "G", "W", "W_add")}
+    if kind := _DISTURBANCES[link.disturbance_kind()]:
+        size = link.input(Input.disturbance, k)
+        step["disturbance_G"] = link.input(Input.disturbance_G, k)
         step["disturbance_size"] = size[0] if kind == "box" else size
-    if propagator.plan.outputs:
-        step |= {"C": core.input(Input.sensor, k), "V": core.input(Input.V, k), "L": core.L(k)}
-    status, noise = core.random_noise(k)
+    if link.plan.outputs:
+        step |= {"C": link.input(Input.sensor, k), "V": link.input(Input.V, k), "L": link.L(k)}
+    status, noise = link.random_noise(k)
     return step | {"noise": noise * np.nan if status else noise}
 
 
-def _stage(propagator: Propagator, k: int, parameters: int | None) -> StageSnapshot:
-    core, view, d = propagator.core, propagator.view, propagator.plan.dims[k]
+def _stage(link: TubeLink, k: int, parameters: int | None) -> StageSnapshot:
+    view, d = link.view, link.plan.dims[k]
     more: dict[str, Any] = {}
-    if k < propagator.plan.N:
-        more = _step(propagator, k)
+    if k < link.plan.N:
+        more = _step(link, k)
         more["BA"] = view.jacobian(k, False)
         if parameters is not None:
             kind, steps, dt, a, b, c = view.scheme(k)
@@ -147,7 +146,7 @@ def _stage(propagator: Propagator, k: int, parameters: int | None) -> StageSnaps
         nominal=view.nominal(k),
         box_indices=view.box_indices(k, d.nbu + d.nbx),
         DC=view.jacobian(k, True),
-        P=core.stage_P(k) if core.updates() else None,
+        P=link.stage_P(k) if link.updates() else None,
         p=None if parameters is None else view.parameters(k, parameters),
         **more,
     )
@@ -161,33 +160,33 @@ def snapshot(source: Any, *, with_model: bool = False, stages: int | None = None
         with_model: Also read what evaluating the model needs. That fails for some solvers.
         stages: Copy only this many, from the first, as a closed loop does at every step.
     """
-    with slot_of(source) as slot:
-        propagator = propagator_of(source)
-        core, plan = propagator.core, propagator.plan
+    with entry_of(source) as entry:
+        link = link_of(source)
+        plan = link.plan
         sizes: list[int | None] = [None] * (plan.N + 1)
         if with_model:
-            sizes = list(propagator.parameter_sizes(slot.ocp))
-            slot.check_model()
-            propagator.require(propagator.view.expose_model())
-        copies = tuple(_stage(propagator, k, size) for k, size in enumerate(sizes[:stages]))
-        lower, upper = core.input(Input.gamma, 0)
+            sizes = list(link.parameter_sizes(entry.ocp))
+            entry.check_model()
+            link.require(link.view.expose_model())
+        copies = tuple(_stage(link, k, size) for k, size in enumerate(sizes[:stages]))
+        lower, upper = link.input(Input.gamma, 0)
         mean = None
         if plan.spec.order == 2:
-            mean = tuple(stage.x + core.drift(k) for k, stage in enumerate(copies))
+            mean = tuple(stage.x + link.drift(k) for k, stage in enumerate(copies))
         return Snapshot(
             plan=plan,
-            ocp=slot.ocp,
+            ocp=entry.ocp,
             stages=copies,
-            P0=core.input(Input.P0, 0),
-            Sigma=core.input(Input.Sigma, 0),
-            backoffs=core.backoffs(),
+            P0=link.input(Input.P0, 0),
+            Sigma=link.input(Input.Sigma, 0),
+            backoffs=link.backoffs(),
             gamma=(lower, upper),
-            deviations=core.deviations(),
-            shift=core.shifts(),
-            worst=core.worst_cases(),
+            deviations=link.deviations(),
+            shift=link.shifts(),
+            worst=link.worst_cases(),
             mean=mean,
-            continuous=core.continuous(),
-            disturbance=_DISTURBANCES[core.disturbance_kind()],
-            from_model=frozenset(name for name, i in _EXPRESSIONS.items() if core.from_model(i)),
-            met=core.met(),
+            continuous=link.continuous(),
+            disturbance=_DISTURBANCES[link.disturbance_kind()],
+            from_model=frozenset(name for name, i in _EXPRESSIONS.items() if link.from_model(i)),
+            met=link.met(),
         )

@@ -6,17 +6,13 @@ from typing import Any, Literal
 
 from .._acados import before_growth
 from .._errors import UnsupportedError
-from .._native import core
 from .correction import check_correction, make_correction
-from .registry import Slot, present_slot
-from .stock_calls import automatic_tubes
+from .registry import SolverEntry, present_entry
 from .tube import Tube
 
 
-def _automate(correction: str | None, slot: Slot) -> None:
-    propagator, made = slot.require_tube(), make_correction(slot, correction)
-    automatic_tubes[propagator] = made
-    core.automate(propagator.core, made)
+def _automate(correction: str | None, entry: SolverEntry) -> None:
+    entry.require_tube().automate(make_correction(entry, correction))
 
 
 def _attach_to_batch(batch: Any, spec: Any, options: dict[str, Any]) -> tuple[Tube, ...]:
@@ -29,8 +25,8 @@ def _attach_to_batch(batch: Any, spec: Any, options: dict[str, Any]) -> tuple[Tu
 
     with contextlib.ExitStack() as stack:
         for solver in batch.ocp_solvers:
-            slot = stack.enter_context(present_slot(solver))
-            stack.enter_context(slot.provisionally())
+            entry = stack.enter_context(present_entry(solver))
+            stack.enter_context(entry.provisionally())
         tubes = tuple(attach(solver, spec, **options) for solver in batch.ocp_solvers)
     before_growth(batch, refuse_to_grow)
     return tubes
@@ -64,6 +60,6 @@ def attach(
     check_correction(correction)
     if hasattr(solver, "ocp_solvers"):
         return _attach_to_batch(solver, spec, {"correction": correction, "kernel": kernel})
-    with present_slot(solver) as slot, slot.provisionally():
-        slot.automate = functools.partial(_automate, correction)
+    with present_entry(solver) as entry, entry.provisionally():
+        entry.automate = functools.partial(_automate, correction)
         return Tube(solver, spec, kernel=kernel)

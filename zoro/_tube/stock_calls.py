@@ -6,7 +6,7 @@ from typing import Any
 from .._acados import has_builtin_update, last_calls, listen, ocp_of
 from .._errors import UnsupportedError
 from .._spec import arrays
-from .propagator import Propagator
+from .link import TubeLink
 
 _SET_GLOBALS = "set_p_global_and_precompute_dependencies"
 _TWICE = (
@@ -14,27 +14,23 @@ _TWICE = (
     "custom_update out of the loop{}."
 )
 
-# The tubes that acados's own solves keep up to date, with what their corrections need kept alive.
-automatic_tubes: "weakref.WeakKeyDictionary[Propagator, object]" = weakref.WeakKeyDictionary()
 
-
-def tell_globals(propagator: Propagator, ocp: Any, values: Any) -> None:
+def tell_globals(link: TubeLink, ocp: Any, values: Any) -> None:
     """Give the tube p_global, by default the OCP's. acados itself refuses a wrong size."""
     values = getattr(ocp, "p_global_values", None) if values is None else values
     if values is not None and len(values):
-        propagator.view.set_globals(arrays.vector("p_global", values))
+        link.view.set_globals(arrays.vector("p_global", values))
 
 
 class StockCalls:
     """The listener of one solver, which owns it.
 
-    It keeps the tube's C core alive, since acados goes through that one's hooks as it is freed.
+    It keeps the tube's link alive, since acados goes through that one's hooks as it is freed.
     """
 
     def __init__(self, solver: Any) -> None:
         self._solver = weakref.ref(solver)
-        self._propagator: Any = lambda: None
-        self._core: object = None
+        self._link: TubeLink | None = None
         ocp = ocp_of(solver)
         self._has_builtin = ocp is not None and has_builtin_update(ocp)
         listen(solver, self._before)
@@ -43,24 +39,23 @@ class StockCalls:
         if self._has_builtin and "custom_update" in last_calls(self._solver()):
             raise UnsupportedError(_TWICE.format("has run", ", and use a new solver"))
 
-    def follow(self, propagator: Propagator | None, ocp: Any) -> None:
+    def follow(self, link: TubeLink | None, ocp: Any) -> None:
         """From now on the solver carries this tube, or none."""
-        self._propagator = weakref.ref(propagator) if propagator else lambda: None
-        self._core = propagator and propagator.core
-        if propagator is not None:
-            tell_globals(propagator, ocp, last_calls(self._solver()).get(_SET_GLOBALS))
+        self._link = link
+        if link is not None:
+            tell_globals(link, ocp, last_calls(self._solver()).get(_SET_GLOBALS))
 
     def _before(self, method: str, argument: Any) -> None:
-        if (propagator := self._propagator()) is None:
+        if (link := self._link) is None:
             return
         if method == _SET_GLOBALS:
-            tell_globals(propagator, None, argument)
+            tell_globals(link, None, argument)
         elif method == "custom_update" and self._has_builtin:
             raise UnsupportedError(_TWICE.format("cannot run beside zoro's", ""))
         elif (
             method == "set_new_time_steps"
-            and propagator in automatic_tubes
-            and len(argument) != propagator.plan.N
+            and link.view.automatic()
+            and len(argument) != link.plan.N
         ):
             raise UnsupportedError(
                 "Another number of time steps makes a new solver, which would be nominal. Call "

@@ -1,5 +1,5 @@
 # A tube: its inputs, its update, and copies of its results.
-# Callers hold the slot's lock, and have checked stages and sizes.
+# Callers hold the entry's lock, and have checked stages and sizes.
 
 # Below this many multiplications an update is over before another thread could use the GIL.
 cdef double WORTH_RELEASING = 1e5
@@ -9,20 +9,21 @@ cdef enum:
     UNUSUAL = -1
 
 
-cdef class TubeCore:
-    cdef acados.zoro_link *link
+cdef class TubeLink:
+    cdef acados.zoro_link *pointer
     cdef c.zoro_tube *core
     cdef const c.zoro_problem *problem
     cdef int shape[6][2]  # per matrix input; rows are -1 where it varies along the horizon
+    cdef object correction  # of an automatic tube, which must keep it alive
     cdef bint lengthy
     cdef readonly int open_calls
     cdef bint spoiled  # an inner call failed, and took the outer one's changes with it
     cdef readonly double size
 
     def __dealloc__(self):
-        acados.zoro_link_destroy(self.link)
+        acados.zoro_link_destroy(self.pointer)
 
-    def create(self, Slot slot not None, const int[::1] nw, const int[::1] first,
+    def create(self, SolverEntry entry not None, const int[::1] nw, const int[::1] first,
                const int[::1] position, const int[::1] sides, bytes kernel, size_t model,
                int parameters, bint constant_parameters, bint meet, int outputs, int order,
                bint continuous):
@@ -34,10 +35,10 @@ cdef class TubeCore:
         cdef int[2] shape
         if kernel is not None:
             plan.options.kernel = kernel
-        if status := acados.zoro_link_create(&slot.solver, &plan, &self.link, &self.size):
+        if status := acados.zoro_link_create(&entry.solver, &plan, &self.pointer, &self.size):
             return status
-        self.core = acados.zoro_link_tube(self.link)
-        self.problem = acados.zoro_link_problem(self.link)
+        self.core = acados.zoro_link_tube(self.pointer)
+        self.problem = acados.zoro_link_problem(self.pointer)
         for i in range(6):
             c.zoro_shape(self.core, <c.zoro_input> i, 0, self.shape[i])
             for k in range(plan.N):
@@ -56,7 +57,7 @@ cdef class TubeCore:
         """Only the outermost call accepts."""
         self.open_calls -= 1
         if not succeeded:
-            acados.zoro_link_revert(self.link)
+            acados.zoro_link_revert(self.pointer)
             self.spoiled = True
         if self.open_calls == 0:
             self.spoiled = False
@@ -78,7 +79,7 @@ cdef class TubeCore:
                                         and size[2] == columns) else -1
         return -1
 
-    cdef inline int assign(self, c.zoro_input input, value) except -2:
+    cdef inline int store(self, c.zoro_input input, value) except -2:
         cdef double number
         cdef int form
         if input == c.ZORO_GAMMA:
@@ -92,7 +93,7 @@ cdef class TubeCore:
 
     def set_quickly(self, int input, value):
         """Like `set`, for numbers in one of the usual shapes; otherwise UNUSUAL."""
-        return self.assign(<c.zoro_input> input, value)
+        return self.store(<c.zoro_input> input, value)
 
     def set(self, int input, cnp.ndarray values not None, int form):
         return c.zoro_set(self.core, <c.zoro_input> input, data(values), form)
@@ -104,16 +105,28 @@ cdef class TubeCore:
         return c.zoro_use_disturbance(self.core, <c.zoro_disturbance_kind> kind, width)
 
     def set_backoff(self, int stage, bytes field, cnp.ndarray values not None):
-        return acados.zoro_link_set_backoff(self.link, stage, field, data(values), len(values))
+        return acados.zoro_link_set_backoff(self.pointer, stage, field, data(values), len(values))
 
     def tighten(self):
-        return acados.zoro_link_tighten(self.link)
+        return acados.zoro_link_tighten(self.pointer)
 
     cpdef c.zoro_status update(self) noexcept:
         if not self.lengthy:
-            return acados.zoro_link_update(self.link)
+            return acados.zoro_link_update(self.pointer)
         with nogil:
-            return acados.zoro_link_update(self.link)
+            return acados.zoro_link_update(self.pointer)
+
+    cdef inline bint store_all(self, P0, W, W_add, G, K, gamma, Sigma) except -1:
+        """Whether each was usual, and was taken."""
+        return not (
+            (P0 is not None and self.store(c.ZORO_P0, P0))
+            or (W is not None and self.store(c.ZORO_W, W))
+            or (W_add is not None and self.store(c.ZORO_W_ADD, W_add))
+            or (G is not None and self.store(c.ZORO_G, G))
+            or (K is not None and self.store(c.ZORO_K, K))
+            or (gamma is not None and self.store(c.ZORO_GAMMA, gamma))
+            or (Sigma is not None and self.store(c.ZORO_SIGMA, Sigma))
+        )
 
     cdef inline bint update_quickly(self, P0, W, W_add, G, K, gamma, Sigma) except -1:
         """A whole update. If it returns False, nothing has changed."""
@@ -122,18 +135,10 @@ cdef class TubeCore:
             return False
         self.open_calls += 1
         try:
-            succeeded = not (
-                (P0 is not None and self.assign(c.ZORO_P0, P0))
-                or (W is not None and self.assign(c.ZORO_W, W))
-                or (W_add is not None and self.assign(c.ZORO_W_ADD, W_add))
-                or (G is not None and self.assign(c.ZORO_G, G))
-                or (K is not None and self.assign(c.ZORO_K, K))
-                or (gamma is not None and self.assign(c.ZORO_GAMMA, gamma))
-                or (Sigma is not None and self.assign(c.ZORO_SIGMA, Sigma))
-                or TubeCore.update(self)
-            )
+            succeeded = (self.store_all(P0, W, W_add, G, K, gamma, Sigma)
+                         and not TubeLink.update(self))
         finally:
-            TubeCore.close(self, succeeded)
+            TubeLink.close(self, succeeded)
         return succeeded
 
     def random_noise(self, int stage):
@@ -142,15 +147,26 @@ cdef class TubeCore:
         return c.zoro_random_noise(self.core, stage, NULL, NULL, data(Q)), Q
 
     def attach(self):
-        return acados.zoro_link_attach(self.link)
+        return acados.zoro_link_attach(self.pointer)
 
     def detach(self):
-        acados.zoro_link_detach(self.link)
+        acados.zoro_link_detach(self.pointer)
+
+    def automate(self, Correction correction):
+        self.correction = correction
+        if correction is None:
+            acados.zoro_link_automate(self.pointer)
+        else:
+            control.zoro_link_automate_corrected(self.pointer, correction.correction)
+
+    @property
+    def view(self):
+        return SolverView(self)
 
     # ---- Results. These stay readable after the solver is gone. ----
 
     def stale(self):
-        return acados.zoro_link_stale(self.link)
+        return acados.zoro_link_stale(self.pointer)
 
     def fault(self):
         return c.zoro_get_fault(self.core)[0] if self.core != NULL else None
@@ -210,10 +226,10 @@ cdef class TubeCore:
         return value
 
     def field(self, int quantity, int stage, bytes field):
-        cdef int size = acados.zoro_link_size(self.link, stage, field)
+        cdef int size = acados.zoro_link_size(self.pointer, stage, field)
         values = vector(max(size, 0), NULL)
         acados.zoro_link_get(
-            self.link, <acados.zoro_quantity> quantity, stage, field, data(values), size)
+            self.pointer, <acados.zoro_quantity> quantity, stage, field, data(values), size)
         return values
 
     def backoffs(self):

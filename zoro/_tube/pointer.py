@@ -8,7 +8,7 @@ from typing_extensions import Self
 from .._acados import check_ocp, consistent_copy, ocp_of
 from .._native import core
 from .._spec import arrays
-from .registry import Slot, present_slot, slot_at, slot_of
+from .registry import SolverEntry, entry_at, entry_of, present_entry
 
 
 def address_of(name: str, value: Any) -> int:
@@ -21,7 +21,7 @@ def address_of(name: str, value: Any) -> int:
     return address
 
 
-class SolverPtr(core.Handle):
+class SolverPtr(core.SolverProxy):
     """The addresses of an acados solver's C structures, checked.
 
     Args:
@@ -39,7 +39,7 @@ class SolverPtr(core.Handle):
     owner: Any
 
     def __init__(self, solver: Any, *, ocp: Any = None) -> None:
-        self._hold(present_slot(solver), solver, ocp)
+        self._hold(present_entry(solver), solver, ocp)
 
     @classmethod
     def from_addresses(
@@ -67,17 +67,17 @@ class SolverPtr(core.Handle):
         }
         addresses = tuple(address_of(name, value) for name, value in given.items())
         if ocp_of(owner) is not None:  # a solver object, which can be watched
-            present_slot(owner)
+            present_entry(owner)
         pointer = cls.__new__(cls)
-        pointer._hold(slot_at(addresses), owner, ocp)
+        pointer._hold(entry_at(addresses), owner, ocp)
         return pointer
 
-    def _hold(self, slot: Slot, owner: Any, ocp: Any) -> None:
+    def _hold(self, entry: SolverEntry, owner: Any, ocp: Any) -> None:
         if ocp is not None:
             check_ocp(ocp)
-            slot.ocp = consistent_copy(ocp)
-        super().__init__(slot)
+            entry.ocp = consistent_copy(ocp)
+        super().__init__(entry)
         self.owner = owner
 
     def __repr__(self) -> str:
-        return f"<SolverPtr to the nlp_solver at {slot_of(self).addresses[-1]:#x}>"
+        return f"<SolverPtr to the nlp_solver at {entry_of(self).addresses[-1]:#x}>"

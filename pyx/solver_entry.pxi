@@ -1,13 +1,13 @@
 # One solver: its addresses, its tube, and the lock that threads take turns on.
 
-cdef class Slot:
+cdef class SolverEntry:
     cdef acados.zoro_solver solver
     cdef PyThread_type_lock lock
     cdef unsigned long holder
     cdef int depth, waiting
     cdef bint locked
     # The attached tube, the object that users know it by, and the spec that they gave for it.
-    cdef public TubeCore core
+    cdef public TubeLink link
     cdef public object tube, source
     cdef public bint ended
     # For acados's ctypes solver: a weak reference to it, and its `nlp_solver` object. acados makes
@@ -65,7 +65,7 @@ cdef class Slot:
             owner = self.watched()
             if owner is None or owner.nlp_solver is not self.token or not owner.solver_created:
                 return False
-        if self.core is not None and acados.zoro_link_stale(self.core.link):
+        if self.link is not None and acados.zoro_link_stale(self.link.pointer):
             return False
         return acados.zoro_solver_intact(&self.solver)
 
@@ -81,31 +81,31 @@ cdef class Slot:
     def follow(self, size_t solver):
         """acados has replaced the solver's memory, but kept the problem."""
         self.solver.solver = <void *> solver
-        if self.core is not None:
-            acados.zoro_link_follow(self.core.link, self.solver.solver)
+        if self.link is not None:
+            acados.zoro_link_follow(self.link.pointer, self.solver.solver)
 
-    def carries(self, TubeCore core not None):
-        return acados.zoro_link_of(&self.solver) == core.link
+    def carries(self, TubeLink link not None):
+        return acados.zoro_link_of(&self.solver) == link.pointer
 
 
-cdef class Handle:
+cdef class SolverProxy:
     """Whatever stands for a solver in a call."""
-    cdef Slot slot
+    cdef SolverEntry entry
 
-    def __init__(self, Slot slot not None):
-        self.slot = slot
-
-
-# The slots of acados's own solver objects, by the objects' ids. The registry fills it.
-cdef dict known_slots = {}
-slots_by_id = known_slots
+    def __init__(self, SolverEntry entry not None):
+        self.entry = entry
 
 
-cpdef Slot slot_of(solver):
-    """The slot of a handle or of a known solver object, or None."""
-    if isinstance(solver, Handle):
-        return (<Handle> solver).slot
-    return known_slots.get(<size_t> <PyObject *> solver)
+# The entries of acados's own solver objects, by the objects' ids. The registry fills it.
+cdef dict known_entries = {}
+entries_by_id = known_entries
+
+
+cpdef SolverEntry entry_of(solver):
+    """The entry of a proxy or of a known solver object, or None."""
+    if isinstance(solver, SolverProxy):
+        return (<SolverProxy> solver).entry
+    return known_entries.get(<size_t> <PyObject *> solver)
 
 
 # The one call back into Python. A fast path hands it the name and the arguments of a call that it

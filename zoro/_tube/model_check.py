@@ -9,8 +9,8 @@ import numpy as np
 from .._errors import ModelMismatchError
 from .._model import stage_models
 from .._spec import Array
+from .link import TubeLink
 from .probing import StageValues, probe
-from .propagator import Propagator
 
 _TOLERANCE = 1e-5
 _DISCRETE = 0
@@ -75,12 +75,12 @@ def _compare(what: str, k: int, ours: Array, solvers: Array, scale: Array) -> No
         )
 
 
-def check_model(propagator: Propagator, ocp: Any) -> None:
+def check_model(link: TubeLink, ocp: Any) -> None:
     """Raise unless the OCP's dynamics and constraints give what the solver's do."""
-    plan, view = propagator.plan, propagator.view
+    plan, view = link.plan, link.view
     stages = stage_models(ocp, plan, "Evaluating the model")
     integrable = not view.expose_model()
-    values = probe(propagator)
+    values = probe(link)
     for stage, k in {stage: k for k, stage in reversed(list(enumerate(stages)))}.items():
         at, d, p = values[k], plan.dims[k], view.parameters(k, stage.p.numel())
         if k < plan.N and integrable and stage.model.dyn_ext_fun_type == "casadi":

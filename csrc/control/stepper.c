@@ -1,0 +1,183 @@
+/* A sample of the control loop. Its changes stand or fall together. */
+#include <stdlib.h>
+
+#include "iteration.h"
+
+static void lay_out_stepper(zoro_stepper *stepper, zoro_arena *arena)
+{
+    const zoro_link *link = stepper->link;
+    stepper->saved_iterate = ZORO_TAKE(arena, double, zoro_iterate_size(link));
+    stepper->saved_x0 = ZORO_TAKE(arena, double, 2.0 * link->stage->nx);
+    stepper->saved_data = ZORO_TAKE(arena, double, zoro_sample_data_size(stepper));
+    stepper->state = ZORO_TAKE(arena, double, link->stage->nx);
+    stepper->candidate = ZORO_TAKE(arena, double, zoro_iterate_size(link));
+    stepper->gain = ZORO_TAKE(arena, double, (double)link->stage->nu * link->stage->nx);
+    stepper->predictor = zoro_take(arena, zoro_predictor_size(link));
+}
+
+ZORO_API zoro_status zoro_stepper_create(zoro_link *link, const zoro_settings *settings,
+                                         zoro_stepper **created)
+{
+    zoro_stepper counted = {.link = link, .settings = *settings}, *stepper;
+    zoro_arena arena = zoro_arena_at(NULL);
+
+    lay_out_stepper(&counted, &arena);
+    if (!(*created = stepper = calloc(1, sizeof *stepper + (size_t)zoro_arena_size(&arena))))
+        return ZORO_NO_MEMORY;
+    *stepper = counted;
+    stepper->takes_state = zoro_stepper_takes_state(stepper);
+    arena = zoro_arena_at(stepper + 1);
+    lay_out_stepper(stepper, &arena);
+    return ZORO_OK;
+}
+
+ZORO_API void zoro_stepper_destroy(zoro_stepper *stepper)
+{
+    if (stepper)
+        free(stepper->relaxation);
+    free(stepper);
+}
+
+ZORO_API void zoro_stepper_set_shifting(zoro_stepper *stepper, int shifts)
+{
+    stepper->shifts_itself = shifts;
+}
+
+ZORO_API zoro_status zoro_stepper_set_recovery(zoro_stepper *stepper, int recovers)
+{
+    zoro_status status = ZORO_OK;
+    if (recovers && !stepper->relaxation)
+        status = zoro_relaxation_create(stepper->link, &stepper->relaxation);
+    stepper->recovers = recovers && !status;
+    return status;
+}
+
+ZORO_API const zoro_report *zoro_stepper_report(const zoro_stepper *stepper)
+{
+    return &stepper->report;
+}
+
+ZORO_API int zoro_stepper_prepared(const zoro_stepper *stepper)
+{
+    return stepper->prepared;
+}
+
+ZORO_API zoro_status zoro_begin(zoro_stepper *stepper, zoro_call_kind call,
+                                const zoro_sample *sample)
+{
+    if (zoro_link_stale(stepper->link))
+        return ZORO_STALE;
+    if (zoro_stepper_obstacle(stepper, call))
+        return ZORO_UNSUPPORTED;
+    const zoro_status status = zoro_apply_sample(stepper, sample);
+    if (!status) {
+        zoro_save_iterate(stepper->link, stepper->saved_iterate);
+        zoro_lap(stepper, NULL);
+        stepper->report = (zoro_report){.outcome = ZORO_SOLVED};
+        stepper->prepared = stepper->qps_before = 0;
+    }
+    return status;
+}
+
+/* A damped step stops short of the measured state. */
+static void start_plan_at_state(zoro_stepper *stepper)
+{
+    const zoro_stage *s = stepper->link->stage;
+    double *x = stepper->link->out->ux->pa + s->nu;
+    zoro_first_state(stepper->link, stepper->state);
+    for (int i = 0; i < s->nx; i++)
+        if (fabs(x[i] - stepper->state[i]) > 1e-12 * (1.0 + fabs(x[i])))
+            x[i] = stepper->state[i];
+}
+
+ZORO_API zoro_status zoro_end(zoro_stepper *stepper, const zoro_sample *sample, zoro_status status)
+{
+    zoro_link *link = stepper->link;
+    if (status) {
+        zoro_load_iterate(link, stepper->saved_iterate);
+        zoro_undo_sample(stepper, sample);
+        if (!link->moved) {
+            zoro_clear_solver_memory(link, 0);
+            zoro_record_status(link, ACADOS_QP_FAILURE);
+        }
+    } else if (stepper->report.outcome != ZORO_FALLBACK) {
+        start_plan_at_state(stepper);
+        stepper->has_plan = 1;
+        stepper->age = stepper->shifts = 0;
+    }
+    return status;
+}
+
+static zoro_status finish_step(zoro_stepper *stepper, const zoro_sample *sample, zoro_status status,
+                               int shifted, double *u0)
+{
+    const zoro_link *link = stepper->link;
+    if (stepper->recovers && zoro_is_recoverable(status))
+        status = zoro_recover(stepper, status, shifted, u0);
+    if (zoro_end(stepper, sample, status) || stepper->report.outcome == ZORO_FALLBACK)
+        return status;
+    for (int i = 0; i < link->stage->nu; i++)
+        u0[i] = link->stage->ux[i];
+    if (stepper->recovers) /* the QP keeps its bounds only to its tolerance */
+        zoro_clip(link, 0, 0, link->stage->nu, u0);
+    return ZORO_OK;
+}
+
+ZORO_API zoro_status zoro_step(zoro_stepper *stepper, const zoro_sample *sample, double *u0)
+{
+    const zoro_status status = zoro_begin(stepper, ZORO_STEP, sample);
+    if (status)
+        return status;
+    if (stepper->shifts_itself)
+        zoro_shift_iterate(stepper->link);
+    return finish_step(stepper, sample, zoro_iterate_once(stepper), stepper->shifts_itself, u0);
+}
+
+ZORO_API zoro_status zoro_prepare(zoro_stepper *stepper, const zoro_sample *sample)
+{
+    const zoro_status status = zoro_begin(stepper, ZORO_PHASES, sample);
+    if (status)
+        return status;
+    if (stepper->shifts_itself)
+        zoro_shift(stepper);
+    zoro_linearize(stepper);
+    stepper->prepared = 1;
+    return ZORO_OK;
+}
+
+ZORO_API zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, double *u0)
+{
+    const zoro_sample sample = {.x0 = x0};
+    const zoro_timings so_far = stepper->report.timings;
+    zoro_status status =
+        stepper->prepared ? zoro_begin(stepper, ZORO_PHASES, &sample) : ZORO_NO_LINEARIZATION;
+    if (status)
+        return status;
+    stepper->report.timings = so_far;
+    if ((status = zoro_robustify(stepper, 1)))
+        stepper->prepared = !stepper->recovers; /* the linearisation is untouched */
+    else
+        status = zoro_take_step(stepper);
+    return finish_step(stepper, &sample, status, 0, u0);
+}
+
+ZORO_API void zoro_shift(zoro_stepper *stepper)
+{
+    zoro_shift_iterate(stepper->link);
+    stepper->shifts += stepper->shifts < stepper->link->problem.N;
+    stepper->prepared = 0;
+}
+
+ZORO_API void zoro_forget_plan(zoro_stepper *stepper)
+{
+    stepper->prepared = stepper->has_plan = stepper->age = stepper->shifts = 0;
+}
+
+ZORO_API void zoro_initialize(zoro_stepper *stepper, const double *x, int same_x, const double *u,
+                              int same_u)
+{
+    if (!x)
+        zoro_first_state(stepper->link, stepper->state);
+    zoro_guess(stepper->link, x ? x : stepper->state, same_x || !x, u, same_u);
+    zoro_forget_plan(stepper);
+}

@@ -1,0 +1,31 @@
+"""A tube on an acados solver: attaching it, feeding it, and reading it."""
+
+from .automatic import attach
+from .correction import check_correction, make_correction
+from .faults import error_for
+from .link import TubeLink
+from .measurement import measurement_update
+from .pointer import SolverPtr, address_of
+from .registry import SolverEntry, entry_of, present_entry
+from .snapshots import Scheme, Snapshot, StageSnapshot, snapshot
+from .tube import Tube, propagate_and_tighten
+
+__all__ = [
+    "Scheme",
+    "Snapshot",
+    "SolverEntry",
+    "SolverPtr",
+    "StageSnapshot",
+    "Tube",
+    "TubeLink",
+    "address_of",
+    "attach",
+    "check_correction",
+    "entry_of",
+    "error_for",
+    "make_correction",
+    "measurement_update",
+    "present_entry",
+    "propagate_and_tighten",
+    "snapshot",
+]

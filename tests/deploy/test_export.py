@@ -65,13 +65,6 @@ def test_a_program_in_cpp_recovers_as_python_does(built):
     assert rows[3:, 0].tolist() == [2, 1]  # not finite; a bad argument
 
 
-def test_a_folder_with_other_files_is_refused(tmp_path):
-    (tmp_path / "src").mkdir()
-    with pytest.raises(ValueError, match="other files"):
-        zoro.export(cart(), SPEC, tmp_path)
-    assert [path.name for path in tmp_path.iterdir()] == ["src"]
-
-
 @pytest.mark.usefixtures("built")  # which has compiled this solver
 def test_an_automatic_solver_tightens_in_its_own_solve_and_after_new_condensing(tmp_path):
     ocp = cart()

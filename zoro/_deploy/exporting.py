@@ -1,11 +1,9 @@
 """Writes a folder that builds and runs on the target, without Python."""
 
 import copy
-import json
 import os
 import platform
 import re
-import shutil
 import string
 import tempfile
 from pathlib import Path
@@ -25,18 +23,23 @@ from .._acados import (
 from .._errors import UnsupportedError
 from .._native import ROOT, SOURCES, build_info
 from .embedding import embed
+from .folder import renew
+from .record import read_record
 
-_MANIFEST, _FORMAT = "zoro_export.json", 1
+_RECORD = "zoro_export.json"
 # acados's own programs, and its interfaces to other tools.
 _NOT_NEEDED = re.compile(r"main_|acados_sim_solver_|.*sfunction|acados_mex")
 
 
 def _check_folder(folder: Path) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"folder must be a folder, but {folder} is a file")
-    if folder.exists() and any(folder.iterdir()) and not (folder / _MANIFEST).exists():
+    if os.path.lexists(folder) and not folder.is_dir():
+        raise ValueError(f"folder must be a folder, but {folder} is not")
+    if os.path.lexists(folder / _RECORD):
+        read_record(folder / _RECORD)
+    elif folder.exists() and any(folder.iterdir()):
         raise ValueError(
-            f"folder must be new, empty or an earlier export, but {folder} has other files"
+            f"folder must be new, empty or an earlier export, but {folder} has other files and no "
+            f"{_RECORD}"
         )
 
 
@@ -54,66 +57,52 @@ def _first_state(ocp: Any) -> list[float]:
     return values[np.argsort(order)].clip(-1e10, 1e10).tolist()
 
 
-def _copy_solver(generated: Path, target: Path) -> list[str]:
-    """Returns the files to compile, relative to `target`."""
-    sources = []
-    for path in sorted(generated.rglob("*.[ch]")):
-        relative = path.relative_to(generated)
-        if not _NOT_NEEDED.match(path.name):
-            (target / relative).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, target / relative)
-            if path.suffix == ".c" and relative.parts[0] != EMBEDDED_FOLDER:
-                sources.append(str(relative))
-    return sources
+def _solver_files(generated: Path) -> dict[str, Path]:
+    paths = (path for path in sorted(generated.rglob("*.[ch]")) if not _NOT_NEEDED.match(path.name))
+    return {f"src/{path.relative_to(generated)}": path for path in paths}
 
 
-def _copy_acados(target: Path) -> list[str]:
-    """Returns the libraries to link."""
-    suffix = ".so.zoro" if build_info()["acados_bundled"] else ".so"
-    shutil.copytree(ROOT / "include", target / "include", copy_function=shutil.copyfile)
-    (target / "lib").mkdir()
-    for library in (ROOT / "lib").glob(f"*{suffix}*"):
-        shutil.copyfile(library, target / "lib" / library.name)
-    (target / "licenses").mkdir()
-    for notice in (
-        *ROOT.glob("licenses/*"),
-        *ROOT.glob("LICENSE*"),
-        *ROOT.glob("external/*/LICENSE*"),
-    ):
-        owner = "" if notice.parent.name == "licenses" else f"{notice.parent.name}-"
-        shutil.copyfile(notice, target / "licenses" / f"{owner}{notice.name}")
-    return [f"lib{name}{suffix}" for name in ("acados", "hpipm", "blasfeo")]
+def _acados_files(suffix: str) -> dict[str, Path]:
+    headers = (
+        Path(folder, name)
+        for folder, _, names in os.walk(ROOT / "include", followlinks=True)
+        for name in names
+    )
+    paths = sorted([*headers, *ROOT.glob(f"lib/*{suffix}*")])
+    files = {f"acados/{path.relative_to(ROOT)}": path for path in paths}
+    for pattern in ("licenses/*", "LICENSE*", "external/*/LICENSE*"):
+        for notice in ROOT.glob(pattern):
+            owner = "" if notice.parent.name == "licenses" else f"{notice.parent.name}-"
+            files[f"acados/licenses/{owner}{notice.name}"] = notice
+    return files
 
 
 def _cmake_text(text: str) -> str:
     return '"' + re.sub(r'([\\"$;])', r"\\\1", text) + '"'
 
 
-def _write_project(target: Path, generated: Path, name: str, values: dict[str, object]) -> None:
-    info, makefile = build_info(), (generated / "Makefile").read_text()
-    sources = ["controller.c", *_copy_solver(generated, target / "src")]
-    origin = {"zoro": info["zoro"], "acados": info["acados"], "machine": platform.machine()}
-    values = {
-        **values,
-        **origin,
-        "name": name,
+def _project(generated: Path, name: str, values: dict[str, object]) -> dict[str, bytes]:
+    """Each file by its path in the folder."""
+    makefile = (generated / "Makefile").read_text()
+    suffix = ".so.zoro" if build_info()["acados_bundled"] else ".so"
+    copied = _solver_files(generated)
+    compiled = [p for p in copied if p.endswith(".c") and p.split("/")[1] != EMBEDDED_FOLDER]
+    copied |= _acados_files(suffix)
+    copied |= {f"include/{h}": SOURCES / "include" / h for h in ("zoro_status.h", "zoro_sample.h")}
+    files = {place: path.read_bytes() for place, path in copied.items()}
+    values = values | {
         "NAME": name.upper(),
-        "sources": "\n    ".join(_cmake_text(f"src/{source}") for source in sources),
-        "libraries": " ".join(_copy_acados(target / "acados")),
+        "sources": "\n    ".join(map(_cmake_text, ["src/controller.c", *compiled])),
+        "libraries": " ".join(f"lib{part}{suffix}" for part in ("acados", "hpipm", "blasfeo")),
         # These number the QP solvers in acados's headers.
         "definitions": " ".join(sorted(set(re.findall(r"-D(ACADOS_WITH_\w+)", makefile)))),
         "openmp": "-fopenmp" if "-fopenmp" in makefile else "",
     }
-    (target / "include").mkdir()
-    for header in ("zoro_status.h", "zoro_sample.h"):
-        shutil.copyfile(SOURCES / "include" / header, target / "include" / header)
     places = {"controller.h": f"include/{name}_controller.h", "controller.c": "src/controller.c"}
     for template in (SOURCES / "embedded" / "export").glob("*.in"):
         text = string.Template(template.read_text()).substitute(values)
-        (target / places.get(template.stem, template.stem)).write_text(text)
-    (target / _MANIFEST).write_text(
-        json.dumps({"format": _FORMAT, "name": name, **origin}, indent=2) + "\n"
-    )
+        files[places.get(template.stem, template.stem)] = text.encode()
+    return files
 
 
 def export(ocp: Any, spec: Any, folder: str | os.PathLike[str], *, shift: bool = False) -> Path:
@@ -126,12 +115,15 @@ def export(ocp: Any, spec: Any, folder: str | os.PathLike[str], *, shift: bool =
     Args:
         ocp: An `AcadosOcp` with `constraints.x0`. It stays as it is.
         spec: A `TubeSpec` or acados's `ZoroDescription`.
-        folder: A new or empty one; or an earlier export, whose generated files are replaced,
-            `closed_loop.c` and `CMakeLists.txt` among them.
+        folder: A new or empty one, or an earlier export. There, only files that are still as
+            `export` wrote them are replaced. Your own files and an edited `closed_loop.c` stay.
         shift: Whether each sample first moves the plan one stage on.
 
     Returns:
         The folder.
+
+    Raises:
+        ValueError: If it would overwrite an edited file, or one of your own. Nothing is written.
     """
     if is_multiphase(ocp):
         raise UnsupportedError("export does not support multi-phase problems")
@@ -140,23 +132,18 @@ def export(ocp: Any, spec: Any, folder: str | os.PathLike[str], *, shift: bool =
         raise TypeError(f"shift must be True or False, not {shift!r}")
     target, private = Path(folder), copy.deepcopy(ocp)
     _check_folder(target)
-    with tempfile.TemporaryDirectory(prefix="zoro-") as name:
-        scratch = Path(name)
-        redirect_output(private, scratch / "embedded")
+    name, info = solver_name(ocp), build_info()
+    about = {"name": name, "zoro": info["zoro"], "acados": info["acados"]}
+    about["machine"] = platform.machine()
+    with tempfile.TemporaryDirectory(prefix="zoro-") as scratch:
+        redirect_output(private, Path(scratch, "embedded"))
         embed(private, spec, automatic=True)
         problem = consistent_copy(private)
         x0, sizes = _first_state(problem), problem.dims
         # Building it here shows any fault now, and not on the target.
-        horizon = build_solver(private, scratch / "built").N
-        (generated,) = scratch.glob("built/*/c_generated_code")
+        horizon = build_solver(private, Path(scratch, "built")).N
+        (generated,) = Path(scratch).glob("built/*/c_generated_code")
         values = {"N": horizon, "nx": sizes.nx, "nu": sizes.nu, "np": sizes.np, "shift": int(shift)}
-        _write_project(
-            scratch / "project",
-            generated,
-            solver_name(private),
-            values | {"x0": ", ".join(map(repr, x0))},
-        )
-        for part in ("acados", "include", "src"):
-            shutil.rmtree(target / part, ignore_errors=True)
-        shutil.copytree(scratch / "project", target, dirs_exist_ok=True)
+        files = _project(generated, name, about | values | {"x0": ", ".join(map(repr, x0))})
+    renew(target, files, _RECORD, about, editable=["closed_loop.c"])
     return target

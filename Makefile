@@ -29,7 +29,7 @@ lint: $(VENV)/tools
 	$(BIN)/mypy zoro bench build_support setup.py
 	$(BIN)/cython-lint pyx/*.pyx pyx/*.pxi pyx/*.pxd
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/clang-format --dry-run -Werror $(shell find bench csrc tests zoro/_acados -name '*.[ch]')
+	$(BIN)/clang-format --dry-run -Werror $(shell find bench csrc tests zoro/_legacy -name '*.[ch]')
 
 # acados misaligns some of its own structures. tests/csrc/test_core.py checks the alignment of ours.
 SANITIZERS = -fsanitize=address,undefined -fno-sanitize=alignment -fno-sanitize-recover=all

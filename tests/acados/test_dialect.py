@@ -13,7 +13,6 @@ from zoro import acados
 from zoro._acados import (
     consistent_copy,
     dimensions,
-    fields,
     first_stage_is_path,
     has_builtin_update,
     last_calls,
@@ -23,10 +22,12 @@ from zoro._acados import (
     take_description,
 )
 from zoro._acados.template import installed_release
+from zoro._legacy import fields
 
 N, DT = 6, 0.2
 RELEASE = installed_release()
-before_0_3 = pytest.mark.skipif(RELEASE.has_first_stage, reason="this acados has it by itself")
+HAS_FIRST_STAGE = RELEASE.has("model", "con_h_expr_0")
+before_0_3 = pytest.mark.skipif(HAS_FIRST_STAGE, reason="this acados has it by itself")
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
 
@@ -139,7 +140,7 @@ def optimal_controls(ocp, p):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_solver_solves_todays_problem(variant):
-    if variant is own_phi and RELEASE.has_first_stage:
+    if variant is own_phi and HAS_FIRST_STAGE:
         pytest.skip("this acados leaves phi's curvature out of stage 0's Hessian, and cycles")
     ocp, solver = built(variant)
     for p, whole in ((1.0, True), (2.0, True), (0.5, False)):

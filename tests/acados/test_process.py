@@ -76,6 +76,12 @@ def test_a_failed_build_shows_why(monkeypatch):
     assert os.getcwd() == here
 
 
+def test_only_an_old_acados_imports_the_legacy_package(tmp_path):
+    code = "BUILD_DIR = None" + SOLVE + "print('zoro._legacy' in sys.modules)"
+    is_current = "ocp" in vars(zoro.acados.AcadosOcpSolver)
+    assert run_python(code, tmp_path).stdout == f"{not is_current}\n"
+
+
 def test_acados_template_needs_no_variables(tmp_path):
     code = """
 import os, zoro.acados, acados_template, test_process

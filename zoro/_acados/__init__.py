@@ -1,7 +1,6 @@
-"""All that knows `acados_template`: its releases and dialects, building, and every patch to it."""
+"""Talks to `acados_template`: imports it, reads its problems and solvers, and builds them."""
 
 from .building import build_solver
-from .description import has_builtin_update, take_description
 from .ocp import (
     EMBEDDED_FOLDER,
     EMBEDDED_HEADER,
@@ -10,12 +9,14 @@ from .ocp import (
     check_origin,
     dimensions,
     export_directory,
+    has_builtin_update,
     is_multiphase,
     is_ocp,
     models,
     redirect_output,
     solver_name,
     stage_constraints,
+    take_description,
 )
 from .problems import consistent_copy, first_stage_is_path, ocp_of
 from .quiet import quietly, working_directory

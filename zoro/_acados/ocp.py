@@ -25,11 +25,6 @@ def is_multiphase(ocp: Any) -> bool:
     return is_a(ocp, "AcadosMultiphaseOcp")
 
 
-def is_modern(ocp: Any) -> bool:
-    """Whether the OCP is in today's dialect."""
-    return getattr(ocp.solver_options, "N_horizon", None) is not None
-
-
 def is_empty(value: Any) -> bool:
     """Whether a field is unset, in any of the ways that acados's releases write that."""
     if isinstance(value, ca.SX | ca.MX | ca.DM):
@@ -97,6 +92,26 @@ def embedded_files(ocp: Any) -> list[Path] | None:
     folder = export_directory(ocp)
     sources = (path.relative_to(folder) for path in (folder / EMBEDDED_FOLDER).rglob("*.[ch]"))
     return [Path(EMBEDDED_SOURCE), Path(EMBEDDED_HEADER), *sources]
+
+
+def has_builtin_update(ocp: Any) -> bool:
+    """Whether the OCP's custom update is acados's own zoRO."""
+    return any("zoro_template" in pair[0] for pair in ocp.solver_options.custom_templates)
+
+
+def take_description(ocp: Any) -> Any:
+    """Remove acados's own zoRO from the OCP, and return its description or None.
+
+    A custom update of the user's own stays.
+    """
+    description = getattr(ocp, "zoro_description", None)
+    if description is not None:
+        ocp.zoro_description = None
+    if has_builtin_update(ocp):
+        options = ocp.solver_options
+        options.custom_templates, options.custom_update_copy = [], True
+        options.custom_update_filename = options.custom_update_header_filename = ""
+    return description
 
 
 def stage_constraints(model: Any, suffix: str) -> Any:

@@ -3,12 +3,9 @@
 import copy
 from typing import Any
 
-from .._errors import UnsupportedError
-from . import first_stage
-from .fields import NEED_NEWER, RENAMED
 from .ocp import check_origin, is_multiphase, is_ocp
 from .quiet import quietly
-from .record import as_built, consistent
+from .solver_object import as_built
 from .template import installed_release
 from .translation import translated
 
@@ -20,7 +17,7 @@ def consistent_copy(ocp: Any) -> Any:
     """
     release, private = installed_release(), copy.deepcopy(ocp)
     with quietly(), translated(private, release):
-        return consistent(private, release)
+        return release.consistent(private)
 
 
 def ocp_of(solver: Any) -> Any:
@@ -30,15 +27,7 @@ def ocp_of(solver: Any) -> Any:
         return None
     if solver not in as_built:  # it is older than the patches
         check_origin(ocp, "solver")
-        release = installed_release()
-        ignored = vars(ocp.solver_options).keys() & {*RENAMED, *NEED_NEWER["solver_options"]}
-        if not release.has_first_stage and first_stage.is_wanted(ocp):
-            ignored.add("N_horizon and stage 0's own constraints")
-        if ignored:
-            raise UnsupportedError(
-                f"This acados built the solver without {', '.join(sorted(ignored))}. "
-                "Put `import zoro.acados` before the solver is created."
-            )
+        installed_release().refuse_dropped_fields(ocp)
         as_built[solver] = copy.deepcopy(ocp)
     return as_built[solver]
 

@@ -1,13 +1,19 @@
 """What the installed `acados_template` has by itself, recorded before it is patched."""
 
+import contextlib
+import copy
 import ctypes
 import functools
+import io
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from .._native import ACADOS_LIBRARY
 from .ocp import is_a, is_multiphase
 
+# The templates read these, though the cost does not declare them.
+_GENERIC_COST = {f"cost_{a}_ext_cost{b}" for a in ("source", "function") for b in ("_0", "", "_e")}
 _QP_SOLVERS = {
     "PARTIAL_CONDENSING_HPIPM": "ocp_qp_hpipm",
     "FULL_CONDENSING_HPIPM": "dense_qp_hpipm",
@@ -34,7 +40,7 @@ def parts(problem: Any) -> Iterator[tuple[str, Any]]:
 
 
 class Release:
-    """The names that one release of acados knows.
+    """The names that one release of acados knows. `_legacy` adds what an old one lacks.
 
     Attributes:
         module: Its `acados_template`.
@@ -63,17 +69,32 @@ class Release:
         """Whether it speaks the dialect of 0.6.0 by itself."""
         return self.has("ocp", "name") and self.has("solver", "ocp")
 
-    @property
-    def has_first_stage(self) -> bool:
-        """Whether stage 0 has constraints and slacks of its own, as from 0.3.0 on."""
-        return self.has("model", "con_h_expr_0")
-
     @functools.cached_property
     def qp_solvers(self) -> list[str]:
         """Those that are compiled into its library."""
         library = ctypes.CDLL(str(ACADOS_LIBRARY))
-        return [
-            name
-            for name, prefix in _QP_SOLVERS.items()
-            if hasattr(library, f"{prefix}_config_initialize_default")
-        ]
+        starts = "{}_config_initialize_default".format
+        return [name for name, prefix in _QP_SOLVERS.items() if hasattr(library, starts(prefix))]
+
+    def known_fields(self, group: str) -> set[str]:
+        return self.fields.get(group, set()) | (_GENERIC_COST if group == "cost" else set())
+
+    def assign(self, group: str, part: Any, name: str, value: Any) -> None:
+        object.__setattr__(part, name, value)
+
+    def translate(self, problem: Any) -> None:
+        """Put today's dialect into this release's, in place."""
+
+    def refuse_dropped_fields(self, ocp: Any) -> None:
+        """For the OCP of a solver that was built with no translation."""
+
+    def make_consistent(self, ocp: Any) -> None:
+        ocp.make_consistent()
+
+    def consistent(self, ocp: Any) -> Any:
+        """A copy of a translated OCP, in which acados has filled in dimensions and defaults."""
+        # Generating it gives the same warnings and notes.
+        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+            warnings.simplefilter("ignore")
+            self.make_consistent(ocp := copy.deepcopy(ocp))
+        return ocp

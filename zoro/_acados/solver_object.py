@@ -2,13 +2,16 @@
 
 import copy
 import ctypes
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 from .ocp import solver_name
-from .record import as_built
 
 Listener = Callable[[str, Any], None]
+
+# The translated OCP that each solver was made from.
+as_built: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 # These change the problem, or tighten it, in a way that a tube has to know of.
 ANNOUNCED = ("custom_update", "set_new_time_steps", "set_p_global_and_precompute_dependencies")
@@ -39,13 +42,7 @@ def announce(name: str, method: Any, solver: Any, *arguments: Any, **keywords: A
 
 def before_growth(batch_solver: Any, listener: Callable[[int], None] | None) -> None:
     """Call `listener(n)` before an `AcadosOcpBatchSolver` makes more solvers. It may raise."""
-    vars(batch_solver)["zoro_listener"] = listener
-
-
-def announce_growth(method: Any, batch_solver: Any, *arguments: Any, **keywords: Any) -> Any:
-    if listener := vars(batch_solver).get("zoro_listener"):
-        listener(*arguments, *keywords.values())
-    return method(batch_solver, *arguments, **keywords)
+    listen(batch_solver, listener and (lambda _, n: listener(n)))
 
 
 def record_status(solver: Any, status: int) -> None:

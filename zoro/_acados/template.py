@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._native import ROOT, wrong_acados
-from .patches import adapt
+from .patches import adapt, find_files
 from .release import Release
 
 FOLDER = ROOT / "interfaces" / "acados_template" / "acados_template"
@@ -46,7 +46,13 @@ def _check_imported(module: Any) -> Any:
 def installed_release() -> Release:
     """The acados of this build. Its module is imported on first use, and patched."""
     imported = sys.modules.get("acados_template")
-    return adapt(_check_imported(imported) if imported else _import(), FOLDER)
+    module = _check_imported(imported) if imported else _import()
+    find_files(module.utils, FOLDER)
+    if (release := Release(module)).is_current:
+        return adapt(release, FOLDER)
+    from .._legacy import modernized
+
+    return modernized(module, FOLDER)
 
 
 def acados_template() -> Any:

@@ -10,11 +10,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .._acados.ocp import export_directory, is_empty
+from .._acados.translation import BOUND, INFINITY
 from .._native import ROOT
 from . import first_stage
-from .fields import FIRST_STAGE, INFINITY, needs_newer
-from .ocp import export_directory, is_empty, is_modern
-from .translation import BOUND
+from .fields import FIRST_STAGE, needs_newer
 
 # A loop over the stages that sets one of these fields.
 _PATH_LOOP = re.compile(
@@ -180,7 +180,7 @@ def extend(ocp: Any) -> None:
         _first_stage(ocp, source, header)
         _soft_first_bounds(ocp, source)
     source.add_to_creation("_create_6_", _options(ocp))
-    if is_modern(ocp) or _has_infinite_bound(ocp.constraints):
+    if first_stage.is_modern(ocp) or _has_infinite_bound(ocp.constraints):
         source.add_definitions(Path(__file__).with_name("infinite_bounds.c").read_text())
         wrapper = "capsule->nlp_config->qp_solver->evaluate = solve_qp_without_infinite_bounds;"
         source.add_to_creation("ocp_nlp_config_create", [wrapper])

@@ -5,24 +5,22 @@ A solver in the old dialect keeps acados's own class.
 
 import contextlib
 import functools
-import io
+import sys
 import warnings
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from .._acados.attributes import RENAMED
+from .._acados.translation import INFINITY
 from .._spec import Array
 from .attributes import missing_attribute
-from .fields import INFINITY, RENAMED, needs_newer
+from .fields import needs_newer
 from .iterates import FIELDS, AcadosOcpFlattenedIterate, AcadosOcpIterate
-from .release import Release
+from .translation import OldRelease
 
-if TYPE_CHECKING:
-    _Solver = Any
-else:
-    _Solver = object
-
+_Solver: Any = object
 _BOXES = frozenset(("lbx", "ubx", "lbu", "ubu"))
 _OPTIONS = RENAMED | {"globalization_fixed_step_length": "step_length"}
 _NEWER_OPTIONS = (
@@ -41,7 +39,7 @@ class _Additions(_Solver):  # type: ignore[misc]
     """Each of these is used only if the release has no method of that name."""
 
     def __getattr__(self, name: str) -> Any:
-        return missing_attribute("solver", self, name)
+        return missing_attribute(self, "solver", name)
 
     @property
     def ocp(self) -> Any:
@@ -165,20 +163,16 @@ class _EarlyChanges(_Solver):  # type: ignore[misc]
     def store_iterate(
         self, filename: str = "", overwrite: bool = False, verbose: bool = True
     ) -> None:
-        with _printing(verbose):
+        with contextlib.redirect_stdout(sys.stdout if verbose else None):
             super().store_iterate(filename, overwrite)
 
     def load_iterate(self, filename: str, verbose: bool = True) -> None:
-        with _printing(verbose):
+        with contextlib.redirect_stdout(sys.stdout if verbose else None):
             super().load_iterate(filename)
 
 
-def _printing(verbose: bool) -> contextlib.AbstractContextManager[Any]:
-    return contextlib.nullcontext() if verbose else contextlib.redirect_stdout(io.StringIO())
-
-
 @functools.cache
-def modern_class(kind: type, release: Release) -> type:
+def modern_class(kind: type, release: OldRelease) -> type:
     """`kind`, which is acados's solver class or a user's subclass, with today's methods."""
     stock = release.module.AcadosOcpSolver
     early = () if release.has_first_stage else (_EarlyChanges,)

@@ -7,37 +7,31 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .._acados.ocp import is_empty
+from .._acados.release import Release, parts
+from .._acados.translation import translated
 from .fields import with_verdict
-from .ocp import is_empty
-from .record import consistent
-from .release import Release, parts
-from .translation import translated
 
 
 def sim_from_ocp(release: Release, kind: type, ocp: Any) -> Any:
     """An `AcadosSim` with the model and the integrator of the OCP's first stage."""
     private = copy.deepcopy(ocp)
     with translated(private, release):
-        options = consistent(private, release).solver_options
+        options = release.consistent(private).solver_options
     sim = kind()
     sim.model, sim.parameter_values = private.model, private.parameter_values
     if not is_empty(getattr(sim.model, "p_global", None)):
         sim.model.p, sim.model.p_global = ca.vertcat(sim.model.p, sim.model.p_global), []
         sim.parameter_values = np.append(sim.parameter_values, ocp.p_global_values)
     sim.code_export_directory = f"{ocp.code_export_directory}_sim"
-    settings = {
-        "integrator_type": options.integrator_type,
-        "collocation_type": options.collocation_type,
-        "T": float(options.time_steps[0]),
-        "num_stages": int(options.sim_method_num_stages[0]),
-        "num_steps": int(options.sim_method_num_steps[0]),
-        "newton_iter": options.sim_method_newton_iter,
-        "newton_tol": float(options.sim_method_newton_tol),
-        "sim_method_jac_reuse": int(options.sim_method_jac_reuse[0]),
-        "ext_fun_compile_flags": options.ext_fun_compile_flags,
-    }
-    for name, value in settings.items():
-        setattr(sim.solver_options, name, value)
+    target = sim.solver_options
+    for name in ("integrator_type", "collocation_type", "ext_fun_compile_flags"):
+        setattr(target, name, getattr(options, name))
+    target.T, target.newton_iter = float(options.time_steps[0]), options.sim_method_newton_iter
+    target.num_stages = int(options.sim_method_num_stages[0])
+    target.num_steps = int(options.sim_method_num_steps[0])
+    target.newton_tol = float(options.sim_method_newton_tol)
+    target.sim_method_jac_reuse = int(options.sim_method_jac_reuse[0])
     return sim
 
 

@@ -5,8 +5,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .._acados.ocp import is_empty
 from .fields import FIRST_STAGE
-from .ocp import is_empty, is_modern
+
+
+def is_modern(ocp: Any) -> bool:
+    """Whether the OCP is in today's dialect."""
+    return getattr(ocp.solver_options, "N_horizon", None) is not None
 
 
 def is_wanted(ocp: Any) -> bool:

@@ -4,9 +4,9 @@ A field that the installed release has is left to it. Names are grouped by the o
 them, and a value is the field's default in 0.6.0.
 """
 
+from .._acados.attributes import RENAMED
+from .._acados.translation import REMEDY
 from .._errors import UnsupportedError
-
-INFINITY = 1e10  # acados's ACADOS_INFTY
 
 FIRST_STAGE = {
     "model": ["con_h_expr_0", "con_phi_expr_0", "con_r_expr_0", "con_r_in_phi_0"],
@@ -16,16 +16,6 @@ FIRST_STAGE = {
         *(f"{field}{kind}_0" for kind in ("h", "phi") for field in ("l", "u", "ls", "us")),
         *(f"{field}{kind}_0" for kind in ("h", "phi") for field in ("idxs", "Js")),
     ],
-}
-
-# Today's name of a solver option, and the former one.
-RENAMED = {
-    "globalization_alpha_min": "alpha_min",
-    "globalization_alpha_reduction": "alpha_reduction",
-    "globalization_eps_sufficient_descent": "eps_sufficient_descent",
-    "globalization_fixed_step_length": "nlp_solver_step_length",
-    "globalization_full_step_dual": "full_step_dual",
-    "globalization_line_search_use_sufficient_descent": "line_search_use_sufficient_descent",
 }
 
 # These reach the solver all the same: see translation.py and solver_source.py.
@@ -63,12 +53,13 @@ UNDECLARED = {
     "ocp": ["gnsf_model", "acados_link_libs", "os"],
     "sim": ["gnsf_model"],
     "model": ["dyn_impl_dae_fun", "dyn_impl_dae_fun_jac", "dyn_impl_dae_jac"],
-    "cost": [
-        f"cost_{part}_ext_cost{stage}"
-        for part in ("source", "function")
-        for stage in ("_0", "", "_e")
-    ],
 }
+
+_SWITCHES = """eval_residual_at_max_iter log_dual_step_norm log_primal_step_norm
+    nlp_solver_warm_start_first_qp_from_nlp reg_adaptive_eps sens_forw_p store_iterates
+    with_adaptive_levenberg_marquardt with_anderson_acceleration with_solution_sens_wrt_params
+    with_solution_sens_wrt_params_adj with_solution_sens_wrt_params_forw
+    with_value_sens_wrt_params""".split()
 
 # Any value but the default is refused.
 NEED_NEWER: dict[str, dict[str, object]] = {
@@ -84,29 +75,17 @@ NEED_NEWER: dict[str, dict[str, object]] = {
         "as_rti_level": 4,
         "casadi_code_gen_options": {"mex": False, "casadi_int": "int", "casadi_real": "double"},
         "cost_discretization": "EULER",
-        "eval_residual_at_max_iter": False,
-        "log_dual_step_norm": False,
-        "log_primal_step_norm": False,
         "nlp_qp_tol_strategy": "FIXED_QP_TOL",
         "nlp_solver_tol_min_step_norm": 0.0,
-        "nlp_solver_warm_start_first_qp_from_nlp": False,
         "qp_solver_cond_block_size": None,
         "qp_solver_t0_init": 2,
         "qpscaling_scale_constraints": "NO_CONSTRAINT_SCALING",
         "qpscaling_scale_objective": "NO_OBJECTIVE_SCALING",
-        "reg_adaptive_eps": False,
         "rti_log_residuals": 0,
-        "sens_forw_p": False,
         "solution_sens_qp_t_lam_min": 1e-9,
-        "store_iterates": False,
         "tau_min": 0.0,
         "timeout_max_time": 0.0,
-        "with_adaptive_levenberg_marquardt": False,
-        "with_anderson_acceleration": False,
-        "with_solution_sens_wrt_params": False,
-        "with_solution_sens_wrt_params_adj": False,
-        "with_solution_sens_wrt_params_forw": False,
-        "with_value_sens_wrt_params": False,
+        **dict.fromkeys(_SWITCHES, False),
     },
     "sim.solver_options": {"sens_forw_p": False},
 }
@@ -208,8 +187,6 @@ NEWER_NAMES = """AcadosCasadiOcp AcadosCasadiOcpQp AcadosCasadiOcpQpSolver Acado
     create_model_with_cost_state get_acados_colors huber_loss mpc_utils one_sided_huber_penalty
     penalty_utils plot_contraction_rates plot_convergence plot_utils ros2
     symmetric_huber_penalty""".split()
-
-REMEDY = "Build acados yourself, and install zoro again with ACADOS_SOURCE_DIR set to its folder."
 
 
 def needs_newer(what: str) -> UnsupportedError:

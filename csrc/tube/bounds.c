@@ -76,6 +76,11 @@ ZORO_API void zoro_set_nominal(zoro_tube *tube, int row, double lower, double up
     zoro_retighten_row(tube, row);
 }
 
+static int has_numbers(const zoro_tube *tube, int row)
+{
+    return isfinite(tube->sides.bound[0][row] - tube->sides.bound[1][row]);
+}
+
 static zoro_status explain_row(zoro_tube *tube, int k, int row)
 {
     const zoro_sides *s = &tube->sides;
@@ -99,10 +104,13 @@ ZORO_API zoro_status zoro_tighten(zoro_tube *tube)
         !tube->kernel->tighten(tube->rows.count, tube->now.deviation, &tube->sides))
         return ZORO_OK;
 
+    /* Recovery goes on after a crossing, so the later rows need their backoffs too. */
+    zoro_status status = ZORO_OK;
     tube->any_met = 0;
     for (int k = 0; k <= tube->problem->N; k++)
         for (int row = first[k]; row < first[k + 1]; row++)
-            if (!zoro_retighten_row(tube, row))
-                return explain_row(tube, k, row);
-    return ZORO_OK;
+            if (!zoro_retighten_row(tube, row) && (!status || !has_numbers(tube, row)) &&
+                (status = explain_row(tube, k, row)) != ZORO_CROSSED)
+                return status;
+    return status;
 }

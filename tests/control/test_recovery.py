@@ -69,6 +69,19 @@ def test_bounds_that_would_cross():
     assert solver.outcome == "solved"
 
 
+def test_rows_behind_a_crossing_get_their_backoffs():
+    K, box = np.array([[5.0, 3.0]]), np.array([0.03, 0.3])
+    spec = zoro.TubeSpec(K=K, disturbance=zoro.Box([1e-4, 1e-4]))
+    solver = zoro.ZoroSolver(cart(), spec, on_failure="recover")
+    solver.step([0.6, 0.0])
+    u = solver.step([0.6, 0.0], disturbance=zoro.Box(box))
+    assert isinstance(solver.error, zoro.CrossedBoundsError) and solver.error.stage < 5
+    F = np.array([[1, DT], [0, 1]]) - np.array([[DT**2 / 2], [DT]]) @ K
+    worst = np.cumsum([abs(np.linalg.matrix_power(F, j)[0]) @ box for j in range(N - 1)])
+    np.testing.assert_allclose([solver.tube.backoff(k, "ubx")[0] for k in range(1, N)], worst)
+    assert u < 0
+
+
 @pytest.mark.parametrize("integrator", ["ERK", "IRK"])
 def test_a_fresh_guess_after_a_gust_and_after_nan(integrator):
     spec = zoro.TubeSpec([1e-6] * 2, K=5 * np.eye(2), gamma=3, tighten={"lh": [0]})

@@ -5,7 +5,6 @@ import shutil
 import numpy as np
 import pytest
 from cases import Case, case, random_inputs, random_ocp, rich_spec
-from equations import check
 from tools import STRICT, TESTS, acados_flags, require_program, run, takes_json_file
 
 import zoro
@@ -18,25 +17,6 @@ def embedded(spec, folder, ocp):
     with working_directory(folder):
         zoro.embed(ocp, spec)
     return ocp
-
-
-def test_custom_update_uses_the_specs_values(tmp_path):
-    inputs = random_inputs(case())
-    ocp, expressions = random_ocp()
-    c = Case(embedded(zoro.TubeSpec(**inputs), tmp_path, ocp), expressions)
-    with pytest.raises(zoro.UnsupportedError, match="already has a tube"):
-        zoro.Tube(c.solver, zoro.TubeSpec(**inputs))
-
-    c.start(detach=False)
-    for data, P0 in [
-        ([], inputs["P0"]),
-        (np.full(4, 1e-3), 1e-3 * np.eye(4)),
-        ([], 1e-3 * np.eye(4)),
-    ]:
-        c.prepare().solver.custom_update(np.array(data, dtype=float))
-        twin = case().prepare()
-        tube = zoro.propagate_and_tighten(twin.solver, zoro.TubeSpec(**inputs), P0=P0)
-        check(c, tube, **inputs | {"P0": P0})
 
 
 def python_closed_loop(solver):

@@ -1,42 +1,69 @@
 """From an OCP to a folder that builds and runs with no Python."""
 
 import os
+import re
 import shutil
 
 import numpy as np
 import pytest
-from small import SWINGING, backoffs_in_qp, cart, cart_step, plan_of, swinging, wall_backoffs
+from controllers import OTHER_SPEC, SPEC, main_ocp, other_ocp
+from small import (
+    SWINGING,
+    backoffs_in_qp,
+    cart,
+    cart_step,
+    pendulum,
+    plan_of,
+    wall_backoffs,
+)
 from tools import TESTS, require_program, run
 
 import zoro
 from zoro._acados import redirect_output
 
-SPEC = swinging(K=[[2.0, 2.0]])
+BARE = {"PATH": os.environ["PATH"]}
 PROJECT = """\
 cmake_minimum_required(VERSION 3.16)
 project(user C CXX)
 add_subdirectory(controller)
-foreach(source user.cpp controller/closed_loop.c)
+add_subdirectory(other)
+target_compile_options(Main_controller PRIVATE -Og)  # the first has the real flags
+foreach(source user.cpp controller/closed_loop.c both.c)
     get_filename_component(program ${source} NAME_WE)
     add_executable(${program} ${source})
     target_compile_options(${program} PRIVATE -Wall -Wextra -Werror)
-    target_link_libraries(${program} PRIVATE cart_controller)
+    target_link_libraries(${program} PRIVATE main_controller)
 endforeach()
+target_link_libraries(both PRIVATE Main_controller)
 """
+PROJECT_ON_INSTALLED = """\
+cmake_minimum_required(VERSION 3.16)
+project(user C)
+find_package(main_controller REQUIRED)
+find_package(Main_controller REQUIRED)
+add_executable(both both.c)
+target_link_libraries(both PRIVATE Main_controller main_controller)
+"""
+
+
+def build(project, text, *options):
+    (project / "CMakeLists.txt").write_text(text)
+    for source in ("user.cpp", "both.c"):
+        shutil.copy(TESTS / "deploy" / source, project)
+    assert "Warning" not in run("cmake", "-B", "build", *options, cwd=project, env=BARE).stderr
+    run("cmake", "--build", "build", "-j2", cwd=project, env=BARE)
 
 
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
     """Exported, moved into a user's project, and built there."""
+    require_program("cmake")
     first, project = tmp_path_factory.mktemp("first"), tmp_path_factory.mktemp("a user's")
-    shutil.move(zoro.export(cart(), SPEC, first / "out", shift=True), project / "controller")
+    shutil.move(zoro.export(main_ocp(), SPEC, first / "out", shift=True), project / "controller")
+    zoro.export(other_ocp(), OTHER_SPEC, project / "other")
     assert not [path for path in project.rglob("*.txt") if str(first.parent) in path.read_text()]
-    (project / "CMakeLists.txt").write_text(PROJECT)
-    shutil.copy(TESTS / "deploy" / "user.cpp", project)
-    bare = {"PATH": os.environ["PATH"]}
-    run(require_program("cmake"), "-S", "controller", "-B", "alone", cwd=project, env=bare)
-    run("cmake", "-B", "build", cwd=project, env=bare)
-    run("cmake", "--build", "build", "-j2", cwd=project, env=bare)
+    run("cmake", "-S", "controller", "-B", "alone", cwd=project, env=BARE)
+    build(project, PROJECT)
     return project
 
 
@@ -65,19 +92,69 @@ def test_a_program_in_cpp_recovers_as_python_does(built):
     assert rows[3:, 0].tolist() == [2, 1]  # not finite; a bad argument
 
 
+def test_two_controllers_run_in_one_program_and_take_a_density_and_a_disturbance(built):
+    first, *rows = np.loadtxt(run(built / "build" / "both", env={}).stdout.splitlines())
+    np.testing.assert_allclose(first, [*twin().step([0.79, 0]), 20], atol=1e-6)
+    solver = zoro.ZoroSolver(pendulum(), OTHER_SPEC, on_failure="recover")
+    changes = [
+        {},
+        {"W": zoro.Density([1e-4, 4e-3])},
+        {"W": zoro.Density([[2e-4, 1e-4], [1e-4, 2e-3]])},
+        {"disturbance": zoro.Box([1e-3, 2e-3])},
+        {"disturbance": zoro.Box(1e-4 * np.arange(24).reshape(12, 2))},
+        {},
+    ]
+    for change, row in zip(changes, rows, strict=True):
+        u = solver.step([0.1, 0], **change)
+        np.testing.assert_allclose(row, [*u, *solver.tube.backoff(9, "ubx")], rtol=1e-7)
+
+
+def test_installed_controllers_are_found_wherever_they_are_moved(built, tmp_path):
+    run("cmake", "--install", built / "build", "--prefix", tmp_path / "first")
+    prefix = shutil.move(tmp_path / "first", tmp_path / "a user's")
+    build(tmp_path, PROJECT_ON_INSTALLED, f"-DCMAKE_PREFIX_PATH={prefix}")
+    assert not [path for path in prefix.rglob("*.cmake") if str(built) in path.read_text()]
+    assert f"{prefix}/lib" in run("ldd", tmp_path / "build" / "both", env=BARE).stdout
+    assert run(tmp_path / "build" / "both", env={}).stdout == run(built / "build" / "both").stdout
+
+
+def test_controllers_from_different_releases_are_refused_together(built, tmp_path):
+    for part in ("controller", "other"):
+        shutil.copytree(built / part, tmp_path / part)
+    other = tmp_path / "other" / "cmake" / "acados.cmake"
+    other.write_text(re.sub(r"\b[0-9a-f]{16}\b", "0" * 16, other.read_text()))
+    with pytest.raises(AssertionError, match="were exported with different"):
+        build(tmp_path, PROJECT)
+
+
+@pytest.mark.parametrize("name", ["_cart", "cart_", "my__cart"])
+def test_a_name_that_casadi_cannot_generate_is_refused(name, tmp_path):
+    ocp = cart()
+    ocp.model.name = name
+    with pytest.raises(ValueError, match=f"{name}.*underscore"):
+        zoro.export(ocp, SPEC, tmp_path)
+
+
 @pytest.mark.usefixtures("built")  # which has compiled this solver
 def test_an_automatic_solver_tightens_in_its_own_solve_and_after_new_condensing(tmp_path):
-    ocp = cart()
+    ocp = main_ocp()
     redirect_output(ocp, tmp_path)
     zoro.embed(ocp, SPEC, automatic=True)
     stock = zoro.build_solver(ocp)
-    for blocks in (20, 4):
+    with pytest.raises(zoro.UnsupportedError, match="already has a tube"):
+        zoro.Tube(stock, SPEC)
+    # The custom update's data is P0, which then stays.
+    for blocks, P0, data in [
+        (20, [0, 0], [1e-4, 2e-4]),
+        (4, [1e-4, 2e-4], []),
+        (4, [1e-4, 2e-4], []),
+    ]:
         stock.update_qp_solver_cond_N(blocks)
         points = plan_of(stock)
         assert stock.solve() == 0
-        expected = wall_backoffs(stock, **SWINGING | {"K": SPEC.K})
+        expected = wall_backoffs(stock, **SWINGING | {"K": SPEC.K}, P0=P0)
         np.testing.assert_allclose(backoffs_in_qp(stock, points), expected, atol=1e-12)
-        assert stock.custom_update(np.zeros(0)) == 0
+        assert stock.custom_update(np.array(data, float)) == 0
     stock.set(7, "lbx", np.array([0.7999]))
     assert stock.solve() != 0
 

@@ -7,17 +7,18 @@ import shutil
 from pathlib import Path
 
 import pytest
-from small import cart, swinging
+from controllers import SPEC, main_ocp
+from small import cart
 
 import zoro
 from zoro._acados import export_directory, redirect_output
 
-SPEC, MINE = swinging(K=[[2.0, 2.0]]), b"/* my work */"
+MINE = b"/* my work */"
 
 
 def export(folder, shift=True):
     """`shift` changes one file of the folder, and nothing of the solver that is compiled."""
-    return zoro.export(cart(), SPEC, folder, shift=shift)
+    return zoro.export(main_ocp(), SPEC, folder, shift=shift)
 
 
 def embed(folder, gamma=2.0):
@@ -94,7 +95,7 @@ def test_export_names_all_that_it_would_lose_and_changes_nothing(exported, tmp_p
 
 def test_an_export_that_listed_no_files_is_renewed_and_saved(exported):
     expected = contents(exported)
-    (exported / "zoro_export.json").write_text('{"format": 1, "name": "cart"}')
+    (exported / "zoro_export.json").write_text('{"format": 1, "name": "main"}')
     for name in ("src/ekf.c", "closed_loop.c", "CMakeLists.txt"):
         (exported / name).write_bytes(MINE)
     with pytest.warns(UserWarning, match="saved in .*zoro_backup"):

@@ -2,12 +2,12 @@
 #include <cmath>
 #include <cstdio>
 
-#include "cart_controller.h"
+#include "main_controller.h"
 
 int main()
 {
-    cart_controller *controller = cart_controller_create();
-    const double states[][CART_CONTROLLER_NX] = {{0.1, 0.0}, {1.0, 0.5}, {0.5, 0.0}, {NAN, 0.0}};
+    main_controller *controller = main_controller_create();
+    const double states[][MAIN_CONTROLLER_NX] = {{0.1, 0.0}, {1.0, 0.5}, {0.5, 0.0}, {NAN, 0.0}};
     const double yref[] = {0.9, 0.0, 0.0}, P0[] = {1e-4, 1e-4};
     zoro_sample_data data = {};
     data.yref = yref;
@@ -17,12 +17,12 @@ int main()
 
     for (const double *x : states) {
         double u = 0.0, violation = 0.0;
-        const int status = cart_controller_step(controller, x, &data, &u);
-        const int outcome = cart_controller_outcome(controller, &violation);
+        const int status = main_controller_step(controller, x, &data, &u);
+        const int outcome = main_controller_outcome(controller, &violation);
         std::printf("%d %d %.17g %.17g\n", status, outcome, u, violation);
     }
     data.yref_count = 2;
     double u;
-    std::printf("%d 0 0 0\n", cart_controller_step(controller, states[0], &data, &u));
-    cart_controller_free(controller);
+    std::printf("%d 0 0 0\n", main_controller_step(controller, states[0], &data, &u));
+    main_controller_free(controller);
 }

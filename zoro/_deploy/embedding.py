@@ -4,6 +4,7 @@ import copy
 from pathlib import Path
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from .._acados import (
@@ -47,6 +48,11 @@ _SOURCE = """\
 #include "{folder}/embedded/interface.c"
 #include "{folder}/embedded/control_loop.c"
 """
+
+
+def suits_casadi(name: str) -> bool:
+    """Whether CasADi can generate functions whose names start so."""
+    return ca.Function.check_name(f"{name}_function")
 
 
 def _refuse_unsupported(ocp: Any, automatic: bool) -> None:
@@ -126,6 +132,11 @@ def embed(ocp: Any, spec: Any = None, *, automatic: bool = False) -> None:
     plan = Plan(as_spec(description if spec is None else spec, consistent), dimensions(consistent))
     check_constraints(consistent, plan)
     name = solver_name(ocp)
+    if (name == consistent.model.name or plan.needs_model) and not suits_casadi(name):
+        raise ValueError(
+            f"CasADi generates no code for the name {name!r}. An underscore can only stand between "
+            "two letters or digits."
+        )
     source = _source(consistent, plan, name, automatic)
     header = (SOURCES / "embedded" / "zoro_update.h.in").read_text().replace("@name@", name)
 

@@ -22,13 +22,21 @@ from .._acados import (
 )
 from .._errors import UnsupportedError
 from .._native import ROOT, SOURCES, build_info
-from .embedding import embed
+from .embedding import embed, suits_casadi
 from .folder import renew
-from .record import read_record
+from .record import digest, read_record
 
 _RECORD = "zoro_export.json"
-# acados's own programs, and its interfaces to other tools.
-_NOT_NEEDED = re.compile(r"main_|acados_sim_solver_|.*sfunction|acados_mex")
+# acados's own programs, and its interfaces to other tools. The solver's name follows.
+_NOT_NEEDED = r"(main|main_sim|acados_sim_solver|acados_\w+_sfunction|acados_mex_\w+)_"
+# Where the templates go that do not lie at the top of the folder.
+_PLACES = {
+    "controller.h": "include/{}_controller.h",
+    "controller.c": "src/controller.c",
+    "zoro_update.h": "src/{}_zoro_update.h",
+    "acados.cmake": "cmake/acados.cmake",
+    "Config.cmake": "cmake/Config.cmake",
+}
 
 
 def _check_folder(folder: Path) -> None:
@@ -57,9 +65,12 @@ def _first_state(ocp: Any) -> list[float]:
     return values[np.argsort(order)].clip(-1e10, 1e10).tolist()
 
 
-def _solver_files(generated: Path) -> dict[str, Path]:
-    paths = (path for path in sorted(generated.rglob("*.[ch]")) if not _NOT_NEEDED.match(path.name))
-    return {f"src/{path.relative_to(generated)}": path for path in paths}
+def _solver_files(generated: Path, name: str) -> dict[str, Path]:
+    return {
+        f"src/{path.relative_to(generated)}": path
+        for path in sorted(generated.rglob("*.[ch]"))
+        if path.parent != generated or not re.fullmatch(_NOT_NEEDED + name, path.stem)
+    }
 
 
 def _acados_files(suffix: str) -> dict[str, Path]:
@@ -85,23 +96,25 @@ def _project(generated: Path, name: str, values: dict[str, object]) -> dict[str,
     """Each file by its path in the folder."""
     makefile = (generated / "Makefile").read_text()
     suffix = ".so.zoro" if build_info()["acados_bundled"] else ".so"
-    copied = _solver_files(generated)
+    copied = _solver_files(generated, name)
     compiled = [p for p in copied if p.endswith(".c") and p.split("/")[1] != EMBEDDED_FOLDER]
-    copied |= _acados_files(suffix)
-    copied |= {f"include/{h}": SOURCES / "include" / h for h in ("zoro_status.h", "zoro_sample.h")}
-    files = {place: path.read_bytes() for place, path in copied.items()}
+    shared = _acados_files(suffix)
+    shared |= {f"include/{h}": SOURCES / "include" / h for h in ("zoro_status.h", "zoro_sample.h")}
+    files = {place: path.read_bytes() for place, path in (copied | shared).items()}
+    # These number the QP solvers in acados's headers.
+    definitions = ";".join(sorted(set(re.findall(r"-D(ACADOS_WITH_\w+)", makefile))))
+    headers = b"".join(files[place] for place in shared if place.endswith(".h"))
     values = values | {
         "NAME": name.upper(),
         "sources": "\n    ".join(map(_cmake_text, ["src/controller.c", *compiled])),
-        "libraries": " ".join(f"lib{part}{suffix}" for part in ("acados", "hpipm", "blasfeo")),
-        # These number the QP solvers in acados's headers.
-        "definitions": " ".join(sorted(set(re.findall(r"-D(ACADOS_WITH_\w+)", makefile)))),
+        "suffix": suffix,
+        "definitions": definitions,
+        "headers_digest": digest(headers + definitions.encode())[:16],
         "openmp": "-fopenmp" if "-fopenmp" in makefile else "",
     }
-    places = {"controller.h": f"include/{name}_controller.h", "controller.c": "src/controller.c"}
     for template in (SOURCES / "embedded" / "export").glob("*.in"):
         text = string.Template(template.read_text()).substitute(values)
-        files[places.get(template.stem, template.stem)] = text.encode()
+        files[_PLACES.get(template.stem, template.stem).format(name)] = text.encode()
     return files
 
 
@@ -135,6 +148,8 @@ def export(ocp: Any, spec: Any, folder: str | os.PathLike[str], *, shift: bool =
     name, info = solver_name(ocp), build_info()
     about = {"name": name, "zoro": info["zoro"], "acados": info["acados"]}
     about["machine"] = platform.machine()
+    if suits_casadi(name):  # two controllers of one model must not share its C functions
+        private.model.name = name
     with tempfile.TemporaryDirectory(prefix="zoro-") as scratch:
         redirect_output(private, Path(scratch, "embedded"))
         embed(private, spec, automatic=True)

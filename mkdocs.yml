@@ -15,6 +15,7 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections]
 
 extra_css: [wide.css]
+hooks: [docs/c_functions.py]
 
 nav:
   - Home: index.md

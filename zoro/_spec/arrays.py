@@ -1,5 +1,6 @@
 """Turns what users pass for a matrix into checked arrays."""
 
+import math
 import numbers
 from typing import Any, TypeAlias
 
@@ -86,12 +87,29 @@ def amount(name: str, value: object) -> float:
     return array.item()
 
 
+def _one_number(value: object) -> numbers.Real | None:
+    """The number that it is, or that an array of one entry holds."""
+    dense = _dense(value)
+    if isinstance(dense, np.ndarray | np.generic) and dense.size == 1:
+        dense = dense.item()
+    return dense if isinstance(dense, numbers.Real) else None
+
+
 def count(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    """A whole number of any type, such as 1e4."""
+    number = _one_number(value)
+    if number is None or isinstance(number, bool) or number % 1 != 0:
         raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if int(value) < least:
+    if number < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
+    return math.trunc(number)
+
+
+def flag(name: str, value: object) -> bool:
+    """True or False, or 1 or 0."""
+    if (number := _one_number(value)) not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(number)
 
 
 def covariance(name: str, value: object) -> Array:

@@ -1,6 +1,7 @@
 """A checked handle on acados's C structures."""
 
 import ctypes
+import numbers
 from typing import Any
 
 from typing_extensions import Self
@@ -15,6 +16,8 @@ def address_of(name: str, value: Any) -> int:
     """An integer, or the address that a ctypes pointer or function holds."""
     if isinstance(value, ctypes.c_void_p | ctypes._Pointer | ctypes._CFuncPtr):  # type: ignore[attr-defined]
         value = ctypes.cast(value, ctypes.c_void_p).value or 0
+    if not isinstance(value, numbers.Integral):  # a float may have lost an address's last digits
+        raise TypeError(f"{name} must be a whole number or a ctypes pointer, not {value!r}")
     address = arrays.count(name, value, 0)
     if not 0 < address <= ctypes.c_size_t(-1).value:
         raise ValueError(f"{name} is not an address: {address}")

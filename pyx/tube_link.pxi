@@ -141,11 +141,6 @@ cdef class TubeLink:
             TubeLink.close(self, succeeded)
         return succeeded
 
-    def random_noise(self, int stage):
-        """The status, and what the step adds to P along the iterate, the parameters left out."""
-        Q = matrix(self.problem.stage[stage + 1].nx, self.problem.stage[stage + 1].nx)
-        return c.zoro_random_noise(self.core, stage, NULL, NULL, data(Q)), Q
-
     def attach(self):
         return acados.zoro_link_attach(self.pointer)
 

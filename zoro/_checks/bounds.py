@@ -39,9 +39,9 @@ def is_limit(nominal: Array) -> Array:
     return (np.abs(nominal) < _INFINITE) & (nominal[0] != nominal[1])
 
 
-def every_side(tube: Snapshot, k: int) -> list[Bound]:
+def every_side(snapshot: Snapshot, k: int) -> list[Bound]:
     """Both sides of all constraints of stage k, but for the initial state's."""
-    rows, d = tube.plan.rows, tube.plan.dims[k]
+    rows, d = snapshot.fitted.rows, snapshot.fitted.dims[k]
     tightened = {
         (rows.rows[number].at, side): number
         for number in range(rows.first[k], rows.first[k + 1])
@@ -56,10 +56,10 @@ def every_side(tube: Snapshot, k: int) -> list[Bound]:
     ]
 
 
-def limits(tube: Snapshot, k: int) -> list[Bound]:
+def limits(snapshot: Snapshot, k: int) -> list[Bound]:
     """The sides of stage k that bound anything."""
-    counts = is_limit(tube.stages[k].nominal)
-    return [bound for bound in every_side(tube, k) if counts[bound.side, bound.at]]
+    counts = is_limit(snapshot.stages[k].nominal)
+    return [bound for bound in every_side(snapshot, k) if counts[bound.side, bound.at]]
 
 
 def tolerance_for(bounds: Array, opposite: Array, margins: Array, spread: float) -> float:

@@ -10,10 +10,10 @@ from .._acados import is_multiphase
 from .._errors import NumericalError, UnsupportedError, ZoroError
 from .._native import showing_progress
 from .._spec import Array, Density, arrays
-from .._tube import Snapshot, snapshot
+from .._tube import Snapshot, take_snapshot
 from .controllers import controller_for, tube_of
 from .kalman import filter_step
-from .model import Model, models_of, rows
+from .model import rows
 from .noise import Noise, check_noise, root, unit_noise
 from .path_margins import PathMargins
 from .plant import Stage, TrueNoise
@@ -30,36 +30,37 @@ Reference: TypeAlias = ArrayLike | Callable[[int], Mapping[str, Any] | ArrayLike
 class _World:
     """The model's first stage as the plant, and the filter of a spec that has a sensor."""
 
-    def __init__(
-        self, tube: Snapshot, models: list[Model], x0: Array, seed: int, noise: Noise, W: Any
-    ) -> None:
-        self._models, self._noise = models, noise
-        self._true = None if W is None else TrueNoise(tube.plan, W)
+    def __init__(self, snapshot: Snapshot, x0: Array, seed: int, noise: Noise, W: Any) -> None:
+        self._noise = noise
+        self._true = None if W is None else TrueNoise(snapshot.fitted, W)
         # Separate streams, so that the plant's noise is the same with and without an estimator.
         self.rng = np.random.default_rng(seed)
         streams = np.random.SeedSequence(seed).spawn(2)
         self.sensor_rng, self._push_rng = map(np.random.default_rng, streams)
         self._theta: Array | None = None
         self.filter: tuple[Array, Array] | None = None
-        if tube.plan.spec.sensor:
-            self.filter = x0 + (root(tube.P0) @ self._sensor_noise(len(x0)))[:, 0], tube.P0
+        if snapshot.fitted.spec.sensor:
+            self.filter = x0 + (root(snapshot.P0) @ self._sensor_noise(len(x0)))[:, 0], snapshot.P0
 
     def _sensor_noise(self, size: int) -> Array:
         return next(unit_noise(self.sensor_rng, self._noise, 1, [size]))
 
-    def draw(self, tube: Snapshot, x: Array, u: Array) -> Array:
+    def draw(self, snapshot: Snapshot, x: Array, u: Array) -> Array:
         """Draws this step's noise, and gives the plant's point (x, u, theta)."""
-        self._tube, self._stage = tube, Stage(tube, self._models, 0, self._true)
-        sizes, parameters = [self._stage.noise_size, len(tube.Sigma)], tube.plan.spec.parameters
+        self._snapshot, self._stage = snapshot, Stage(snapshot, 0, self._true)
+        sizes, parameters = (
+            [self._stage.noise_size, len(snapshot.Sigma)],
+            snapshot.fitted.spec.parameters,
+        )
         self._unit, unit = unit_noise(self.rng, self._noise, 1, sizes)
         if self._theta is None or (parameters and not parameters.constant):
-            self._theta = root(tube.Sigma) @ unit
+            self._theta = root(snapshot.Sigma) @ unit
         return rows(x[:, None], u[:, None], self._theta)
 
     def advance(self, point: Array) -> Array:
         stage = self._stage
         x = stage.advance(point) + stage.noise_root(point) @ self._unit
-        if kind := self._tube.disturbance:
+        if kind := self._snapshot.disturbance:
             size = stage.push_matrix.shape[1]
             x += stage.push(point, extreme_pushes(self._push_rng, kind, size, 1))
         return x[:, 0]
@@ -67,9 +68,9 @@ class _World:
     def measure(self, u: Array, x_next: Array) -> None:
         """Moves the filter on. It knows the tube's noise, and not the true one."""
         assert self.filter is not None and self._theta is not None
-        (estimate, P), stage = self.filter, Stage(self._tube, self._models, 0)
+        (estimate, P), stage = self.filter, Stage(self._snapshot, 0)
         point = rows(estimate[:, None], u[:, None], 0 * self._theta)
-        step = filter_step(self._tube, stage, point, P)
+        step = filter_step(self._snapshot, stage, point, P)
         y = stage.measure(x_next[:, None], self._theta)
         y += stage.sensor_root @ self._sensor_noise(len(y))
         self.filter = (step.x + step.gain @ (y - step.y))[:, 0], step.P
@@ -82,7 +83,7 @@ def _state(name: str, value: object, size: int) -> Array:
     return array.reshape(-1)
 
 
-def _references(reference: Any, tube: Snapshot) -> Callable[[int], dict[str, Any]]:
+def _references(reference: Any, snapshot: Snapshot) -> Callable[[int], dict[str, Any]]:
     """Gives each step's keywords for the solver."""
     if reference is None:
         return lambda step: {}
@@ -93,9 +94,9 @@ def _references(reference: Any, tube: Snapshot) -> Callable[[int], dict[str, Any
             return dict(found) if isinstance(found, Mapping) else {"yref": found}
 
         return keywords
-    cost = tube.ocp.cost[-1] if is_multiphase(tube.ocp) else tube.ocp.cost
+    cost = snapshot.ocp.cost[-1] if is_multiphase(snapshot.ocp) else snapshot.ocp.cost
     untracked = cost.yref_e is None or cost.cost_type_e == "EXTERNAL"
-    N, ny_e = tube.plan.N, 0 if untracked else np.size(cost.yref_e)
+    N, ny_e = snapshot.fitted.N, 0 if untracked else np.size(cost.yref_e)
     if ny_e > reference.shape[1]:
         raise ValueError(
             f"reference has {reference.shape[1]} columns, and yref_e needs {ny_e}: "
@@ -152,16 +153,16 @@ class Loop:
     def run(self, solver: Any, seed: int, before: Callable[[int], object]) -> ClosedLoop:
         """`before` is told of each step, and may raise to end the run."""
         tube_of(solver)
-        tube = snapshot(solver, with_model=True, stages=2)
-        steps, dims = self.steps, tube.plan.dims
+        snapshot = take_snapshot(solver, with_model=True, stages=2)
+        steps, dims = self.steps, snapshot.fitted.dims
         nx, nu = dims[0].nx, dims[0].nu
         if {(d.nx, d.nu) for d in dims[:-1]} != {(dims[-1].nx, nu)}:
             raise UnsupportedError("simulate needs the same nx and nu at every stage")
         x, u = np.full((steps + 1, nx), np.nan), np.full((steps, nu), np.nan)
         estimates, (cost, times) = x[:-1].copy(), np.full((2, steps), np.nan)
-        x[0], models = arrays.vector("x0", self.x0, nx), models_of(tube)
-        world = _World(tube, models, x[0], seed, self.noise, self.W)
-        margins, references = PathMargins(tube, models, steps), _references(self.reference, tube)
+        x[0] = arrays.vector("x0", self.x0, nx)
+        world = _World(snapshot, x[0], seed, self.noise, self.W)
+        margins, references = PathMargins(snapshot, steps), _references(self.reference, snapshot)
         outcomes, errors = ["lost"] * steps, list[StepError]()
 
         def note(step: int, error: BaseException) -> None:
@@ -183,10 +184,10 @@ class Loop:
                 for overcome in decision.errors:
                     note(k, overcome)
 
-                tube = snapshot(solver, with_model=True, stages=2)
+                snapshot = take_snapshot(solver, with_model=True, stages=2)
                 with np.errstate(all="ignore"):
-                    point = world.draw(tube, x[k], u[k])
-                    margins.record(k, tube, point)
+                    point = world.draw(snapshot, x[k], u[k])
+                    margins.record(k, snapshot, point)
                     following: Any = None if self.plant else world.advance(point)
                 if self.plant:
                     following = self.plant(x[k].copy(), u[k].copy(), world.rng)

@@ -12,7 +12,7 @@ import numpy as np
 from .._control import ZoroSolver
 from .._errors import ModelMismatchError, QPError, UnsupportedError, ZoroError
 from .._spec import Array, arrays
-from .._tube import Snapshot, Tube, entry_of, snapshot
+from .._tube import Snapshot, Tube, entry_of, take_snapshot
 from .runs import OUTCOMES
 
 # acados's statuses that leave a usable iterate: success, and out of iterations or of time.
@@ -46,10 +46,10 @@ def tube_of(solver: Any) -> Tube:
 
 def _feedback_law(tube: Snapshot, age: int, x: Array) -> Array:
     """The control of a plan that is `age` steps old, within the bounds of the first stage."""
-    plan: Any = tube.stages[min(age, tube.plan.N - 1)]
+    plan: Any = tube.stages[min(age, tube.fitted.N - 1)]
     u = plan.u - plan.K @ (x - plan.x)
     u, first = np.where(np.isfinite(u), u, np.nan_to_num(plan.u)), tube.stages[0]
-    bounded = first.box_indices[: tube.plan.dims[0].nbu]
+    bounded = first.box_indices[: tube.fitted.dims[0].nbu]
     u[bounded] = np.clip(u[bounded], *first.nominal[:, : len(bounded)])
     return u
 
@@ -65,7 +65,7 @@ class Controller:
         raise NotImplementedError
 
     def _last_good_plan(self) -> Snapshot:
-        return snapshot(self._solver)
+        return take_snapshot(self._solver)
 
     def decide(self, x: Array, keywords: Mapping[str, Any]) -> Decision:
         decision, start = Decision(np.empty(0)), time.perf_counter()
@@ -108,12 +108,12 @@ class _Stock(Controller):
 
     def __init__(self, solver: Any, iterations: int) -> None:
         super().__init__(solver, iterations)
-        self._tube, self._good = tube_of(solver), snapshot(solver)
+        self._tube, self._good = tube_of(solver), take_snapshot(solver)
         if not self._tube.automatic:
             raise ZoroError(
                 "This solver's own solve() does not update its tube: use zoro.attach(solver, spec)"
             )
-        first, self._N = self._good.plan.dims[0], self._good.plan.N
+        first, self._N = self._good.fitted.dims[0], self._good.fitted.N
         self._order = [i - first.nu for i in self._good.stages[0].box_indices[first.nbu :]]
         if sorted(self._order) != list(range(first.nx)):
             raise ValueError("x0 needs a bound on every state at stage 0: set ocp.constraints.x0")
@@ -175,7 +175,7 @@ class _Stock(Controller):
     def decide(self, x: Array, keywords: Mapping[str, Any]) -> Decision:
         decision = super().decide(x, keywords)
         if decision.outcome != "fallback":
-            self._good = snapshot(self._solver)
+            self._good = take_snapshot(self._solver)
         elif np.isfinite(x).all():
             self._restart(x)
         return decision

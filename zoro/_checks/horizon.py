@@ -22,17 +22,17 @@ class Horizon:
         bounds: Every finite bound of every stage, tightened or not, in the order of the stages.
     """
 
-    def __init__(self, tube: Snapshot) -> None:
-        if tube.stages[0].P is None:
+    def __init__(self, snapshot: Snapshot) -> None:
+        if snapshot.stages[0].P is None:
             raise NotLinearizedError("The tube has not been propagated yet")
-        self.tube, self.N = tube, tube.plan.N
-        self.models = [] if tube.stages[0].p is None else models_of(tube)
-        self.stages = [Stage(tube, self.models, k) for k in range(self.N + 1)]
-        self.bounds = [bound for k in range(self.N + 1) for bound in limits(tube, k)]
+        self.snapshot, self.N = snapshot, snapshot.fitted.N
+        self.models = models_of(snapshot)
+        self.stages = [Stage(snapshot, k) for k in range(self.N + 1)]
+        self.bounds = [bound for k in range(self.N + 1) for bound in limits(snapshot, k)]
 
     @functools.cached_property
     def filter(self) -> list[FilterStep]:
-        return filter_along(self.tube, self.stages) if self.models else []
+        return filter_along(self.snapshot, self.stages) if self.models else []
 
     @functools.cached_property
     def values(self) -> list[Array]:
@@ -41,32 +41,33 @@ class Horizon:
 
     def gradients(self, k: int) -> Array:
         """Of every constraint of stage k, in (u, x)."""
-        plan = self.tube.stages[k]
-        return np.vstack([np.eye(len(plan.u) + len(plan.x))[plan.box_indices], plan.DC])
+        data = self.snapshot.stages[k]
+        return np.vstack([np.eye(len(data.u) + len(data.x))[data.box_indices], data.DC])
 
     def _split(self, k: int, gradients: Array) -> tuple[Array, Array]:
         """Gradients in the true state and, through the feedback, in the estimate."""
-        plan: Any = self.tube.stages[k]
-        by_u, by_x = np.split(gradients, [len(plan.u)], axis=1)
-        return by_x, np.zeros_like(by_x) if k == self.N else -by_u @ plan.K
+        data: Any = self.snapshot.stages[k]
+        by_u, by_x = np.split(gradients, [len(data.u)], axis=1)
+        return by_x, np.zeros_like(by_x) if k == self.N else -by_u @ data.K
 
     def deviations(self, k: int, gradients: Array) -> Array:
         """The standard deviations at stage k of functions with these gradients in (u, x)."""
         by_x, by_estimate = self._split(k, gradients)
-        P: Any = self.tube.stages[k].P
+        P: Any = self.snapshot.stages[k].P
         both = by_x + by_estimate
         variance = np.sum(both @ P * both, axis=1)
         if self.filter:  # the estimate's error is uncorrelated with it, and the feedback misses it
-            error = self.filter[k - 1].P if k else self.tube.P0
+            error = self.filter[k - 1].P if k else self.snapshot.P0
             variance += np.sum(by_x @ error * by_x - both @ error * both, axis=1)
         return np.sqrt(np.maximum(variance, 0.0))
 
     def drift(self, k: int, gradient: Array) -> float:
         """How far the mean of a tube of order 2 moves a function with this gradient in (u, x)."""
-        if self.tube.mean is None:
+        if self.snapshot.mean is None:
             return 0.0
         return float(
-            np.add(*self._split(k, gradient[None]))[0] @ (self.tube.mean[k] - self.tube.stages[k].x)
+            np.add(*self._split(k, gradient[None]))[0]
+            @ (self.snapshot.mean[k] - self.snapshot.stages[k].x)
         )
 
     def worst_case(self, at: list[int], gradients: list[Array]) -> tuple[Array, list[Array]]:
@@ -76,7 +77,7 @@ class Horizon:
         cube or ball. They follow from the adjoint of the linearised state and estimate.
         """
         total, sequences = np.zeros(len(at)), []
-        by_x = by_estimate = np.zeros((len(at), len(self.tube.stages[-1].x)))
+        by_x = by_estimate = np.zeros((len(at), len(self.snapshot.stages[-1].x)))
         for k in range(self.N, 0, -1):
             if here := [i for i, stage in enumerate(at) if stage == k]:
                 by_x, by_estimate = by_x.copy(), by_estimate.copy()
@@ -86,18 +87,18 @@ class Horizon:
             stage = self.stages[k - 1]
             # What the measurement does not correct stays with the estimate's own prediction.
             seen = (
-                by_estimate @ self.filter[k - 1].gain @ stage.plan.C if self.filter else by_estimate
+                by_estimate @ self.filter[k - 1].gain @ stage.data.C if self.filter else by_estimate
             )
             by_x, by_estimate = by_x + seen, by_estimate - seen
 
             effect = (by_x @ stage.push_matrix).T
             length = np.linalg.norm(effect, axis=0)
-            box = self.tube.disturbance == "box"
+            box = self.snapshot.disturbance == "box"
             sequences.append(np.sign(effect) if box else effect / np.where(length, length, 1.0))
             total += np.sum(sequences[-1] * effect, axis=0)
 
-            B, A = np.split(stage.plan.BA, [len(stage.plan.u)], axis=1)
-            by_x, by_estimate = by_x @ A, by_estimate @ A - (by_x + by_estimate) @ B @ stage.plan.K
+            B, A = np.split(stage.data.BA, [len(stage.data.u)], axis=1)
+            by_x, by_estimate = by_x @ A, by_estimate @ A - (by_x + by_estimate) @ B @ stage.data.K
         return total, sequences[::-1]
 
     def worst_for(self, bounds: list[Bound]) -> tuple[Array, list[Array]]:
@@ -109,7 +110,7 @@ class Horizon:
     @functools.cached_property
     def margins(self) -> Array:
         """The plan's distance to each of `bounds`."""
-        stages, values = self.tube.stages, self.values
+        stages, values = self.snapshot.stages, self.values
         return np.array(
             [
                 b.inward * (values[b.stage][b.at] - stages[b.stage].nominal[b.side, b.at])
@@ -121,7 +122,7 @@ class Horizon:
         """For each of `bounds`, which the disturbance can move by `reach`."""
         deviations = [self.deviations(k, self.gradients(k)) for k in range(self.N + 1)]
         spreads = reach + np.array([deviations[b.stage][b.at] for b in self.bounds])
-        nominal = np.array([self.tube.stages[b.stage].nominal[:, b.at] for b in self.bounds])
+        nominal = np.array([self.snapshot.stages[b.stage].nominal[:, b.at] for b in self.bounds])
         # The first and the last stage, and each phase, may have other constraints by one name.
         groups: dict[object, list[int]] = {}
         for i, b in enumerate(self.bounds):

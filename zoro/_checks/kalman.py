@@ -30,17 +30,17 @@ def _along(function: Callable[[Array], Array], at: Array, directions: Array) -> 
     return values[:, :1], (ahead - behind) / (2 * _STEP)
 
 
-def filter_step(tube: Snapshot, stage: Stage, point: Array, P: Array) -> FilterStep:
+def filter_step(snapshot: Snapshot, stage: Stage, point: Array, P: Array) -> FilterStep:
     """From an estimate (x, u, 0) with covariance P, over one step and its measurement.
 
     The filter counts parameters that are drawn anew as noise. It knows nothing of constant ones,
     nor of a bounded disturbance.
     """
-    parameters, nx, count = tube.plan.spec.parameters, len(P), tube.plan.parameters
+    parameters, nx, count = snapshot.fitted.spec.parameters, len(P), snapshot.fitted.parameters
     directions = np.zeros((len(point), nx + count))
     directions[:nx, :nx] = root(P)
     if parameters and not parameters.constant:
-        directions[-count:, nx:] = root(tube.Sigma)
+        directions[-count:, nx:] = root(snapshot.Sigma)
     x, spread = _along(stage.advance, point, directions)
     spread = np.hstack([spread, stage.noise_root(point)])
     y, seen = _along(lambda x: stage.measure(x, np.zeros((count, x.shape[1]))), x, spread)
@@ -57,9 +57,11 @@ def filter_step(tube: Snapshot, stage: Stage, point: Array, P: Array) -> FilterS
     return FilterStep(x, y, gain, left @ left.T)
 
 
-def filter_along(tube: Snapshot, stages: list[Stage]) -> list[FilterStep]:
+def filter_along(snapshot: Snapshot, stages: list[Stage]) -> list[FilterStep]:
     """The filter's N steps along the plan; none without a sensor."""
     steps: list[FilterStep] = []
-    for stage in stages[:-1] if tube.plan.spec.sensor else ():
-        steps.append(filter_step(tube, stage, stage.planned, steps[-1].P if steps else tube.P0))
+    for stage in stages[:-1] if snapshot.fitted.spec.sensor else ():
+        steps.append(
+            filter_step(snapshot, stage, stage.planned, steps[-1].P if steps else snapshot.P0)
+        )
     return steps

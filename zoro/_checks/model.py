@@ -133,16 +133,18 @@ class Model:
 _known = weakref.WeakKeyDictionary[Plan, tuple[Any, list[Model]]]()
 
 
-def models_of(tube: Snapshot) -> list[Model]:
-    """One for each of the N + 1 stages. Stages of the same kind share it."""
-    ocp, models = _known.get(tube.plan, (None, []))
-    if models and ocp is tube.ocp:
+def models_of(snapshot: Snapshot) -> list[Model]:
+    """One for each of the N + 1 stages, or none if the snapshot was taken without the model."""
+    if snapshot.stages[0].p is None:
+        return []
+    ocp, models = _known.get(snapshot.fitted, (None, []))
+    if models and ocp is snapshot.ocp:
         return models
-    stages = stage_models(tube.ocp, tube.plan, "Sampling")
-    uncertain = uncertain_positions(stages, tube.plan)
+    stages = stage_models(snapshot.ocp, snapshot.fitted, "Sampling")
+    uncertain = uncertain_positions(stages, snapshot.fitted)
     made: dict[object, Model] = {}
-    for stage, positions, d in zip(stages, uncertain, tube.plan.dims, strict=True):
+    for stage, positions, d in zip(stages, uncertain, snapshot.fitted.dims, strict=True):
         if stage not in made:
             made[stage] = Model(stage, positions, d.phi)
-    _known[tube.plan] = tube.ocp, (models := [made[stage] for stage in stages])
+    _known[snapshot.fitted] = snapshot.ocp, (models := [made[stage] for stage in stages])
     return models

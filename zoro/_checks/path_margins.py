@@ -5,38 +5,37 @@ import numpy as np
 from .._spec import Array
 from .._tube import Snapshot
 from .bounds import every_side, is_limit, tolerance_for
-from .model import Model
 from .plant import Stage
 
 
 class PathMargins:
     """The constraints are those of stage 1, since stage 0 has none on the measured state."""
 
-    def __init__(self, tube: Snapshot, models: list[Model], steps: int) -> None:
-        self._models, self._k = models, min(1, tube.plan.N - 1)
-        self._sides, self._dims = every_side(tube, self._k), tube.plan.dims[self._k]
-        nominal = tube.stages[self._k].nominal
+    def __init__(self, snapshot: Snapshot, steps: int) -> None:
+        self._k = min(1, snapshot.fitted.N - 1)
+        self._sides, self._dims = every_side(snapshot, self._k), snapshot.fitted.dims[self._k]
+        nominal = snapshot.stages[self._k].nominal
         self._values = np.full((nominal.shape[1], steps), np.nan)
         self._nominal = np.repeat(nominal[..., None], steps, axis=2)
         self._first_p: Array | None = None
         self._moves: Array | bool = False
         self._unsure: list[tuple[int, Array, Array, Array]] = []
 
-    def record(self, step: int, tube: Snapshot, point: Array) -> None:
-        self._stage = stage = Stage(tube, self._models, self._k)
-        now, nbu = tube.stages[0], self._dims.nbu
+    def record(self, step: int, snapshot: Snapshot, point: Array) -> None:
+        self._stage = stage = Stage(snapshot, self._k)
+        now, nbu = snapshot.stages[0], self._dims.nbu
         self._values[:, step] = stage.values(point)[:, 0]
-        self._nominal[..., step] = stage.plan.nominal
-        if now.box_indices[: tube.plan.dims[0].nbu] == stage.plan.box_indices[:nbu]:
+        self._nominal[..., step] = stage.data.nominal
+        if now.box_indices[: snapshot.fitted.dims[0].nbu] == stage.data.box_indices[:nbu]:
             self._nominal[:, :nbu, step] = now.nominal[:, :nbu]
 
         # A parameter that moves at stage 0 has its present value there, and the next step's at
         # stage 1. One that does not may never have been set there. Only the whole run tells which.
-        if self._dims.nh and now.p is not None and now.p.shape == stage.plan.p.shape:
+        if self._dims.nh and now.p is not None and now.p.shape == stage.data.p.shape:
             self._first_p = now.p if self._first_p is None else self._first_p
             self._moves = self._moves | (now.p != self._first_p)
-            if not np.array_equal(now.p, stage.plan.p):
-                self._unsure.append((step, point, now.p, stage.plan.p))
+            if not np.array_equal(now.p, stage.data.p):
+                self._unsure.append((step, point, now.p, stage.data.p))
 
     def result(
         self, tolerance: float | None

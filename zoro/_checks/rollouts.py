@@ -73,12 +73,14 @@ class Rollouts:
         Sigma: Array,
         tolerance: float | None,
     ) -> None:
-        tube, bounds, N = horizon.tube, horizon.bounds, horizon.N
+        snapshot, bounds, N = horizon.snapshot, horizon.bounds, horizon.N
         self._horizon, self._noise, self._roots = horizon, noise, (root(P0), root(Sigma))
         self._stages = horizon.stages
         if W is not None:
-            self._stages = [Stage(tube, horizon.models, k, W) for k in range(N + 1)]
-        self._fresh = bool(tube.plan.spec.parameters and not tube.plan.spec.parameters.constant)
+            self._stages = [Stage(snapshot, k, W) for k in range(N + 1)]
+        self._fresh = bool(
+            snapshot.fitted.spec.parameters and not snapshot.fitted.spec.parameters.constant
+        )
         self._sizes = [len(P0)]
         for k, stage in enumerate(self._stages[:-1]):
             self._sizes += [len(Sigma)] * (k == 0 or self._fresh) + [stage.noise_size]
@@ -88,7 +90,7 @@ class Rollouts:
         self._spans = [slice(*pair) for pair in itertools.pairwise(first)]
         self._at = np.array([bound.at for bound in bounds], dtype=int)
         self._inward = np.array([float(bound.inward) for bound in bounds])
-        self._nominal = np.array([tube.stages[b.stage].nominal[b.side, b.at] for b in bounds])
+        self._nominal = np.array([snapshot.stages[b.stage].nominal[b.side, b.at] for b in bounds])
         self._tightened = np.array([bound.row is not None for bound in bounds], dtype=bool)
 
         self.worst_margins, reach = self._try_worst_sequences()
@@ -97,16 +99,16 @@ class Rollouts:
 
     def _roll(self, units: Iterator[Array], pushes: Pushes | None) -> Iterator[tuple[Array, Array]]:
         """At each stage, the states' offsets from the plan and the constraints' values."""
-        horizon, start = self._horizon, self._stages[0].plan.x[:, None]
+        horizon, start = self._horizon, self._stages[0].data.x[:, None]
         x = start + self._roots[0] @ next(units)
         estimate = np.repeat(start, x.shape[1], axis=1) if horizon.filter else x
         for k, stage in enumerate(self._stages):
-            plan, last = stage.plan, k == horizon.N
+            data, last = stage.data, k == horizon.N
             if k == 0 or (self._fresh and not last):
                 theta = self._roots[1] @ next(units)
-            offset = x - plan.x[:, None]
-            seen = offset if estimate is x else estimate - plan.x[:, None]
-            u = x[:0] if last else plan.u[:, None] - plan.K @ seen
+            offset = x - data.x[:, None]
+            seen = offset if estimate is x else estimate - data.x[:, None]
+            u = x[:0] if last else data.u[:, None] - data.K @ seen
             point = rows(x, u, theta)
             yield offset, stage.values(point)
             if last:
@@ -134,7 +136,7 @@ class Rollouts:
         """Each bound's least margin under all bounds' worst sequences, and its linear reach."""
         bounds = self._horizon.bounds
         least, reach = np.full(len(bounds), np.inf), np.zeros(len(bounds))
-        if not self._horizon.tube.disturbance:
+        if not self._horizon.snapshot.disturbance:
             return None, reach
         for first in range(0, len(bounds), 500):
             some = bounds[first : first + 500]
@@ -147,7 +149,7 @@ class Rollouts:
 
     def _random_pushes(self, rng: np.random.Generator, count: int) -> Pushes | None:
         """Every other rollout keeps its first disturbance, as in a steady wind."""
-        if not (kind := self._horizon.tube.disturbance):
+        if not (kind := self._horizon.snapshot.disturbance):
             return None
         steady: dict[int, Array] = {}
 

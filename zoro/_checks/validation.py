@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._native import Input, showing_progress
 from .._spec import Array, Density, Setting, arrays, violation_rate
-from .._tube import Snapshot, snapshot
+from .._tube import Snapshot, take_snapshot
 from .advice import Evidence, about_lost, remedy
 from .bounds import Bound
 from .horizon import Horizon
@@ -33,32 +33,35 @@ def _allowed(gamma: float, noise: Noise) -> float:
     return violation_rate(max(gamma, 0.0), "any")
 
 
-def _shift(tube: Snapshot, bound: Bound) -> float:
+def _shift(snapshot: Snapshot, bound: Bound) -> float:
     """How far the tube expects the mean to move towards a tightened bound."""
-    return -bound.inward * float(tube.shift[bound.row])
+    return -bound.inward * float(snapshot.shift[bound.row])
 
 
-def _promised_and_asked(tube: Snapshot, bound: Bound, noise: Noise) -> tuple[float, float]:
+def _promised_and_asked(snapshot: Snapshot, bound: Bound, noise: Noise) -> tuple[float, float]:
     if (row := bound.row) is None:
         return 1.0, 1.0
-    deviation, asked = tube.deviations[row], _allowed(float(tube.gamma[bound.side][row]), noise)
+    deviation, asked = (
+        snapshot.deviations[row],
+        _allowed(float(snapshot.gamma[bound.side][row]), noise),
+    )
     if deviation == 0:
-        return 0.0, 0.0 if tube.disturbance else asked
-    worst = tube.worst[row]
-    room = tube.backoffs[bound.side][row] - worst - _shift(tube, bound)
+        return 0.0, 0.0 if snapshot.disturbance else asked
+    worst = snapshot.worst[row]
+    room = snapshot.backoffs[bound.side][row] - worst - _shift(snapshot, bound)
     return _allowed(float(room / deviation), noise), asked
 
 
 def _sequences_with_noise(horizon: Horizon, rollouts: Rollouts) -> list[Pushes]:
     """Random noise must be allowed for on top of the worst disturbance, which random ones rarely
     come near. These are the sequences of the bounds that have the least room for both."""
-    tube, room = horizon.tube, dict[Bound, float]()
+    snapshot, room = horizon.snapshot, dict[Bound, float]()
     if rollouts.worst_margins is None:
         return []
     for bound, margin in zip(horizon.bounds, rollouts.worst_margins, strict=True):
-        if bound.row is not None and (deviation := tube.deviations[bound.row]) > 0:
+        if bound.row is not None and (deviation := snapshot.deviations[bound.row]) > 0:
             # Of those that are active to the solver's accuracy, the last has the most noise.
-            room[bound] = round(margin / deviation - tube.gamma[bound.side][bound.row], 2)
+            room[bound] = round(margin / deviation - snapshot.gamma[bound.side][bound.row], 2)
     chosen: dict[str, Bound] = {}
     for bound in sorted(room, key=lambda bound: (room[bound], -bound.stage)):
         if not chosen or room[bound] < _AMPLE_ROOM:
@@ -95,7 +98,7 @@ class _Judge:
                 bound.position,
                 int(hits[i]) / samples,
                 (float(low[which[i]]), float(high[which[i]])),
-                *_promised_and_asked(self.horizon.tube, bound, self.noise),
+                *_promised_and_asked(self.horizon.snapshot, bound, self.noise),
                 None if worst is None else float(worst[i]),
                 worst is not None and not worst[i] >= -self.rollouts.tolerances[i],
             )
@@ -103,25 +106,27 @@ class _Judge:
         ]
 
     def _advice(self, checks: list[ConstraintCheck], tally: Tally) -> tuple[str, ...]:
-        horizon, tube = self.horizon, self.horizon.tube
+        horizon, snapshot = self.horizon, self.horizon.snapshot
         advice = [about_lost(tally.lost)] if tally.lost else []
         for check in gravest(check for check in checks if check.fails and check.asked < 1)[:2]:
             i = checks.index(check)
             bound: Any = horizon.bounds[i]
             count, (mean, square) = tally.margins[0, i], tally.margins[1:, i] / tally.margins[0, i]
             evidence = Evidence(
-                bound.row in tube.met,
-                tube.backoffs[bound.side][bound.row],
+                bound.row in snapshot.met,
+                snapshot.backoffs[bound.side][bound.row],
                 horizon.margins[i],
                 self.rollouts.tolerances[i],
-                tube.deviations[bound.row],
-                horizon.margins[i] - _shift(tube, bound),
+                snapshot.deviations[bound.row],
+                horizon.margins[i] - _shift(snapshot, bound),
                 mean,
                 np.sqrt(square - mean**2),
                 count,
             )
             if evidence.met or not tally.lost:
-                advice.append(remedy(check, evidence, bool(tube.disturbance), tube.plan.spec.order))
+                advice.append(
+                    remedy(check, evidence, bool(snapshot.disturbance), snapshot.fitted.spec.order)
+                )
         return tuple(advice)
 
     def report(self, tallies: list[Tally]) -> Validation:
@@ -160,10 +165,10 @@ def _looks(samples: object, max_samples: object) -> list[int]:
     return [*looks[:-1], most]
 
 
-def _true(tube: Snapshot, which: Input, stored: Array, value: ArrayLike | None) -> Array:
+def _true(snapshot: Snapshot, which: Input, stored: Array, value: ArrayLike | None) -> Array:
     if value is None:
         return stored
-    (setting,) = tube.plan.settings(which, value)
+    (setting,) = snapshot.fitted.settings(which, value)
     assert isinstance(setting, Setting)
     return setting.data.reshape(stored.shape)
 
@@ -235,18 +240,21 @@ def validate(
     threads = min(len(os.sched_getaffinity(0)), 8) if threads is None else threads
     threads = arrays.count("threads", threads, 1)
 
-    tube = snapshot(solver, with_model=True)
-    true_W = None if W is None else TrueNoise(tube.plan, W)
-    P0, Sigma = _true(tube, Input.P0, tube.P0, P0), _true(tube, Input.Sigma, tube.Sigma, Sigma)
+    snapshot = take_snapshot(solver, with_model=True)
+    true_W = None if W is None else TrueNoise(snapshot.fitted, W)
+    P0, Sigma = (
+        _true(snapshot, Input.P0, snapshot.P0, P0),
+        _true(snapshot, Input.Sigma, snapshot.Sigma, Sigma),
+    )
     with np.errstate(all="ignore"), showing_progress("Validating") as work:
-        horizon = Horizon(tube)
+        horizon = Horizon(snapshot)
         rollouts = Rollouts(horizon, noise, true_W, P0, Sigma, tolerance)
         disturbances = [None, *_sequences_with_noise(horizon, rollouts)]
-        P: list[Any] = [stage.P for stage in tube.stages]
-        means = tube.mean
+        P: list[Any] = [stage.P for stage in snapshot.stages]
+        means = snapshot.mean
         blank = Validation(
             constraints=(),
-            x=arrays.stacked([stage.x for stage in tube.stages]),
+            x=arrays.stacked([stage.x for stage in snapshot.stages]),
             mean=None,
             P=arrays.stacked(P),
             covariance=None,

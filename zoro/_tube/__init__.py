@@ -7,7 +7,7 @@ from .link import TubeLink
 from .measurement import measurement_update
 from .pointer import SolverPtr, address_of
 from .registry import SolverEntry, entry_of, present_entry
-from .snapshots import Scheme, Snapshot, StageSnapshot, snapshot
+from .snapshots import Scheme, Snapshot, StageSnapshot, take_snapshot
 from .tube import Tube, propagate_and_tighten
 
 __all__ = [
@@ -27,5 +27,5 @@ __all__ = [
     "measurement_update",
     "present_entry",
     "propagate_and_tighten",
-    "snapshot",
+    "take_snapshot",
 ]

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
 from .._native import Input
 from .._spec import Array, Plan
 from .link import TubeLink
@@ -51,10 +49,8 @@ class StageSnapshot:
         K, G, W, W_add: The tube's inputs. A G or W that is an expression has its last value.
         disturbance_G, disturbance_size: If there is a disturbance: how it enters, and a box's
             half-widths (nd,) or an ellipsoid's shape (nd, nd).
-        C, V, L: If there is a sensor: dy/dx, the noise's covariance and the Kalman gain of the
-            measurement that follows this stage's step.
-        noise: What the step adds to P along the plan, the uncertain parameters left out. NaN
-            where the model fails there.
+        C, V: If there is a sensor: dy/dx and the noise's covariance of the measurement that follows
+            this stage's step.
         p, scheme: The parameters and the integrator, if the model was asked for.
     """
 
@@ -74,18 +70,16 @@ class StageSnapshot:
     disturbance_size: Array | None = None
     C: Array | None = None
     V: Array | None = None
-    L: Array | None = None
-    noise: Array | None = None
     p: Array | None = None
     scheme: Scheme | None = None
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A tube at one moment. Arrays over the rows follow `plan.rows.rows`.
+    """A tube at one moment. Arrays over the rows follow `fitted.rows.rows`.
 
     Attributes:
-        plan: The spec, fitted to the solver.
+        fitted: The spec, fitted to the solver.
         ocp: The problem that the solver was built from, or None if that is not known.
         backoffs: Of the rows' lower sides, and of their upper sides.
             Each is max(0, gamma deviation + shift towards that side) + worst + the user's own.
@@ -100,7 +94,7 @@ class Snapshot:
         met: The rows whose bounds met instead of crossing.
     """
 
-    plan: Plan
+    fitted: Plan
     ocp: Any
     stages: tuple[StageSnapshot, ...]
     P0: Array
@@ -118,16 +112,15 @@ class Snapshot:
 
 
 def _step(link: TubeLink, k: int) -> dict[str, Any]:
-    """The inputs and results that belong to the step from stage k."""
+    """The inputs that belong to the step from stage k."""
     step = {name: link.input(Input[name], k) for name in ("K", "G", "W", "W_add")}
     if kind := _DISTURBANCES[link.disturbance_kind()]:
         size = link.input(Input.disturbance, k)
         step["disturbance_G"] = link.input(Input.disturbance_G, k)
         step["disturbance_size"] = size[0] if kind == "box" else size
     if link.plan.outputs:
-        step |= {"C": link.input(Input.sensor, k), "V": link.input(Input.V, k), "L": link.L(k)}
-    status, noise = link.random_noise(k)
-    return step | {"noise": noise * np.nan if status else noise}
+        step |= {"C": link.input(Input.sensor, k), "V": link.input(Input.V, k)}
+    return step
 
 
 def _stage(link: TubeLink, k: int, parameters: int | None) -> StageSnapshot:
@@ -152,7 +145,7 @@ def _stage(link: TubeLink, k: int, parameters: int | None) -> StageSnapshot:
     )
 
 
-def snapshot(source: Any, *, with_model: bool = False, stages: int | None = None) -> Snapshot:
+def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None = None) -> Snapshot:
     """Copy a tube and its solver's present data.
 
     Args:
@@ -162,8 +155,8 @@ def snapshot(source: Any, *, with_model: bool = False, stages: int | None = None
     """
     with entry_of(source) as entry:
         link = link_of(source)
-        plan = link.plan
-        sizes: list[int | None] = [None] * (plan.N + 1)
+        fitted = link.plan
+        sizes: list[int | None] = [None] * (fitted.N + 1)
         if with_model:
             sizes = list(link.parameter_sizes(entry.ocp))
             entry.check_model()
@@ -171,10 +164,10 @@ def snapshot(source: Any, *, with_model: bool = False, stages: int | None = None
         copies = tuple(_stage(link, k, size) for k, size in enumerate(sizes[:stages]))
         lower, upper = link.input(Input.gamma, 0)
         mean = None
-        if plan.spec.order == 2:
+        if fitted.spec.order == 2:
             mean = tuple(stage.x + link.drift(k) for k, stage in enumerate(copies))
         return Snapshot(
-            plan=plan,
+            fitted=fitted,
             ocp=entry.ocp,
             stages=copies,
             P0=link.input(Input.P0, 0),

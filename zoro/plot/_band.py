@@ -17,7 +17,7 @@ _Curve = dict[int, tuple[float, Array, int | None]]
 
 
 def _variable(horizon: Horizon, variable: str, index: int) -> _Curve:
-    stages, curve = horizon.tube.stages, _Curve()
+    stages, curve = horizon.snapshot.stages, _Curve()
     index_below("index", index, max(len(getattr(stage, variable)) for stage in stages))
     for k, stage in enumerate(stages):
         if index < len(values := getattr(stage, variable)):
@@ -29,11 +29,14 @@ def _variable(horizon: Horizon, variable: str, index: int) -> _Curve:
 
 def _continues(horizon: Horizon, curve: _Curve, k: int, inner: int) -> bool:
     """Whether the first or last stage has the path's constraint under this name, or another."""
-    if inner not in curve or horizon.tube.stages[k].x.shape != horizon.tube.stages[inner].x.shape:
+    if (
+        inner not in curve
+        or horizon.snapshot.stages[k].x.shape != horizon.snapshot.stages[inner].x.shape
+    ):
         return True
-    own, path = horizon.tube.stages[k], horizon.stages[inner]
-    point, same_p = path.planned.copy(), own.p is not None and own.p.shape == path.plan.p.shape
-    given = np.r_[own.x, own.u if len(own.u) == len(path.plan.u) else []]
+    own, path = horizon.snapshot.stages[k], horizon.stages[inner]
+    point, same_p = path.planned.copy(), own.p is not None and own.p.shape == path.data.p.shape
+    given = np.r_[own.x, own.u if len(own.u) == len(path.data.u) else []]
     point[: len(given), 0] = given
     value = path.values(point, own.p if same_p else None)[curve[inner][2], 0]
     return bool(np.isclose(value, curve[k][0], rtol=1e-6, atol=0))
@@ -42,11 +45,11 @@ def _continues(horizon: Horizon, curve: _Curve, k: int, inner: int) -> bool:
 def _constraint(horizon: Horizon, kind: str, suffix: str, index: int) -> _Curve:
     N, curve = horizon.N, _Curve()
     stages = {"_0": [0], "_e": [N]}.get(suffix, range(N + 1))
-    spans = {k: horizon.tube.plan.dims[k].span(kind) for k in stages if k or kind != "bx"}
+    spans = {k: horizon.snapshot.fitted.dims[k].span(kind) for k in stages if k or kind != "bx"}
     if not any(spans.values()):
         raise ValueError(f"This problem has no {kind}{suffix} constraints")
     index_below("index", index, max(map(len, spans.values())))
-    if kind in ("h", "phi") and horizon.tube.stages[0].p is None:
+    if kind in ("h", "phi") and horizon.snapshot.stages[0].p is None:
         raise UnsupportedError(
             f"Drawing {kind} needs the model: pass zoro.SolverPtr(solver, ocp=ocp)"
         )
@@ -77,7 +80,7 @@ def _curve(horizon: Horizon, variable: str, index: int) -> tuple[_Curve, str]:
     if kind not in ("bx", "bu"):
         return curve, f"{kind}{suffix}[{index}]"
     k = min(curve)
-    entry = int(np.argmax(curve[k][1])) - len(horizon.tube.stages[k].u) * (kind == "bx")
+    entry = int(np.argmax(curve[k][1])) - len(horizon.snapshot.stages[k].u) * (kind == "bx")
     return _curve(horizon, kind[1], entry)
 
 
@@ -122,23 +125,23 @@ def band(
         The axes.
     """
     horizon = horizon_of(solver)
-    tube, (curve, name) = horizon.tube, _curve(horizon, variable, index)
+    snapshot, (curve, name) = horizon.snapshot, _curve(horizon, variable, index)
     length = horizon.N + (not name.startswith("u"))
     value, deviation, shift, worst = np.full((4, length), np.nan)
     nominal, tightened, gammas = np.full((3, 2, length), np.nan)
     for k, (planned, gradient, _) in curve.items():
         value[k], deviation[k] = planned, horizon.deviations(k, gradient[None])[0]
         shift[k], worst[k] = horizon.drift(k, gradient), 0.0
-    if tube.disturbance:
+    if snapshot.disturbance:
         worst[list(curve)] = horizon.worst_case(list(curve), [c[1] for c in curve.values()])[0]
     for bound in horizon.bounds:
         k, side, row = bound.stage, bound.side, bound.row
         if k in curve and bound.at == curve[k][2]:
-            nominal[side, k] = tube.stages[k].nominal[side, bound.at]
+            nominal[side, k] = snapshot.stages[k].nominal[side, bound.at]
             if row is not None:
-                tightened[side, k] = nominal[side, k] + bound.inward * tube.backoffs[side][row]
-                gammas[side, k] = tube.gamma[side][row]
-                deviation[k], shift[k] = tube.deviations[row], tube.shift[row]
+                tightened[side, k] = nominal[side, k] + bound.inward * snapshot.backoffs[side][row]
+                gammas[side, k] = snapshot.gamma[side][row]
+                deviation[k], shift[k] = snapshot.deviations[row], snapshot.shift[row]
 
     own = gammas[gammas > 0]
     scale = float(np.median(own)) if len(own) else usual_gamma(horizon)

@@ -9,7 +9,7 @@ from matplotlib.transforms import ScaledTranslation
 from .._checks import Horizon
 from .._errors import UnsupportedError
 from .._spec import arrays
-from .._tube import snapshot
+from .._tube import take_snapshot
 
 _BELOW = 0.5  # inches from the axes to the legend, for the ticks and the label
 
@@ -65,13 +65,13 @@ def index_below(name: str, index: int, size: int) -> int:
 
 def horizon_of(source: Any) -> Horizon:
     try:
-        return Horizon(snapshot(source, with_model=True))
+        return Horizon(take_snapshot(source, with_model=True))
     except UnsupportedError:  # all but the nonlinear constraints can be drawn without the model
-        return Horizon(snapshot(source))
+        return Horizon(take_snapshot(source))
 
 
 def usual_gamma(horizon: Horizon) -> float:
     """The factor that most backoffs have now."""
-    gammas = [horizon.tube.gamma[b.side][b.row] for b in horizon.bounds if b.row is not None]
+    gammas = [horizon.snapshot.gamma[b.side][b.row] for b in horizon.bounds if b.row is not None]
     used = [gamma for gamma in gammas if gamma > 0]
     return float(np.median(used)) if used else 1.0

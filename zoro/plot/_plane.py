@@ -24,7 +24,7 @@ _COLORS = ("k", "C3", "C1", "C4", "C5", "C6", "C2", "C7")
 
 def _lifted(horizon: Horizon, k: int, pair: list[int], direction: Array) -> Array:
     """A direction in the plane, as a gradient in stage k's (u, x)."""
-    stage = horizon.tube.stages[k]
+    stage = horizon.snapshot.stages[k]
     gradient = np.zeros(len(stage.u) + len(stage.x))
     gradient[np.add(pair, len(stage.u))] = direction
     return gradient
@@ -64,7 +64,7 @@ def _in_plane(horizon: Horizon, pair: list[int]) -> list[tuple[Bound, str]]:
         return bool(gradients[bound.stage][bound.at][plane == inside].any())
 
     def data(bound: Bound) -> tuple[float, bytes]:
-        stage = horizon.tube.stages[bound.stage]
+        stage = horizon.snapshot.stages[bound.stage]
         p = stage.p if bound.field[1:] in ("h", "phi") else None
         return stage.nominal[bound.side, bound.at], b"" if p is None else p.tobytes()
 
@@ -96,7 +96,7 @@ def _draw_constraints(ax: Axes, horizon: Horizon, pair: list[int]) -> bool:
         for row in range(_GRID):
             points[pair] = grid[:, row]
             values[row] = stage.values(points)[bound.at]
-        margin = bound.inward * (values - stage.plan.nominal[bound.side, bound.at])
+        margin = bound.inward * (values - stage.data.nominal[bound.side, bound.at])
         contours: Any = contourpy.contour_generator(grid[0], grid[1], margin, fill_type="OuterCode")
         pieces = [np.r_[line, [[np.nan] * 2]] for line in contours.lines(0.0)]
         if not pieces or any(np.allclose(margin, other, atol=0, equal_nan=True) for other in drawn):
@@ -152,8 +152,8 @@ def ellipses(
         x, P = source if isinstance(source, tuple) else (source.x, source.P)
     else:
         horizon = horizon_of(source)
-        x, P = zip(*((stage.x, stage.P) for stage in horizon.tube.stages), strict=True)
-        mean = horizon.tube.mean
+        x, P = zip(*((stage.x, stage.P) for stage in horizon.snapshot.stages), strict=True)
+        mean = horizon.snapshot.mean
     scale = usual_gamma(horizon) if horizon else 1.0
     scale = scale if gamma is None else arrays.amount("gamma", gamma)
     pair = [index_below("states", i, min(map(len, x))) for i in states]
@@ -168,7 +168,7 @@ def ellipses(
     ax, every = axes(ax), -(-len(x) // _OUTLINES)
     sets = (
         _disturbed_sets(horizon, pair, blocks, scale)
-        if horizon and horizon.tube.disturbance
+        if horizon and horizon.snapshot.disturbance
         else []
     )
     for k, (centre, block) in enumerate(zip(centres, blocks, strict=True)):

@@ -1,6 +1,7 @@
 """One closed loop of a controller and a noisy plant."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,13 +15,13 @@ from .._tube import Snapshot, take_snapshot
 from .controllers import controller_for, tube_of
 from .kalman import filter_step
 from .model import rows
-from .noise import Noise, check_noise, root, unit_noise
+from .noise import Noise, check_noise, extreme_pushes, root, unit_noise
 from .path_margins import PathMargins
-from .plant import Stage, TrueNoise
-from .rollouts import extreme_pushes
+from .plant import Plant
 from .runs import ClosedLoop, StepError
+from .stage import Stage, TrueNoise
 
-Plant: TypeAlias = Callable[[Array, Array, np.random.Generator], ArrayLike]
+OwnPlant: TypeAlias = Callable[[Array, Array, np.random.Generator], ArrayLike]
 Estimator: TypeAlias = Callable[
     [Array, Array | None, np.random.Generator], tuple[ArrayLike, ArrayLike | None]
 ]
@@ -28,52 +29,40 @@ Reference: TypeAlias = ArrayLike | Callable[[int], Mapping[str, Any] | ArrayLike
 
 
 class _World:
-    """The model's first stage as the plant, and the filter of a spec that has a sensor."""
+    """The model's first stage as one plant, with its random streams and its filter."""
 
     def __init__(self, snapshot: Snapshot, x0: Array, seed: int, noise: Noise, W: Any) -> None:
-        self._noise = noise
-        self._true = None if W is None else TrueNoise(snapshot.fitted, W)
+        self._noise, self._true = noise, None if W is None else TrueNoise(snapshot.fitted, W)
         # Separate streams, so that the plant's noise is the same with and without an estimator.
         self.rng = np.random.default_rng(seed)
         streams = np.random.SeedSequence(seed).spawn(2)
         self.sensor_rng, self._push_rng = map(np.random.default_rng, streams)
-        self._theta: Array | None = None
-        self.filter: tuple[Array, Array] | None = None
+        self.plant, self.P = Plant(x0[:, None], None), snapshot.P0
         if snapshot.fitted.spec.sensor:
-            self.filter = x0 + (root(snapshot.P0) @ self._sensor_noise(len(x0)))[:, 0], snapshot.P0
+            self.plant.estimate = self.plant.x + root(self.P) @ self._sensor_noise(len(x0))
 
     def _sensor_noise(self, size: int) -> Array:
         return next(unit_noise(self.sensor_rng, self._noise, 1, [size]))
 
-    def draw(self, snapshot: Snapshot, x: Array, u: Array) -> Array:
+    def apply(self, snapshot: Snapshot, u: Array) -> Array:
         """Draws this step's noise, and gives the plant's point (x, u, theta)."""
         self._snapshot, self._stage = snapshot, Stage(snapshot, 0, self._true)
-        sizes, parameters = (
-            [self._stage.noise_size, len(snapshot.Sigma)],
-            snapshot.fitted.spec.parameters,
-        )
+        sizes = [self._stage.noise_size, len(snapshot.Sigma)]
         self._unit, unit = unit_noise(self.rng, self._noise, 1, sizes)
-        if self._theta is None or (parameters and not parameters.constant):
-            self._theta = root(snapshot.Sigma) @ unit
-        return rows(x[:, None], u[:, None], self._theta)
+        return self.plant.apply(self._stage, u[:, None], lambda: root(snapshot.Sigma) @ unit)
 
-    def advance(self, point: Array) -> Array:
-        stage = self._stage
-        x = stage.advance(point) + stage.noise_root(point) @ self._unit
-        if kind := self._snapshot.disturbance:
-            size = stage.push_matrix.shape[1]
-            x += stage.push(point, extreme_pushes(self._push_rng, kind, size, 1))
-        return x[:, 0]
+    def advance(self) -> Array:
+        stage, kind = self._stage, self._snapshot.disturbance
+        push = extreme_pushes(self._push_rng, kind, stage.push_matrix.shape[1], 1) if kind else None
+        self.plant.advance(stage, self._unit, push)
+        return self.plant.x
 
-    def measure(self, u: Array, x_next: Array) -> None:
+    def observe(self, estimate: Array, u: Array) -> None:
         """Moves the filter on. It knows the tube's noise, and not the true one."""
-        assert self.filter is not None and self._theta is not None
-        (estimate, P), stage = self.filter, Stage(self._snapshot, 0)
-        point = rows(estimate[:, None], u[:, None], 0 * self._theta)
-        step = filter_step(self._snapshot, stage, point, P)
-        y = stage.measure(x_next[:, None], self._theta)
-        y += stage.sensor_root @ self._sensor_noise(len(y))
-        self.filter = (step.x + step.gain @ (y - step.y))[:, 0], step.P
+        snapshot, stage = self._snapshot, Stage(self._snapshot, 0)
+        point = rows(estimate, u, np.zeros(len(snapshot.Sigma)))[:, None]
+        gain, self.P = filter_step(snapshot, stage, point, self.P)
+        self.plant.observe(stage, gain, self._sensor_noise(gain.shape[1]))
 
 
 def _state(name: str, value: object, size: int) -> Array:
@@ -110,41 +99,38 @@ def _references(reference: Any, snapshot: Snapshot) -> Callable[[int], dict[str,
     return window
 
 
+@dataclass
 class Loop:
     """The checked arguments of `simulate` that all runs of a study share."""
 
-    def __init__(
-        self,
-        x0: ArrayLike,
-        steps: int,
-        *,
-        noise: Noise = "gaussian",
-        W: Any = None,
-        iterations: int = 1,
-        before_step: Callable[[Any, int, Array], object] | None = None,
-        plant: Plant | None = None,
-        estimator: Estimator | None = None,
-        reference: Reference | None = None,
-        tolerance: float | None = None,
-    ) -> None:
-        check_noise(noise)
-        hooks = {"before_step": before_step, "plant": plant, "estimator": estimator}
-        for name, hook in hooks.items():
-            if hook is not None and not callable(hook):
+    x0: ArrayLike
+    steps: int
+    noise: Noise = "gaussian"
+    W: ArrayLike | Density | None = None
+    iterations: int = 1
+    before_step: Callable[[Any, int, Array], object] | None = None
+    plant: OwnPlant | None = None
+    estimator: Estimator | None = None
+    reference: Reference | None = None
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        check_noise(self.noise)
+        for name in ("before_step", "plant", "estimator"):
+            if (hook := getattr(self, name)) is not None and not callable(hook):
                 raise TypeError(f"{name} must be a function, not {type(hook).__name__}")
-        if reference is not None and not callable(reference):
-            reference = arrays.finite("reference", reference)
-            if reference.ndim != 2 or not reference.size:
-                raise ValueError(f"reference must have shape (rows, ny), not {reference.shape}")
-        self.x0, self.steps = arrays.vector("x0", x0), arrays.count("steps", steps, 1)
-        self.noise, self.W, self.iterations = noise, W, arrays.count("iterations", iterations, 1)
-        self.before_step, self.plant, self.estimator = before_step, plant, estimator
-        self.reference = reference
-        self.tolerance = None if tolerance is None else arrays.amount("tolerance", tolerance)
+        if self.reference is not None and not callable(self.reference):
+            self.reference = path = arrays.finite("reference", self.reference)
+            if path.ndim != 2 or not path.size:
+                raise ValueError(f"reference must have shape (rows, ny), not {path.shape}")
+        self.x0, self.steps = arrays.vector("x0", self.x0), arrays.count("steps", self.steps, 1)
+        self.iterations = arrays.count("iterations", self.iterations, 1)
+        if self.tolerance is not None:
+            self.tolerance = arrays.amount("tolerance", self.tolerance)
 
     def _estimate(self, world: _World, step: int, x: Array, u: Array | None) -> tuple[Array, Any]:
         if self.estimator is None:
-            return world.filter or (x, None)
+            return (x, None) if (own := world.plant.estimate) is None else (own[:, 0], world.P)
         found = self.estimator(x.copy(), None if u is None else u.copy(), world.sensor_rng)
         if not isinstance(found, tuple) or len(found) != 2:
             raise TypeError("estimator must return a tuple of the estimate and its covariance P0")
@@ -162,6 +148,7 @@ class Loop:
         estimates, (cost, times) = x[:-1].copy(), np.full((2, steps), np.nan)
         x[0] = arrays.vector("x0", self.x0, nx)
         world = _World(snapshot, x[0], seed, self.noise, self.W)
+        filters = world.plant.estimate is not None and not self.estimator
         margins, references = PathMargins(snapshot, steps), _references(self.reference, snapshot)
         outcomes, errors = ["lost"] * steps, list[StepError]()
 
@@ -186,24 +173,23 @@ class Loop:
 
                 snapshot = take_snapshot(solver, with_model=True, stages=2)
                 with np.errstate(all="ignore"):
-                    point = world.draw(snapshot, x[k], u[k])
-                    margins.record(k, snapshot, point)
-                    following: Any = None if self.plant else world.advance(point)
+                    margins.record(k, snapshot, world.apply(snapshot, u[k]))
+                    following: Any = None if self.plant else world.advance()
                 if self.plant:
                     following = self.plant(x[k].copy(), u[k].copy(), world.rng)
                 following = _state(f"The plant's state after step {k}", following, nx)
                 if not np.isfinite(following).all():
                     note(k, NumericalError("The plant's next state is not finite, so the run ends"))
                     break
-                x[k + 1] = following
-                if world.filter and not self.estimator:
+                x[k + 1], world.plant.x = following, following[:, None]
+                if filters:
                     with np.errstate(all="ignore"):
-                        world.measure(u[k], following)
+                        world.observe(estimates[k], u[k])
 
         with np.errstate(all="ignore"):
             least, each, broken = margins.result(self.tolerance)
         failures = tuple(k for k, outcome in enumerate(outcomes) if outcome != "solved")
-        seen = estimates if self.estimator or world.filter else None
+        seen = estimates if self.estimator or filters else None
         return ClosedLoop(
             x,
             u,
@@ -230,7 +216,7 @@ def simulate(
     W: ArrayLike | Density | None = None,
     iterations: int = 1,
     before_step: Callable[[Any, int, Array], object] | None = None,
-    plant: Plant | None = None,
+    plant: OwnPlant | None = None,
     estimator: Estimator | None = None,
     reference: Reference | None = None,
     tolerance: float | None = None,
@@ -276,16 +262,7 @@ def simulate(
         A `ClosedLoop`.
     """
     loop = Loop(
-        x0,
-        steps,
-        noise=noise,
-        W=W,
-        iterations=iterations,
-        before_step=before_step,
-        plant=plant,
-        estimator=estimator,
-        reference=reference,
-        tolerance=tolerance,
+        x0, steps, noise, W, iterations, before_step, plant, estimator, reference, tolerance
     )
     seed = arrays.count("seed", seed, 0)
     with showing_progress("Simulating", loop.steps) as work:

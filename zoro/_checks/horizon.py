@@ -11,7 +11,7 @@ from .._tube import Snapshot
 from .bounds import Bound, limits, tolerance_for
 from .kalman import FilterStep, filter_along
 from .model import models_of
-from .plant import Stage
+from .stage import Stage
 
 
 class Horizon:

@@ -9,16 +9,14 @@ from .._spec import Array
 from .._tube import Snapshot
 from .model import rows
 from .noise import root
-from .plant import Stage
+from .stage import Stage
 
 _STEP = 1e-2  # of central differences, in standard deviations
 
 
 class FilterStep(NamedTuple):
-    """The predicted state and measurement, as columns; the gain; the covariance afterwards."""
+    """The gain, and the covariance after the measurement."""
 
-    x: Array
-    y: Array
     gain: Array
     P: Array
 
@@ -36,10 +34,10 @@ def filter_step(snapshot: Snapshot, stage: Stage, point: Array, P: Array) -> Fil
     The filter counts parameters that are drawn anew as noise. It knows nothing of constant ones,
     nor of a bounded disturbance.
     """
-    parameters, nx, count = snapshot.fitted.spec.parameters, len(P), snapshot.fitted.parameters
+    nx, count = len(P), snapshot.fitted.parameters
     directions = np.zeros((len(point), nx + count))
     directions[:nx, :nx] = root(P)
-    if parameters and not parameters.constant:
+    if stage.redraws:
         directions[-count:, nx:] = root(snapshot.Sigma)
     x, spread = _along(stage.advance, point, directions)
     spread = np.hstack([spread, stage.noise_root(point)])
@@ -50,11 +48,11 @@ def filter_step(snapshot: Snapshot, stage: Stage, point: Array, P: Array) -> Fil
     spread = np.hstack([spread, np.zeros((len(x), len(y)))])
     scale = np.linalg.norm(seen, axis=1)
     if not np.isfinite(scale).all():
-        return FilterStep(x, y, np.full((len(x), len(y)), np.nan), np.full((len(x),) * 2, np.nan))
+        return FilterStep(np.full((len(x), len(y)), np.nan), np.full((len(x),) * 2, np.nan))
     scale[scale == 0] = 1.0
     gain = spread @ np.linalg.pinv(seen / scale[:, None], 1e-8) / scale
     left = spread - gain @ seen
-    return FilterStep(x, y, gain, left @ left.T)
+    return FilterStep(gain, left @ left.T)
 
 
 def filter_along(snapshot: Snapshot, stages: list[Stage]) -> list[FilterStep]:

@@ -37,6 +37,12 @@ def unit_noise(
         yield block
 
 
+def extreme_pushes(rng: np.random.Generator, kind: str, size: int, count: int) -> Array:
+    """Random corners of the unit cube, or points on the unit sphere."""
+    direction = rng.standard_normal((size, count))
+    return np.sign(direction) if kind == "box" else direction / np.linalg.norm(direction, axis=0)
+
+
 def root(covariance: Array) -> Array:
     """Cholesky's factor of a semidefinite (n, n), or of one per sample in (n, n, count).
 

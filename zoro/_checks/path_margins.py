@@ -5,7 +5,7 @@ import numpy as np
 from .._spec import Array
 from .._tube import Snapshot
 from .bounds import every_side, is_limit, tolerance_for
-from .plant import Stage
+from .stage import Stage
 
 
 class PathMargins:

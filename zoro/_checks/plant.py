@@ -1,166 +1,45 @@
-"""The nonlinear system that a tube stands for, one stage at a time."""
+"""The true system under noise, for the rollouts of a plan and for closed loops alike."""
 
-import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from .._native import Input
-from .._spec import Array, Density, Plan, arrays
-from .._tube import Snapshot
-from .model import models_of, rows
-from .noise import accumulated, recent_root, root, times
+from .._spec import Array
+from .model import rows
+from .stage import Stage
 
 
-class TrueNoise:
-    """A W that the user gave in place of the tube's, checked. `G` is None to keep the tube's."""
-
-    def __init__(self, fitted: Plan, W: Any) -> None:
-        self.continuous = isinstance(W, Density)
-        W, G = (W.Qc, W.G) if self.continuous else (W, None)
-        self.W = self._checked(fitted, Input.W, W)
-        self.G = None if G is None else self._checked(fitted, Input.G, G)
-
-    @staticmethod
-    def _checked(fitted: Plan, which: Input, value: Any) -> list[Array]:
-        matrices = arrays.matrices(which.name, value, symmetric=which == Input.W)
-        fitted.check_shapes(which, matrices, arrays.shape_of(value))
-        return fitted.per_stage(which.name, matrices)
-
-
-class Stage:
-    """Stage k of a snapshot, for samples in columns. A `point` is (x, u, theta), stacked.
+class Plant:
+    """Samples in columns. A step is `apply`, `advance`, and with a sensor `observe`.
 
     Attributes:
-        data: The snapshot's copy of this stage.
+        x: The true states.
+        estimate: What a filter makes of them, or None.
     """
 
-    def __init__(self, snapshot: Snapshot, k: int, true: TrueNoise | None = None) -> None:
-        self.data: Any = snapshot.stages[k]
-        self._snapshot, self._k, self._true = snapshot, k, true
-        self._models, self._dims = models_of(snapshot), snapshot.fitted.dims[k]
-        self._continuous = true.continuous if true else snapshot.continuous
-        nx, nu = self._dims.nx, self._dims.nu
-        self._boxes = [(i - nu) % (nx + nu) for i in self.data.box_indices]
-        self._guess = np.concatenate([np.zeros(nx), self.data.z])
-        scheme, following = self.data.scheme, snapshot.stages[k + 1 : k + 2]
-        if following and scheme and scheme.kind == "implicit":
-            self._guess[:nx] = (following[0].x - self.data.x) / scheme.dt
+    def __init__(self, x: Array, estimate: Array | None) -> None:
+        self.x, self.estimate = x, estimate
+        self._theta: Array | None = None
 
-    @functools.cached_property
-    def planned(self) -> Array:
-        """The plan's own point."""
-        return rows(self.data.x, self.data.u, np.zeros(self._snapshot.fitted.parameters))[:, None]
+    def apply(self, stage: Stage, u: Array, draw_parameters: Callable[[], Array]) -> Array:
+        """Gives the point (x, u, theta) that the step starts from."""
+        if self._theta is None or stage.redraws:
+            self._theta = draw_parameters()
+        self._u, self._point = u, rows(self.x, u, self._theta)
+        return self._point
 
-    def values(self, point: Array, p: Array | None = None) -> Array:
-        """Every constraint's value, with other parameters if `p` is given."""
-        d, data = self._dims, self.data
-        parts = [point.take(self._boxes, axis=0)]
-        if d.ng:
-            parts.append(np.roll(data.DC[: d.ng], -d.nu, axis=1) @ point[: d.nx + d.nu])
-        if d.nh and not self._models:
-            parts.append(np.full((d.nh, point.shape[1]), np.nan))
-        elif d.nh:
-            parts.append(
-                self._models[self._k].constraints(point, data.p if p is None else p, self._guess)
-            )
-        return np.concatenate(parts)
+    def advance(self, stage: Stage, unit_noise: Array, unit_push: Array | None) -> None:
+        self.x = x = stage.advance(self._point)
+        x += stage.noise(self._point, unit_noise)
+        if unit_push is not None:
+            x += stage.push(self._point, unit_push)
+        if not np.isfinite(np.vdot(x, x)):
+            x[:, ~np.isfinite(x).all(axis=0)] = np.nan
 
-    def advance(self, point: Array) -> Array:
-        """The next state, without noise."""
-        return self._models[self._k].advance(self.data.scheme, point, self.data.p, self._guess)
-
-    @property
-    def noise_size(self) -> int:
-        """How many random numbers a step takes."""
-        return self._dims.nx if self._continuous else self._snapshot.fitted.nw[self._k]
-
-    def _expression(self, name: str, which: Input) -> Any:
-        """This stage's expression for an input, if one still decides it."""
-        if name not in self._snapshot.from_model:
-            return None
-        value = self._snapshot.fitted.expressions[which]
-        value = value[self._k] if isinstance(value, tuple) else value
-        return value if arrays.is_symbolic(value) else None
-
-    def _source(self, name: str) -> Any:
-        """G or W, as a matrix or an expression."""
-        if given := getattr(self._true, name, None):
-            return given[self._k]
-        expression = self._expression(name, Input[name])
-        return getattr(self.data, name) if expression is None else expression
-
-    def _at(self, name: str, value: Any, point: Array) -> Array:
-        if isinstance(value, np.ndarray):
-            return value
-        return self._models[self._k].evaluate(name, value, point, self.data.p)
-
-    def _density(self, start: Array, end: Array) -> Array:
-        """The root of what white noise adds, along the line from one point to the next state."""
-        if self.data.scheme.kind == "discrete":
-            raise ValueError("W can be a Density only for a model in continuous time")
-
-        def local(fraction: float) -> tuple[Array, Array]:
-            point = start.copy()
-            point[: len(end)] += fraction * (end - start[: len(end)])
-            G, W = (self._at(name, self._source(name), point) for name in "GW")
-            G, W = G.reshape(G.shape[:2]), W.reshape(W.shape[:2]) + self.data.W_add
-            return self._models[self._k].slope(point, self.data.p, self._guess), G @ W @ G.T
-
-        return root(accumulated(local, self.data.scheme.dt))
-
-    @functools.cached_property
-    def _fixed_root(self) -> Array | None:
-        """What turns unit noise into the state's, if that is the same for all samples."""
-        if self._continuous:
-            return self._density(self.planned, self.advance(self.planned))
-        G, W = self._source("G"), self._source("W")
-        numeric = isinstance(G, np.ndarray) and isinstance(W, np.ndarray)
-        return G @ recent_root(W + self.data.W_add) if numeric else None
-
-    def noise(self, point: Array, unit: Array) -> Array:
-        """What unit noise adds to the next state. A density is integrated along the plan."""
-        if self._fixed_root is not None:
-            return self._fixed_root @ unit
-        G, W = (self._at(name, self._source(name), point) for name in "GW")
-        added = self.data.W_add if W.ndim == 2 else self.data.W_add[..., None]
-        return times(G, times(root(W + added), unit))
-
-    def noise_root(self, point: Array) -> Array:
-        """The matrix that turns unit noise into the next state's, at one point."""
-        if self._continuous:
-            return self._density(point, self.advance(point))
-        if self._fixed_root is not None:
-            return self._fixed_root
-        return self.noise(np.repeat(point, self.noise_size, axis=1), np.eye(self.noise_size))
-
-    @functools.cached_property
-    def _extent(self) -> Array:
-        """Maps the unit cube or ball to the set that holds the disturbance."""
-        size = self.data.disturbance_size
-        return np.diag(size) if self._snapshot.disturbance == "box" else root(size)
-
-    @property
-    def push_matrix(self) -> Array:
-        """What a disturbance in the unit cube or ball adds to the next state, at the plan."""
-        return self.data.disturbance_G @ self._extent
-
-    def push(self, point: Array, unit: Array) -> Array:
-        """The same for each sample, at its own point."""
-        if (G := self._expression("disturbance", Input.disturbance_G)) is None:
-            return self.push_matrix @ unit
-        return times(self._at("The disturbance's G", G, point), self._extent @ unit)
-
-    @functools.cached_property
-    def sensor_root(self) -> Array:
-        """Turns unit noise into that of the measurement after this step."""
-        return root(self.data.V)
-
-    def measure(self, x_next: Array, theta: Array) -> Array:
-        """The measurement after this step, without noise."""
-        k, y = self._k, self._expression("sensor", Input.sensor)
-        if y is None:
-            return self.data.C @ x_next
-        p: Any = self._snapshot.stages[k + 1].p
-        values = self._models[k + 1].evaluate("The sensor's y", y, rows(x_next, theta), p, False)
-        return values.reshape(-1, x_next.shape[1])
+    def observe(self, stage: Stage, gain: Array, unit_noise: Array) -> None:
+        """Measures the new state, and corrects the prediction of the nominal model by it."""
+        assert self.estimate is not None and self._theta is not None
+        y, nominal = stage.measure(self.x, self._theta), 0 * self._theta
+        y += stage.sensor_root @ unit_noise
+        self.estimate = stage.advance(rows(self.estimate, self._u, nominal))
+        self.estimate += gain @ (y - stage.measure(self.estimate, nominal))

@@ -16,9 +16,9 @@ import numpy as np
 
 from .._spec import Array
 from .horizon import Horizon
-from .model import rows
-from .noise import Noise, root, unit_noise
-from .plant import Stage, TrueNoise
+from .noise import Noise, extreme_pushes, root, unit_noise
+from .plant import Plant
+from .stage import Stage, TrueNoise
 
 BLOCK = 2500
 # Gives each sample's disturbance at a step, in the unit cube or ball.
@@ -55,12 +55,6 @@ class Tally:
             own += more
 
 
-def extreme_pushes(rng: np.random.Generator, kind: str, size: int, count: int) -> Array:
-    """Random corners of the unit cube, or points on the unit sphere."""
-    direction = rng.standard_normal((size, count))
-    return np.sign(direction) if kind == "box" else direction / np.linalg.norm(direction, axis=0)
-
-
 class Rollouts:
     """`W`, `P0` and `Sigma` are the true ones. `tolerance` is None for each bound's own."""
 
@@ -78,12 +72,9 @@ class Rollouts:
         self._stages = horizon.stages
         if W is not None:
             self._stages = [Stage(snapshot, k, W) for k in range(N + 1)]
-        self._fresh = bool(
-            snapshot.fitted.spec.parameters and not snapshot.fitted.spec.parameters.constant
-        )
         self._sizes = [len(P0)]
         for k, stage in enumerate(self._stages[:-1]):
-            self._sizes += [len(Sigma)] * (k == 0 or self._fresh) + [stage.noise_size]
+            self._sizes += [len(Sigma)] * (k == 0 or stage.redraws) + [stage.noise_size]
             self._sizes += [len(stage.sensor_root)] if horizon.filter else []
 
         first = np.searchsorted([bound.stage for bound in bounds], range(N + 2))
@@ -101,31 +92,16 @@ class Rollouts:
         """At each stage, the states' offsets from the plan and the constraints' values."""
         horizon, start = self._horizon, self._stages[0].data.x[:, None]
         x = start + self._roots[0] @ next(units)
-        estimate = np.repeat(start, x.shape[1], axis=1) if horizon.filter else x
+        plant = Plant(x, np.repeat(start, x.shape[1], axis=1) if horizon.filter else None)
         for k, stage in enumerate(self._stages):
-            data, last = stage.data, k == horizon.N
-            if k == 0 or (self._fresh and not last):
-                theta = self._roots[1] @ next(units)
-            offset = x - data.x[:, None]
-            seen = offset if estimate is x else estimate - data.x[:, None]
-            u = x[:0] if last else data.u[:, None] - data.K @ seen
-            point = rows(x, u, theta)
-            yield offset, stage.values(point)
-            if last:
-                return
-
-            x = stage.advance(point)
-            x += stage.noise(point, next(units))
-            if pushes:
-                x += stage.push(point, pushes(k))
-            if not np.isfinite(np.vdot(x, x)):
-                x[:, ~np.isfinite(x).all(axis=0)] = np.nan
-            if not horizon.filter:
-                estimate = x
-                continue
-            y = stage.measure(x, theta) + stage.sensor_root @ next(units)
-            estimate = stage.advance(rows(estimate, u, 0 * theta))
-            estimate += horizon.filter[k].gain @ (y - stage.measure(estimate, 0 * theta))
+            data, offset = stage.data, plant.x - stage.data.x[:, None]
+            seen = offset if plant.estimate is None else plant.estimate - data.x[:, None]
+            u = offset[:0] if k == horizon.N else data.u[:, None] - data.K @ seen
+            yield offset, stage.values(plant.apply(stage, u, lambda: self._roots[1] @ next(units)))
+            if k < horizon.N:
+                plant.advance(stage, next(units), pushes(k) if pushes else None)
+                if horizon.filter:
+                    plant.observe(stage, horizon.filter[k].gain, next(units))
 
     def _least_margins(self, span: slice, values: Array) -> Array:
         at, inward = self._at[span], self._inward[span]

@@ -15,8 +15,8 @@ from .bounds import Bound
 from .horizon import Horizon
 from .intervals import check_confidence, rate_interval
 from .noise import Noise, check_noise
-from .plant import TrueNoise
 from .rollouts import BLOCK, Pushes, Rollouts, Tally
+from .stage import TrueNoise
 from .verdicts import ConstraintCheck, Validation, gravest
 
 _FIRST_LOOK = 4 * BLOCK

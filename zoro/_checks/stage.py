@@ -1,0 +1,169 @@
+"""The nonlinear system that a tube stands for, one stage at a time."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._native import Input
+from .._spec import Array, Density, Plan, arrays
+from .._tube import Snapshot
+from .model import models_of, rows
+from .noise import accumulated, recent_root, root, times
+
+
+class TrueNoise:
+    """A W that the user gave in place of the tube's, checked. `G` is None to keep the tube's."""
+
+    def __init__(self, fitted: Plan, W: Any) -> None:
+        self.continuous = isinstance(W, Density)
+        W, G = (W.Qc, W.G) if self.continuous else (W, None)
+        self.W = self._checked(fitted, Input.W, W)
+        self.G = None if G is None else self._checked(fitted, Input.G, G)
+
+    @staticmethod
+    def _checked(fitted: Plan, which: Input, value: Any) -> list[Array]:
+        matrices = arrays.matrices(which.name, value, symmetric=which == Input.W)
+        fitted.check_shapes(which, matrices, arrays.shape_of(value))
+        return fitted.per_stage(which.name, matrices)
+
+
+class Stage:
+    """Stage k of a snapshot, for samples in columns. A `point` is (x, u, theta), stacked.
+
+    Attributes:
+        data: The snapshot's copy of this stage.
+        redraws: Whether the uncertain parameters are drawn anew for its step.
+    """
+
+    def __init__(self, snapshot: Snapshot, k: int, true: TrueNoise | None = None) -> None:
+        self.data: Any = snapshot.stages[k]
+        self._snapshot, self._k, self._true = snapshot, k, true
+        self._models, self._dims = models_of(snapshot), snapshot.fitted.dims[k]
+        parameters = snapshot.fitted.spec.parameters
+        self.redraws = bool(parameters and not parameters.constant and k < snapshot.fitted.N)
+        self._continuous = true.continuous if true else snapshot.continuous
+        nx, nu = self._dims.nx, self._dims.nu
+        self._boxes = [(i - nu) % (nx + nu) for i in self.data.box_indices]
+        self._guess = np.concatenate([np.zeros(nx), self.data.z])
+        scheme, following = self.data.scheme, snapshot.stages[k + 1 : k + 2]
+        if following and scheme and scheme.kind == "implicit":
+            self._guess[:nx] = (following[0].x - self.data.x) / scheme.dt
+
+    @functools.cached_property
+    def planned(self) -> Array:
+        """The plan's own point."""
+        return rows(self.data.x, self.data.u, np.zeros(self._snapshot.fitted.parameters))[:, None]
+
+    def values(self, point: Array, p: Array | None = None) -> Array:
+        """Every constraint's value, with other parameters if `p` is given."""
+        d, data = self._dims, self.data
+        parts = [point.take(self._boxes, axis=0)]
+        if d.ng:
+            parts.append(np.roll(data.DC[: d.ng], -d.nu, axis=1) @ point[: d.nx + d.nu])
+        if d.nh and not self._models:
+            parts.append(np.full((d.nh, point.shape[1]), np.nan))
+        elif d.nh:
+            parts.append(
+                self._models[self._k].constraints(point, data.p if p is None else p, self._guess)
+            )
+        return np.concatenate(parts)
+
+    def advance(self, point: Array) -> Array:
+        """The next state, without noise."""
+        return self._models[self._k].advance(self.data.scheme, point, self.data.p, self._guess)
+
+    @property
+    def noise_size(self) -> int:
+        """How many random numbers a step takes."""
+        return self._dims.nx if self._continuous else self._snapshot.fitted.nw[self._k]
+
+    def _expression(self, name: str, which: Input) -> Any:
+        """This stage's expression for an input, if one still decides it."""
+        if name not in self._snapshot.from_model:
+            return None
+        value = self._snapshot.fitted.expressions[which]
+        value = value[self._k] if isinstance(value, tuple) else value
+        return value if arrays.is_symbolic(value) else None
+
+    def _source(self, name: str) -> Any:
+        """G or W, as a matrix or an expression."""
+        if given := getattr(self._true, name, None):
+            return given[self._k]
+        expression = self._expression(name, Input[name])
+        return getattr(self.data, name) if expression is None else expression
+
+    def _at(self, name: str, value: Any, point: Array) -> Array:
+        if isinstance(value, np.ndarray):
+            return value
+        return self._models[self._k].evaluate(name, value, point, self.data.p)
+
+    def _density(self, start: Array, end: Array) -> Array:
+        """The root of what white noise adds, along the line from one point to the next state."""
+        if self.data.scheme.kind == "discrete":
+            raise ValueError("W can be a Density only for a model in continuous time")
+
+        def local(fraction: float) -> tuple[Array, Array]:
+            point = start.copy()
+            point[: len(end)] += fraction * (end - start[: len(end)])
+            G, W = (self._at(name, self._source(name), point) for name in "GW")
+            G, W = G.reshape(G.shape[:2]), W.reshape(W.shape[:2]) + self.data.W_add
+            return self._models[self._k].slope(point, self.data.p, self._guess), G @ W @ G.T
+
+        return root(accumulated(local, self.data.scheme.dt))
+
+    @functools.cached_property
+    def _fixed_root(self) -> Array | None:
+        """What turns unit noise into the state's, if that is the same for all samples."""
+        if self._continuous:
+            return self._density(self.planned, self.advance(self.planned))
+        G, W = self._source("G"), self._source("W")
+        numeric = isinstance(G, np.ndarray) and isinstance(W, np.ndarray)
+        return G @ recent_root(W + self.data.W_add) if numeric else None
+
+    def noise(self, point: Array, unit: Array) -> Array:
+        """What unit noise adds to the next state. Many samples share the density of the plan."""
+        if self._continuous and point.shape[1] == 1:
+            return self.noise_root(point) @ unit
+        if self._fixed_root is not None:
+            return self._fixed_root @ unit
+        G, W = (self._at(name, self._source(name), point) for name in "GW")
+        added = self.data.W_add if W.ndim == 2 else self.data.W_add[..., None]
+        return times(G, times(root(W + added), unit))
+
+    def noise_root(self, point: Array) -> Array:
+        """The matrix that turns unit noise into the next state's, at one point."""
+        if self._continuous:
+            return self._density(point, self.advance(point))
+        return self.noise(np.repeat(point, self.noise_size, axis=1), np.eye(self.noise_size))
+
+    @functools.cached_property
+    def _extent(self) -> Array:
+        """Maps the unit cube or ball to the set that holds the disturbance."""
+        size = self.data.disturbance_size
+        return np.diag(size) if self._snapshot.disturbance == "box" else root(size)
+
+    @property
+    def push_matrix(self) -> Array:
+        """What a disturbance in the unit cube or ball adds to the next state, at the plan."""
+        return self.data.disturbance_G @ self._extent
+
+    def push(self, point: Array, unit: Array) -> Array:
+        """The same for each sample, at its own point."""
+        if (G := self._expression("disturbance", Input.disturbance_G)) is None:
+            return self.push_matrix @ unit
+        return times(self._at("The disturbance's G", G, point), self._extent @ unit)
+
+    @functools.cached_property
+    def sensor_root(self) -> Array:
+        """Turns unit noise into that of the measurement after this step."""
+        return root(self.data.V)
+
+    def measure(self, x_next: Array, theta: Array) -> Array:
+        """The measurement after this step, without noise."""
+        k, y = self._k, self._expression("sensor", Input.sensor)
+        if y is None:
+            return self.data.C @ x_next
+        p: Any = self._snapshot.stages[k + 1].p
+        values = self._models[k + 1].evaluate("The sensor's y", y, rows(x_next, theta), p, False)
+        return values.reshape(-1, x_next.shape[1])

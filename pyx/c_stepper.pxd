@@ -81,6 +81,9 @@ cdef extern from "zoro/stepper.h" nogil:
     zoro_status zoro_solve(
         zoro_stepper *stepper, const zoro_sample *sample, const zoro_solve_options *options,
         zoro_convergence *result)
+    zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample *sample)
+    void zoro_keep_plan(zoro_stepper *stepper)
+    void zoro_fall_back(zoro_stepper *stepper, const double *x, double *u0)
     void zoro_shift(zoro_stepper *stepper)
     void zoro_initialize(
         zoro_stepper *stepper, const double *x, int same_x, const double *u, int same_u)

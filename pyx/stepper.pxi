@@ -171,6 +171,16 @@ cdef class Stepper:
             status = control.zoro_solve(self.pointer, &sample, &options, &result)
         return status, result
 
+    def apply_sample(self, x0, yref, yref_e, p):
+        cdef control.zoro_sample sample = stagewise_sample(x0, yref, yref_e, p)
+        return control.zoro_apply_sample(self.pointer, &sample)
+
+    def keep_plan(self):
+        control.zoro_keep_plan(self.pointer)
+
+    def fall_back(self, cnp.ndarray x not None, cnp.ndarray u0 not None):
+        control.zoro_fall_back(self.pointer, data(x), data(u0))
+
     def shift(self):
         control.zoro_shift(self.pointer)
 

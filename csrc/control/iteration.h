@@ -70,7 +70,6 @@ ZORO_API void zoro_clear_solver_memory(zoro_link *link, int all_guesses);
 
 /* sample.c */
 ZORO_API size_t zoro_sample_data_size(const zoro_stepper *stepper);
-ZORO_API zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample *sample);
 ZORO_API void zoro_undo_sample(zoro_stepper *stepper, const zoro_sample *sample);
 
 /* relaxation.c */

@@ -82,7 +82,7 @@ static zoro_status give_way(zoro_stepper *stepper, int shifted)
 }
 
 /* u = u_plan - K (x - x_plan), at the stage of the last good plan that belongs to this sample. */
-static void apply_old_law(zoro_stepper *stepper, int shifted, double *u0)
+static void apply_old_law(zoro_stepper *stepper, int shifted, const double *x, double *u0)
 {
     zoro_link *link = stepper->link;
     const zoro_stage *first = link->stage;
@@ -97,15 +97,26 @@ static void apply_old_law(zoro_stepper *stepper, int shifted, double *u0)
         k--;
     const double *planned = first[zoro_max(k - stepper->shifts, 0)].ux;
 
-    zoro_first_state(link, stepper->state);
     zoro_get(link->tube, ZORO_K, k, stepper->gain);
     for (int i = 0; i < nu; i++) {
         double feedback = 0.0;
         for (int j = 0; j < nx; j++)
-            feedback += stepper->gain[i * nx + j] * (stepper->state[j] - planned[nu + j]);
+            feedback += stepper->gain[i * nx + j] * (x[j] - planned[nu + j]);
         u0[i] = planned[i] - (isfinite(feedback) && stepper->has_plan ? feedback : 0.0);
     }
     zoro_clip(link, 0, 0, nu, u0);
+}
+
+ZORO_API void zoro_keep_plan(zoro_stepper *stepper)
+{
+    zoro_save_iterate(stepper->link, stepper->saved_iterate);
+    stepper->has_plan = 1;
+    stepper->age = stepper->shifts = 0;
+}
+
+ZORO_API void zoro_fall_back(zoro_stepper *stepper, const double *x, double *u0)
+{
+    apply_old_law(stepper, 0, x, u0);
 }
 
 /* Fails only for what no retry can mend, such as a custom update's error. */
@@ -126,7 +137,8 @@ ZORO_API zoro_status zoro_recover(zoro_stepper *stepper, zoro_status cause, int 
         report->outcome = ZORO_RELAXED;
     }
     if (zoro_is_recoverable(status)) {
-        apply_old_law(stepper, shifted, u0);
+        zoro_first_state(stepper->link, stepper->state);
+        apply_old_law(stepper, shifted, stepper->state, u0);
         report->violation = report->nominal_violation = 0.0;
         report->outcome = ZORO_FALLBACK;
     } else if (status) {

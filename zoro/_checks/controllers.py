@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._control import ZoroSolver
+from .._control import SpareStepper, ZoroSolver
 from .._errors import ModelMismatchError, QPError, UnsupportedError, ZoroError
-from .._spec import Array, arrays
-from .._tube import Snapshot, Tube, entry_of, take_snapshot
+from .._spec import Array
+from .._tube import Tube, entry_of
 from .runs import OUTCOMES
 
 # acados's statuses that leave a usable iterate: success, and out of iterations or of time.
@@ -44,44 +44,32 @@ def tube_of(solver: Any) -> Tube:
     return tube
 
 
-def _feedback_law(tube: Snapshot, age: int, x: Array) -> Array:
-    """The control of a plan that is `age` steps old, within the bounds of the first stage."""
-    plan: Any = tube.stages[min(age, tube.fitted.N - 1)]
-    u = plan.u - plan.K @ (x - plan.x)
-    u, first = np.where(np.isfinite(u), u, np.nan_to_num(plan.u)), tube.stages[0]
-    bounded = first.box_indices[: tube.fitted.dims[0].nbu]
-    u[bounded] = np.clip(u[bounded], *first.nominal[:, : len(bounded)])
-    return u
-
-
 class Controller:
     """Subclasses run the solver. If they raise, the last good plan's feedback law steps in."""
 
     def __init__(self, solver: Any, iterations: int) -> None:
-        self._solver, self._iterations, self._age = solver, iterations, 0
+        self._solver, self._iterations, self._stepper = solver, iterations, SpareStepper(solver)
         self._started = False
 
     def _solve(self, x: Array, keywords: Mapping[str, Any], decision: Decision) -> None:
         raise NotImplementedError
 
-    def _last_good_plan(self) -> Snapshot:
-        return take_snapshot(self._solver)
-
     def decide(self, x: Array, keywords: Mapping[str, Any]) -> Decision:
         decision, start = Decision(np.empty(0)), time.perf_counter()
         try:
             self._solve(x, keywords, decision)
-            self._age = 0
         except Exception as error:
             if not self._started and isinstance(error, _SLIPS):
                 raise
-            self._age += 1
             decision.errors.append(error)
-            decision.outcome = "fallback"
-            decision.u = _feedback_law(self._last_good_plan(), self._age, x)
+            decision.outcome, decision.u = "fallback", np.empty(self._stepper.dims[0].nu)
+            with self._stepper.following():
+                self._stepper.fall_back(np.array(x), decision.u)
         decision.seconds, self._started = time.perf_counter() - start, True
         if decision.outcome != "fallback":
             decision.cost = float(self._solver.get_cost())
+            with self._stepper.following():
+                self._stepper.keep_plan()
         return decision
 
 
@@ -108,39 +96,19 @@ class _Stock(Controller):
 
     def __init__(self, solver: Any, iterations: int) -> None:
         super().__init__(solver, iterations)
-        self._tube, self._good = tube_of(solver), take_snapshot(solver)
+        self._tube, self._controls = tube_of(solver), self._stepper.trajectory(True)
         if not self._tube.automatic:
             raise ZoroError(
                 "This solver's own solve() does not update its tube: use zoro.attach(solver, spec)"
             )
-        first, self._N = self._good.fitted.dims[0], self._good.fitted.N
-        self._order = [i - first.nu for i in self._good.stages[0].box_indices[first.nbu :]]
-        if sorted(self._order) != list(range(first.nx)):
-            raise ValueError("x0 needs a bound on every state at stage 0: set ocp.constraints.x0")
-        if self._good.ocp.solver_options.nlp_solver_type == "SQP_RTI":
+        if entry_of(solver).ocp.solver_options.nlp_solver_type == "SQP_RTI":
             solver.options_set("rti_phase", 0)
 
-    def _last_good_plan(self) -> Snapshot:
-        return self._good
-
-    def _per_stage(self, name: str, value: Any, count: int) -> list[Array]:
-        array = arrays.finite(name, value)
-        if array.ndim == 2 and len(array) != count:
-            raise ValueError(f"{name} must have one row, or one per stage: {count}")
-        return list(array) if array.ndim == 2 else [arrays.vector(name, array)] * count
-
-    def _set(self, yref: Any = None, yref_e: Any = None, p: Any = None, **rest: Any) -> None:
-        solver, N = self._solver, self._N
-        references = {} if yref is None else dict(enumerate(self._per_stage("yref", yref, N)))
-        references |= {} if yref_e is None else {N: arrays.vector("yref_e", yref_e)}
-        for k, value in references.items():
-            try:
-                solver.cost_set(k, "yref", value)
-            except Exception as error:
-                raise ValueError(f"The reference at stage {k} does not fit: {error}") from error
-        for k, value in enumerate([] if p is None else self._per_stage("p", p, N + 1)):
-            # acados ends the process on a wrong size.
-            solver.set(k, "p", arrays.vector("p", value, np.size(self._good.ocp.parameter_values)))
+    def _set(
+        self, x: Array, yref: Any = None, yref_e: Any = None, p: Any = None, **rest: Any
+    ) -> None:
+        with (stepper := self._stepper).following() as link:
+            link.require(stepper.apply_sample(stepper.state(x), *stepper.sample(yref, yref_e, p)))
         if rest:
             self._tube.set(**rest)
 
@@ -154,15 +122,13 @@ class _Stock(Controller):
     def _restart(self, x: Array) -> None:
         solver = self._solver
         solver.reset()
-        for k in range(self._N + 1):
+        for k, u in enumerate(self._controls):
             solver.set(k, "x", x)
-            if k < self._N:
-                solver.set(k, "u", self._good.stages[k].u)
+            solver.set(k, "u", u)
+        solver.set(len(self._controls), "x", x)
 
     def _solve(self, x: Array, keywords: Mapping[str, Any], decision: Decision) -> None:
-        self._set(**keywords)
-        for side in ("lbx", "ubx"):
-            self._solver.constraints_set(0, side, x[self._order])
+        self._set(x, **keywords)
         try:
             self._iterate()
         except ZoroError as error:
@@ -175,7 +141,7 @@ class _Stock(Controller):
     def decide(self, x: Array, keywords: Mapping[str, Any]) -> Decision:
         decision = super().decide(x, keywords)
         if decision.outcome != "fallback":
-            self._good = take_snapshot(self._solver)
+            self._controls = self._stepper.trajectory(True)
         elif np.isfinite(x).all():
             self._restart(x)
         return decision

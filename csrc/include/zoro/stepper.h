@@ -102,6 +102,12 @@ ZORO_API zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, doub
 ZORO_API int zoro_stepper_takes_state(const zoro_stepper *stepper);
 ZORO_API int zoro_stepper_prepared(const zoro_stepper *stepper);
 
+/* For steps that something else takes: write their data, take the present iterate as the last good
+ * plan, and after a failure return to that plan and apply its feedback law at x. */
+ZORO_API zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample *sample);
+ZORO_API void zoro_keep_plan(zoro_stepper *stepper);
+ZORO_API void zoro_fall_back(zoro_stepper *stepper, const double *x, double *u0);
+
 /* Moves the plan and its multipliers one stage on. */
 ZORO_API void zoro_shift(zoro_stepper *stepper);
 /* A fresh guess: x and u for every stage, or with `same` one for all. NULL is the present first

@@ -1,0 +1,21 @@
+"""Gives the checks a stepper of their own, on a `ZoroSolver` and on a stock solver alike."""
+
+from typing import Any
+
+from .._tube import TubeLink, entry_of
+from .solver import ZoroSolver
+from .stepper import Stepper
+
+
+class SpareStepper(Stepper):
+    """It takes no steps. Its last good plan is the one that it finds, until `keep_plan`."""
+
+    def __init__(self, solver: Any) -> None:
+        acados = solver.acados if isinstance(solver, ZoroSolver) else solver
+        with entry_of(solver) as entry:
+            super().__init__(solver, entry, acados, None, (), "raise", False)
+            self.adopt(entry.require_tube())
+
+    def adopt(self, link: TubeLink) -> None:
+        super().adopt(link)
+        self.keep_plan()

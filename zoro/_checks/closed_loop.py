@@ -25,6 +25,7 @@ OwnPlant: TypeAlias = Callable[[Array, Array, np.random.Generator], ArrayLike]
 Estimator: TypeAlias = Callable[
     [Array, Array | None, np.random.Generator], tuple[ArrayLike, ArrayLike | None]
 ]
+Before: TypeAlias = Callable[[int], object]
 Reference: TypeAlias = ArrayLike | Callable[[int], Mapping[str, Any] | ArrayLike]
 
 
@@ -136,7 +137,7 @@ class Loop:
             raise TypeError("estimator must return a tuple of the estimate and its covariance P0")
         return _state(f"The estimate at step {step}", found[0], len(x)), found[1]
 
-    def run(self, solver: Any, seed: int, before: Callable[[int], object]) -> ClosedLoop:
+    def run(self, solver: Any, seed: int, before: Before) -> ClosedLoop:
         """`before` is told of each step, and may raise to end the run."""
         tube_of(solver)
         snapshot = take_snapshot(solver, with_model=True, stages=2)
@@ -190,20 +191,8 @@ class Loop:
             least, each, broken = margins.result(self.tolerance)
         failures = tuple(k for k, outcome in enumerate(outcomes) if outcome != "solved")
         seen = estimates if self.estimator or filters else None
-        return ClosedLoop(
-            x,
-            u,
-            least,
-            failures,
-            each,
-            broken,
-            tuple(outcomes),
-            tuple(errors),
-            cost,
-            times,
-            seen,
-            seed,
-        )
+        record = each, broken, tuple(outcomes), tuple(errors), cost, times
+        return ClosedLoop(x, u, least, failures, *record, seen, seed)
 
 
 def simulate(

@@ -104,14 +104,6 @@ class _Stock(Controller):
         if entry_of(solver).ocp.solver_options.nlp_solver_type == "SQP_RTI":
             solver.options_set("rti_phase", 0)
 
-    def _set(
-        self, x: Array, yref: Any = None, yref_e: Any = None, p: Any = None, **rest: Any
-    ) -> None:
-        with (stepper := self._stepper).following() as link:
-            link.require(stepper.apply_sample(stepper.state(x), *stepper.sample(yref, yref_e, p)))
-        if rest:
-            self._tube.set(**rest)
-
     def _iterate(self) -> None:
         for _ in range(self._iterations):
             status = self._solver.solve()
@@ -128,7 +120,12 @@ class _Stock(Controller):
         solver.set(len(self._controls), "x", x)
 
     def _solve(self, x: Array, keywords: Mapping[str, Any], decision: Decision) -> None:
-        self._set(x, **keywords)
+        stepper, inputs = self._stepper, dict(keywords)
+        with stepper.following() as link:
+            sample = stepper.sample(*(inputs.pop(name, None) for name in ("yref", "yref_e", "p")))
+            link.require(stepper.apply_sample(stepper.state(x), *sample))
+        if inputs:
+            self._tube.set(**inputs)
         try:
             self._iterate()
         except ZoroError as error:

@@ -9,7 +9,7 @@ from .._errors import NotLinearizedError
 from .._spec import Array
 from .._tube import Snapshot
 from .bounds import Bound, limits, tolerance_for
-from .kalman import FilterStep, filter_along
+from .kalman import filter_along
 from .model import models_of
 from .stage import Stage
 
@@ -20,6 +20,7 @@ class Horizon:
     Attributes:
         stages: The N + 1 stages, as the tube models them.
         bounds: Every finite bound of every stage, tightened or not, in the order of the stages.
+        gains: The filter's, for the measurement after each step; none without a sensor.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -29,10 +30,7 @@ class Horizon:
         self.models = models_of(snapshot)
         self.stages = [Stage(snapshot, k) for k in range(self.N + 1)]
         self.bounds = [bound for k in range(self.N + 1) for bound in limits(snapshot, k)]
-
-    @functools.cached_property
-    def filter(self) -> list[FilterStep]:
-        return filter_along(self.snapshot, self.stages) if self.models else []
+        self.gains, self._errors = filter_along(snapshot, self.stages if self.models else [])
 
     @functools.cached_property
     def values(self) -> list[Array]:
@@ -56,8 +54,8 @@ class Horizon:
         P: Any = self.snapshot.stages[k].P
         both = by_x + by_estimate
         variance = np.sum(both @ P * both, axis=1)
-        if self.filter:  # the estimate's error is uncorrelated with it, and the feedback misses it
-            error = self.filter[k - 1].P if k else self.snapshot.P0
+        if self.gains:  # the estimate's error is uncorrelated with it, and the feedback misses it
+            error = self._errors[k]
             variance += np.sum(by_x @ error * by_x - both @ error * both, axis=1)
         return np.sqrt(np.maximum(variance, 0.0))
 
@@ -65,10 +63,8 @@ class Horizon:
         """How far the mean of a tube of order 2 moves a function with this gradient in (u, x)."""
         if self.snapshot.mean is None:
             return 0.0
-        return float(
-            np.add(*self._split(k, gradient[None]))[0]
-            @ (self.snapshot.mean[k] - self.snapshot.stages[k].x)
-        )
+        offset = self.snapshot.mean[k] - self.snapshot.stages[k].x
+        return float(np.add(*self._split(k, gradient[None]))[0] @ offset)
 
     def worst_case(self, at: list[int], gradients: list[Array]) -> tuple[Array, list[Array]]:
         """How far the disturbance can raise each function of (u, x) at its stage in `at`.
@@ -86,9 +82,7 @@ class Horizon:
                 )
             stage = self.stages[k - 1]
             # What the measurement does not correct stays with the estimate's own prediction.
-            seen = (
-                by_estimate @ self.filter[k - 1].gain @ stage.data.C if self.filter else by_estimate
-            )
+            seen = by_estimate @ self.gains[k - 1] @ stage.data.C if self.gains else by_estimate
             by_x, by_estimate = by_x + seen, by_estimate - seen
 
             effect = (by_x @ stage.push_matrix).T

@@ -1,7 +1,6 @@
 """An extended Kalman filter on the sampled model, apart from the one that the tube assumes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +13,6 @@ from .stage import Stage
 _STEP = 1e-2  # of central differences, in standard deviations
 
 
-class FilterStep(NamedTuple):
-    """The gain, and the covariance after the measurement."""
-
-    gain: Array
-    P: Array
-
-
 def _along(function: Callable[[Array], Array], at: Array, directions: Array) -> tuple[Array, Array]:
     """A function's value, and its derivative along each column."""
     values = function(rows(at + _STEP * np.hstack([0 * at, directions, -directions])))
@@ -28,8 +20,8 @@ def _along(function: Callable[[Array], Array], at: Array, directions: Array) -> 
     return values[:, :1], (ahead - behind) / (2 * _STEP)
 
 
-def filter_step(snapshot: Snapshot, stage: Stage, point: Array, P: Array) -> FilterStep:
-    """From an estimate (x, u, 0) with covariance P, over one step and its measurement.
+def filter_step(snapshot: Snapshot, stage: Stage, point: Array, P: Array) -> tuple[Array, Array]:
+    """The gain and the next P, from an estimate (x, u, 0) over one step and its measurement.
 
     The filter counts parameters that are drawn anew as noise. It knows nothing of constant ones,
     nor of a bounded disturbance.
@@ -48,18 +40,18 @@ def filter_step(snapshot: Snapshot, stage: Stage, point: Array, P: Array) -> Fil
     spread = np.hstack([spread, np.zeros((len(x), len(y)))])
     scale = np.linalg.norm(seen, axis=1)
     if not np.isfinite(scale).all():
-        return FilterStep(np.full((len(x), len(y)), np.nan), np.full((len(x),) * 2, np.nan))
+        return np.full((len(x), len(y)), np.nan), np.full((len(x),) * 2, np.nan)
     scale[scale == 0] = 1.0
     gain = spread @ np.linalg.pinv(seen / scale[:, None], 1e-8) / scale
     left = spread - gain @ seen
-    return FilterStep(gain, left @ left.T)
+    return gain, left @ left.T
 
 
-def filter_along(snapshot: Snapshot, stages: list[Stage]) -> list[FilterStep]:
-    """The filter's N steps along the plan; none without a sensor."""
-    steps: list[FilterStep] = []
+def filter_along(snapshot: Snapshot, stages: list[Stage]) -> tuple[list[Array], list[Array]]:
+    """The N gains along the plan, none without a sensor; and the error's covariance by stage."""
+    gains, errors = [], [snapshot.P0]
     for stage in stages[:-1] if snapshot.fitted.spec.sensor else ():
-        steps.append(
-            filter_step(snapshot, stage, stage.planned, steps[-1].P if steps else snapshot.P0)
-        )
-    return steps
+        gain, P = filter_step(snapshot, stage, stage.planned, errors[-1])
+        gains.append(gain)
+        errors.append(P)
+    return gains, errors

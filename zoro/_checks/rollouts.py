@@ -75,7 +75,7 @@ class Rollouts:
         self._sizes = [len(P0)]
         for k, stage in enumerate(self._stages[:-1]):
             self._sizes += [len(Sigma)] * (k == 0 or stage.redraws) + [stage.noise_size]
-            self._sizes += [len(stage.sensor_root)] if horizon.filter else []
+            self._sizes += [len(stage.sensor_root)] if horizon.gains else []
 
         first = np.searchsorted([bound.stage for bound in bounds], range(N + 2))
         self._spans = [slice(*pair) for pair in itertools.pairwise(first)]
@@ -92,7 +92,7 @@ class Rollouts:
         """At each stage, the states' offsets from the plan and the constraints' values."""
         horizon, start = self._horizon, self._stages[0].data.x[:, None]
         x = start + self._roots[0] @ next(units)
-        plant = Plant(x, np.repeat(start, x.shape[1], axis=1) if horizon.filter else None)
+        plant = Plant(x, np.repeat(start, x.shape[1], axis=1) if horizon.gains else None)
         for k, stage in enumerate(self._stages):
             data, offset = stage.data, plant.x - stage.data.x[:, None]
             seen = offset if plant.estimate is None else plant.estimate - data.x[:, None]
@@ -100,8 +100,8 @@ class Rollouts:
             yield offset, stage.values(plant.apply(stage, u, lambda: self._roots[1] @ next(units)))
             if k < horizon.N:
                 plant.advance(stage, next(units), pushes(k) if pushes else None)
-                if horizon.filter:
-                    plant.observe(stage, horizon.filter[k].gain, next(units))
+                if horizon.gains:
+                    plant.observe(stage, horizon.gains[k], next(units))
 
     def _least_margins(self, span: slice, values: Array) -> Array:
         at, inward = self._at[span], self._inward[span]

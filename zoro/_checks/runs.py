@@ -5,7 +5,6 @@ import math
 import textwrap
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -93,9 +92,6 @@ class ClosedLoop(Storable):
     def __str__(self) -> str:
         return _summary(f"A closed loop of {len(self.u):,} steps", Study((0,), (self,)))
 
-    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
-        printer.text(str(self))
-
 
 @dataclass(frozen=True)
 class Study(Storable):
@@ -173,9 +169,6 @@ class Study(Storable):
         return _summary(
             f"A study of {len(self.runs):,} runs of {len(self.runs[0].u):,} steps", self
         )
-
-    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
-        printer.text(str(self))
 
 
 def _mean(values: Array) -> float:

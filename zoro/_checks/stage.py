@@ -78,9 +78,9 @@ class Stage:
         """How many random numbers a step takes."""
         return self._dims.nx if self._continuous else self._snapshot.fitted.nw[self._k]
 
-    def _expression(self, name: str, which: Input) -> Any:
+    def _expression(self, which: Input) -> Any:
         """This stage's expression for an input, if one still decides it."""
-        if name not in self._snapshot.from_model:
+        if which not in self._snapshot.from_model:
             return None
         value = self._snapshot.fitted.expressions[which]
         value = value[self._k] if isinstance(value, tuple) else value
@@ -90,7 +90,7 @@ class Stage:
         """G or W, as a matrix or an expression."""
         if given := getattr(self._true, name, None):
             return given[self._k]
-        expression = self._expression(name, Input[name])
+        expression = self._expression(Input[name])
         return getattr(self.data, name) if expression is None else expression
 
     def _at(self, name: str, value: Any, point: Array) -> Array:
@@ -150,7 +150,7 @@ class Stage:
 
     def push(self, point: Array, unit: Array) -> Array:
         """The same for each sample, at its own point."""
-        if (G := self._expression("disturbance", Input.disturbance_G)) is None:
+        if (G := self._expression(Input.disturbance_G)) is None:
             return self.push_matrix @ unit
         return times(self._at("The disturbance's G", G, point), self._extent @ unit)
 
@@ -161,7 +161,7 @@ class Stage:
 
     def measure(self, x_next: Array, theta: Array) -> Array:
         """The measurement after this step, without noise."""
-        k, y = self._k, self._expression("sensor", Input.sensor)
+        k, y = self._k, self._expression(Input.sensor)
         if y is None:
             return self.data.C @ x_next
         p: Any = self._snapshot.stages[k + 1].p

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._native import Progress, showing_progress
 from .._spec import arrays, unknown
-from .closed_loop import Loop
+from .closed_loop import Before, Loop
 from .controllers import tube_of
 from .runs import ClosedLoop, Study
 
@@ -23,13 +23,7 @@ class _Stopped(Exception):
     pass
 
 
-def _run(
-    factory: Callable[[], Any],
-    loop: Loop,
-    seed: int,
-    nominal: bool,
-    before: Callable[[int], object],
-) -> ClosedLoop:
+def _run(factory: Any, loop: Loop, seed: int, nominal: bool, before: Before) -> ClosedLoop:
     # A solver of its own: QP solvers and integrators remember things that no reset clears.
     solver, loop = factory(), copy.copy(loop)
     loop.estimator = copy.deepcopy(loop.estimator)

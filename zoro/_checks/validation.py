@@ -41,14 +41,10 @@ def _shift(snapshot: Snapshot, bound: Bound) -> float:
 def _promised_and_asked(snapshot: Snapshot, bound: Bound, noise: Noise) -> tuple[float, float]:
     if (row := bound.row) is None:
         return 1.0, 1.0
-    deviation, asked = (
-        snapshot.deviations[row],
-        _allowed(float(snapshot.gamma[bound.side][row]), noise),
-    )
-    if deviation == 0:
+    asked = _allowed(float(snapshot.gamma[bound.side][row]), noise)
+    if (deviation := snapshot.deviations[row]) == 0:
         return 0.0, 0.0 if snapshot.disturbance else asked
-    worst = snapshot.worst[row]
-    room = snapshot.backoffs[bound.side][row] - worst - _shift(snapshot, bound)
+    room = snapshot.backoffs[bound.side][row] - snapshot.worst[row] - _shift(snapshot, bound)
     return _allowed(float(room / deviation), noise), asked
 
 
@@ -82,11 +78,8 @@ class _Judge:
 
     def _checks(self, tallies: list[Tally]) -> list[ConstraintCheck]:
         """One for each bound, with its highest rate under any of the disturbances."""
-        bounds, samples, worst = (
-            self.horizon.bounds,
-            tallies[0].samples,
-            self.rollouts.worst_margins,
-        )
+        bounds, worst = self.horizon.bounds, self.rollouts.worst_margins
+        samples = tallies[0].samples
         hits = np.max([tally.hits for tally in tallies], axis=0)
         claims = max(sum(bound.row is not None for bound in bounds), 1) * len(tallies) * self.looks
         distinct, which = np.unique(hits, return_inverse=True)
@@ -107,6 +100,7 @@ class _Judge:
 
     def _advice(self, checks: list[ConstraintCheck], tally: Tally) -> tuple[str, ...]:
         horizon, snapshot = self.horizon, self.horizon.snapshot
+        order = snapshot.fitted.spec.order
         advice = [about_lost(tally.lost)] if tally.lost else []
         for check in gravest(check for check in checks if check.fails and check.asked < 1)[:2]:
             i = checks.index(check)
@@ -124,9 +118,7 @@ class _Judge:
                 count,
             )
             if evidence.met or not tally.lost:
-                advice.append(
-                    remedy(check, evidence, bool(snapshot.disturbance), snapshot.fitted.spec.order)
-                )
+                advice.append(remedy(check, evidence, bool(snapshot.disturbance), order))
         return tuple(advice)
 
     def report(self, tallies: list[Tally]) -> Validation:
@@ -165,7 +157,8 @@ def _looks(samples: object, max_samples: object) -> list[int]:
     return [*looks[:-1], most]
 
 
-def _true(snapshot: Snapshot, which: Input, stored: Array, value: ArrayLike | None) -> Array:
+def _true(snapshot: Snapshot, which: Input, value: ArrayLike | None) -> Array:
+    stored: Array = getattr(snapshot, which.name)
     if value is None:
         return stored
     (setting,) = snapshot.fitted.settings(which, value)
@@ -242,10 +235,7 @@ def validate(
 
     snapshot = take_snapshot(solver, with_model=True)
     true_W = None if W is None else TrueNoise(snapshot.fitted, W)
-    P0, Sigma = (
-        _true(snapshot, Input.P0, snapshot.P0, P0),
-        _true(snapshot, Input.Sigma, snapshot.Sigma, Sigma),
-    )
+    P0, Sigma = _true(snapshot, Input.P0, P0), _true(snapshot, Input.Sigma, Sigma)
     with np.errstate(all="ignore"), showing_progress("Validating") as work:
         horizon = Horizon(snapshot)
         rollouts = Rollouts(horizon, noise, true_W, P0, Sigma, tolerance)

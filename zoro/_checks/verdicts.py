@@ -272,6 +272,3 @@ class Validation(Storable):
 
     def __repr__(self) -> str:
         return f"<Validation: {'; '.join(self._headlines())}>"
-
-    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
-        printer.text(str(self))

@@ -44,7 +44,10 @@ class Record:
 
 
 class Storable(Record):
-    """Gives a dataclass `save` and `load`."""
+    """Gives a dataclass `save` and `load`. A notebook shows it as `print` does."""
+
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        printer.text(str(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result to a file, which `load` reads.

@@ -9,18 +9,8 @@ from .link import TubeLink
 from .registry import entry_of
 from .tube import link_of
 
-_SCHEMES: tuple[Literal["discrete", "explicit", "implicit"], ...] = (
-    "discrete",
-    "explicit",
-    "implicit",
-)
-_DISTURBANCES: tuple[Literal["box", "ellipsoid"] | None, ...] = (None, "box", "ellipsoid")
-_EXPRESSIONS = {
-    "G": Input.G,
-    "W": Input.W,
-    "disturbance": Input.disturbance_G,
-    "sensor": Input.sensor,
-}
+_SCHEMES: Any = ("discrete", "explicit", "implicit")
+_DISTURBANCES: Any = (None, "box", "ellipsoid")
 
 
 @dataclass(frozen=True)
@@ -90,7 +80,7 @@ class Snapshot:
         mean: Each stage's mean state, or None at order 1.
         continuous: Whether W and W_add are densities.
         disturbance: Its kind, if there is one.
-        from_model: Which of "G", "W", "disturbance" and "sensor" an expression still decides.
+        from_model: The inputs that an expression still decides.
         met: The rows whose bounds met instead of crossing.
     """
 
@@ -107,7 +97,7 @@ class Snapshot:
     mean: tuple[Array, ...] | None
     continuous: bool
     disturbance: Literal["box", "ellipsoid"] | None
-    from_model: frozenset[str]
+    from_model: frozenset[Input]
     met: list[int]
 
 
@@ -180,6 +170,6 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
             mean=mean,
             continuous=link.continuous(),
             disturbance=_DISTURBANCES[link.disturbance_kind()],
-            from_model=frozenset(name for name, i in _EXPRESSIONS.items() if link.from_model(i)),
+            from_model=frozenset(filter(link.from_model, fitted.expressions)),
             met=link.met(),
         )

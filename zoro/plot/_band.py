@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from .._checks import Horizon
 from .._errors import UnsupportedError
 from .._spec import Array, arrays
-from ._frame import axes, horizon_of, index_below, legend, usual_gamma
+from ._frame import axes, horizon_of, index_below, legend, usual_gamma, whole_ticks
 
 # Per stage: the value, the gradient in (u, x), and its place among the constraints, if any.
 _Curve = dict[int, tuple[float, Array, int | None]]
@@ -29,12 +28,9 @@ def _variable(horizon: Horizon, variable: str, index: int) -> _Curve:
 
 def _continues(horizon: Horizon, curve: _Curve, k: int, inner: int) -> bool:
     """Whether the first or last stage has the path's constraint under this name, or another."""
-    if (
-        inner not in curve
-        or horizon.snapshot.stages[k].x.shape != horizon.snapshot.stages[inner].x.shape
-    ):
-        return True
     own, path = horizon.snapshot.stages[k], horizon.stages[inner]
+    if inner not in curve or own.x.shape != path.data.x.shape:
+        return True
     point, same_p = path.planned.copy(), own.p is not None and own.p.shape == path.data.p.shape
     given = np.r_[own.x, own.u if len(own.u) == len(path.data.u) else []]
     point[: len(given), 0] = given
@@ -164,6 +160,6 @@ def band(
     if np.any(np.abs(shift) > visible):
         ax.plot(stages, value + shift, ":", color="C1", label="mean")
     ax.set(xlabel="stage", ylabel=name, ylim=seen)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins="auto", steps=[1, 2, 5, 10]))
+    whole_ticks(ax)
     legend(ax)
     return ax

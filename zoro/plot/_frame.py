@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from .._checks import Horizon
@@ -55,6 +56,10 @@ def legend(ax: Axes) -> None:
         room = min((size.height - taken) / figure.bbox.height, box.height / 2)
         ax.set_position((box.x0, box.y0 + room, box.width, box.height - room))
         ax.set_in_layout(True)
+
+
+def whole_ticks(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins="auto", steps=[1, 2, 5, 10]))
 
 
 def index_below(name: str, index: int, size: int) -> int:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter
 
 from .._checks import ClosedLoop, ConstraintCheck, Study, Validation, gravest
 from .._spec import Array, unknown
-from ._frame import axes, legend
+from ._frame import axes, legend, whole_ticks
 
 _MOST_BOUNDS = 4
 _COLORS = ("C0", "C1", "C2", "C4", "C5", "C6", "C9", "C8")
@@ -17,10 +17,6 @@ _TITLES = {
     "fails": "The tube does not hold",
     "inconclusive": "Inconclusive",
 }
-
-
-def _whole_ticks(ax: Axes) -> None:
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins="auto", steps=[1, 2, 5, 10]))
 
 
 def _draw_rates(ax: Axes, checks: list[ConstraintCheck], N: int, bars: bool, **look: Any) -> None:
@@ -72,16 +68,8 @@ def validation(report: Validation, *, ax: Axes | None = None) -> Axes:
         ax.axhline(shown[0].asked, color="k", linestyle="--", linewidth=1, label="asked for")
     for name in others[:_MOST_BOUNDS]:
         checks = [check for check in report.unprotected if check.name == name]
-        _draw_rates(
-            ax,
-            checks,
-            N,
-            False,
-            color=next(colors),
-            marker="s",
-            fillstyle="none",
-            label=f"{name}, not tightened",
-        )
+        look = {"color": next(colors), "marker": "s", "fillstyle": "none"}
+        _draw_rates(ax, checks, N, False, label=f"{name}, not tightened", **look)
     for mark, label, marked in (
         ("rx", "above what was asked", [c for c in shown if c.interval[0] > c.asked]),
         ("r+", "broken by its worst disturbance", [c for c in shown if c.broken_by_worst]),
@@ -103,7 +91,7 @@ def validation(report: Validation, *, ax: Axes | None = None) -> Axes:
         title=f"{_TITLES[report.verdict]} ({report.samples:,} rollouts)"
         + "\nUnprotected bounds are broken" * bool(others),
     )
-    _whole_ticks(ax)
+    whole_ticks(ax)
     legend(ax)
     return ax
 
@@ -165,6 +153,6 @@ def study(result: Study | ClosedLoop, bound: str | None = None, *, ax: Axes | No
         ylabel=f"distance to {bound or 'the nearest tightened bound'}",
         title=f"Median and range of {runs:,} runs" if runs > 1 else "One run",
     )
-    _whole_ticks(ax)
+    whole_ticks(ax)
     legend(ax)
     return ax

@@ -24,6 +24,14 @@ _PATH_LOOP = re.compile(
 _IN = "capsule->nlp_config, capsule->nlp_dims, capsule->nlp_in"
 _OPTS = "capsule->nlp_config, capsule->nlp_opts"
 _CALLBACKS = ("n_in", "n_out", "sparsity_in", "sparsity_out", "work")
+# CasADi's last argument is an int, where this acados passes a pointer.
+_CALL = """
+static int NAME_call(const double **arg, double **res, int *iw, double *w, void *mem)
+{
+    (void)mem;
+    return NAME(arg, res, iw, w, 0);
+}
+"""
 
 
 class _Source:
@@ -64,12 +72,13 @@ def _first_stage_functions(ocp: Any, source: _Source, header: _Source) -> None:
         return
     options = {"casadi_int": "int", "casadi_real": "double"}
     code = ca.CodeGenerator(f"{source.name}_first_stage", options)
-    create, attach, whole, sparse, free = [], [], [], [], []
+    calls, create, attach, whole, sparse, free = [], [], [], [], [], []
     for i, (field, function) in enumerate(functions.items()):
         code.add(function)
         member, symbol = f"capsule->first_stage[{i}]", function.name()
+        calls += [_CALL.replace("NAME", symbol)]
         create += [
-            f"{member}.casadi_fun = {symbol};",
+            f"{member}.casadi_fun = {symbol}_call;",
             *(f"{member}.casadi_{callback} = {symbol}_{callback};" for callback in _CALLBACKS),
             f"external_function_param_casadi_create(&{member}, NP);",
         ]
@@ -80,7 +89,7 @@ def _first_stage_functions(ocp: Any, source: _Source, header: _Source) -> None:
 
     member = f"external_function_param_casadi first_stage[{len(functions)}];"
     header.add(r"unsigned int nlp_np;", [member])
-    source.add_definitions(code.dump())
+    source.add_definitions("".join([code.dump(), *calls]))
     source.add_to_creation("_create_3_", create)
     source.add_to_creation("_create_5_", attach)
     end = r"\(.*?(?=\s*return solver_status;)"

@@ -17,7 +17,9 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from .._errors import UnsupportedError
 from .._native import ROOT, run_tool
+from .._spec import arrays
 from .attributes import watch_fields
 from .ocp import is_a, is_empty, is_ocp, models
 from .release import Release
@@ -89,6 +91,7 @@ def adapt(release: Release, package: Path) -> Release:
         watch_fields(release, group, package.resolve())
     _translate_for_solver(release)
     _announce_calls(release)
+    _check_new_grids(release.module.AcadosOcpSolver)
     _load_the_library_that_was_built()
     return release
 
@@ -118,6 +121,28 @@ def _announce_calls(release: Release) -> None:
     batch = getattr(release.module, "AcadosOcpBatchSolver", None)
     if hasattr(batch, "_create_missing_solvers"):
         wrap(batch, "_create_missing_solvers")(functools.partial(announce, "growth"))
+
+
+def _check_new_grids(kind: Any) -> None:
+    @wrap(kind, "set_new_time_steps")
+    def _(original: Any, solver: Any, new_time_steps: Any) -> None:
+        # acados reads any array as doubles in a row, and keeps it to compare the next one with.
+        steps = arrays.vector("new_time_steps", new_time_steps).copy()
+        if not steps.size or steps.min() <= 0:
+            raise ValueError(f"new_time_steps must be positive lengths of time, not {steps}")
+        original(solver, steps)
+
+    @wrap(kind, "update_qp_solver_cond_N")
+    def _(original: Any, solver: Any, qp_solver_cond_N: Any) -> None:
+        # acados would end the process.
+        blocks = arrays.count("qp_solver_cond_N", qp_solver_cond_N, 1)
+        options = as_built[solver].solver_options if solver in as_built else None
+        if options and "FULL" in options.qp_solver and blocks != options.qp_solver_cond_N:
+            raise UnsupportedError(
+                f"qp_solver_cond_N has no meaning for {options.qp_solver}. "
+                "Build the solver with the qp_solver PARTIAL_CONDENSING_HPIPM."
+            )
+        original(solver, blocks)
 
 
 def _translate_for_solver(release: Release) -> None:

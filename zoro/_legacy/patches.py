@@ -120,6 +120,9 @@ def _show_time_grid(ocp: Any) -> None:
     """Scripts read both forms of the grid after a build, and the translation takes them back."""
     options = ocp.solver_options
     if "N_horizon" in vars(options) and options.N_horizon and not is_translated(ocp):
+        if is_empty(options.time_steps) and not is_empty(options.shooting_nodes):
+            options.time_steps = np.diff(options.shooting_nodes)
+            return
         if is_empty(options.time_steps):
             options.time_steps = np.full(options.N_horizon, options.tf / options.N_horizon)
         options.shooting_nodes = np.append(0.0, np.cumsum(options.time_steps))

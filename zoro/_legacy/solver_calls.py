@@ -95,6 +95,10 @@ class _Changes(_Solver):  # type: ignore[misc]
             raise needs_newer("get_iterate of an earlier iteration")
         return super().get_iterate(iteration)
 
+    def set_new_time_steps(self, new_time_steps: Any) -> None:
+        super().set_new_time_steps(new_time_steps)
+        self.ocp.solver_options.time_steps = np.array(new_time_steps, float).ravel()
+
     def reset(self, reset_qp_solver_mem: int = 1, **newer: bool) -> None:
         for name in filter(newer.get, newer):
             raise needs_newer(f"reset({name}=True)")

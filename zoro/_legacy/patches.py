@@ -78,8 +78,8 @@ def _extend_solver(release: OldRelease) -> None:
         with translated(ocp, release):
             tracked = is_modern(ocp) and not is_multiphase(ocp)
             proceed()
-            if not release.has_first_stage:
-                solver_source.extend(ocp)
+            if not is_multiphase(ocp):
+                solver_source.extend(ocp, release.has_first_stage)
             if tracked:
                 reuse.fingerprint_file(ocp).write_text(reuse.fingerprint(ocp, release))
         _show_time_grid(ocp)

@@ -1,4 +1,4 @@
-"""Adds to a solver's generated C what the templates before acados 0.3 cannot express.
+"""Adds to a solver's generated C what old templates cannot express, or get wrong.
 
 All of it goes into the solver's own source file and header, so every way to build them has it.
 """
@@ -10,8 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .._acados.ocp import export_directory, is_empty
-from .._acados.translation import BOUND, INFINITY
+from .._acados.ocp import export_directory, is_empty, solver_name
 from .._native import ROOT
 from . import first_stage
 from .fields import FIRST_STAGE, needs_newer
@@ -21,6 +20,12 @@ _PATH_LOOP = re.compile(
     r"(for \(int i = )0(; i < N; i\+\+\)\s*\{[^{}]*"
     r'"(?:nh|nphi|Zl|idxsh|idxsphi|lh|lphi|cost_numerical_hessian)")'
 )
+# Resetting reads each vector of the iterate from one buffer of zeros, too short for multipliers.
+_RESET_BUFFER = re.compile(r"double\* buffer = calloc\(NX\+NU\+NZ\+")
+_LONG_ENOUGH = r"""int multipliers = 0;
+    for (int i = 0; i <= N; i++)
+        multipliers = multipliers > 2 * nlp_dims->ni[i] ? multipliers : 2 * nlp_dims->ni[i];
+    \g<0>multipliers+"""
 _IN = "capsule->nlp_config, capsule->nlp_dims, capsule->nlp_in"
 _OPTS = "capsule->nlp_config, capsule->nlp_opts"
 _CALLBACKS = ("n_in", "n_out", "sparsity_in", "sparsity_out", "work")
@@ -107,9 +112,6 @@ def _first_stage(ocp: Any, source: _Source, header: _Source) -> None:
 
     source.text = _PATH_LOOP.sub(r"\g<1>1\2", source.text)
     source.replace(r"\bns\[0\] = [^;]*;", f"ns[0] = {slacks};")
-    # Resetting reads every stage's multipliers from this buffer of zeros.
-    rows = d.nh_0 + d.nphi_0 + slacks
-    source.replace(r"double\* buffer = calloc\(", f"2*(NBX0+NBU+NG+{rows})+", keep=True)
     plan = f"capsule->nlp_solver_plan->nlp_constraints[0] = {constraints.constr_type_0};"
     source.add_to_creation("_create_1_", [plan])
     set_size = "ocp_nlp_dims_set_constraints(capsule->nlp_config, capsule->nlp_dims, 0"
@@ -176,20 +178,26 @@ def _soft_first_bounds(ocp: Any, source: _Source) -> None:
         source.add_to_creation("ocp_nlp_config_create", lines)
 
 
-def _has_infinite_bound(constraints: Any) -> bool:
-    bounds = (getattr(constraints, name) for name in filter(BOUND.fullmatch, dir(constraints)))
-    return any(np.any(np.abs(bound) >= INFINITY) for bound in bounds)
+def _terminal_weights(ocp: Any, source: _Source) -> None:
+    """New condensing makes new memory, in which acados factorises all weights but the last."""
+    if module := {"LINEAR_LS": "ls", "NONLINEAR_LS": "nls"}.get(ocp.cost.cost_type_e):
+        source.add_definitions(f'#include "acados/ocp_nlp/ocp_nlp_cost_{module}.h"')
+        model = f"(ocp_nlp_cost_{module}_model *)capsule->nlp_in->cost[capsule->nlp_dims->N]"
+        start = r"\nint NAME_acados_update_qp_solver_cond_N\([^)]*\)\s*\{"
+        source.add(start, [f"({model})->W_changed = 1;"])
 
 
-def extend(ocp: Any) -> None:
+def extend(ocp: Any, has_first_stage: bool) -> None:
     """Edit the files that acados has just generated from a translated OCP."""
-    name, folder = ocp.model.name, export_directory(ocp)
+    name, folder = solver_name(ocp), export_directory(ocp)
     source, header = (_Source(folder / f"acados_solver_{name}.{end}", name) for end in "ch")
-    if first_stage.is_wanted(ocp):
-        _first_stage(ocp, source, header)
-        _soft_first_bounds(ocp, source)
-    source.add_to_creation("_create_6_", _options(ocp))
-    if first_stage.is_modern(ocp) or _has_infinite_bound(ocp.constraints):
+    source.text = _RESET_BUFFER.sub(_LONG_ENOUGH, source.text)
+    if not has_first_stage:
+        if first_stage.is_wanted(ocp):
+            _first_stage(ocp, source, header)
+            _soft_first_bounds(ocp, source)
+        _terminal_weights(ocp, source)
+        source.add_to_creation("_create_6_", _options(ocp))
         source.add_definitions(Path(__file__).with_name("infinite_bounds.c").read_text())
         wrapper = "capsule->nlp_config->qp_solver->evaluate = solve_qp_without_infinite_bounds;"
         source.add_to_creation("ocp_nlp_config_create", [wrapper])

@@ -66,13 +66,15 @@ static void lay_out_link(zoro_link *link, const zoro_solver *solver, const zoro_
         const zoro_dims d = zoro_solver_dims(solver, k);
         double *nominal = ZORO_TAKE(arena, double, 2.0 * count_bounds(d));
         double *before = ZORO_TAKE(arena, double, 2.0 * dims->ni[k]);
+        double *free_value = ZORO_TAKE(arena, double, count_bounds(d));
         if (link->bounds)
             link->bounds[k] = (zoro_stage_bounds){.link = link,
                                                   .k = k,
                                                   .count = count_bounds(d),
                                                   .dims = d,
                                                   .nominal = nominal,
-                                                  .before = before};
+                                                  .before = before,
+                                                  .free_value = free_value};
         largest = zoro_max(largest, d.nu + d.nx + d.ng + d.nh);
     }
     zoro_take_dmat(arena, largest, largest, &link->discard);

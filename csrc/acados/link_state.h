@@ -21,9 +21,10 @@ typedef struct {
     zoro_link *link;
     int k, count;
     zoro_dims dims;
-    double *present; /* acados's: `count` lower ones, then the upper ones */
-    double *nominal; /* likewise */
-    double *before;  /* room for a copy of `present`, with those of the slacks */
+    double *present;    /* acados's: `count` lower ones, then the upper ones */
+    double *nominal;    /* likewise */
+    double *before;     /* room for a copy of `present`, with those of the slacks */
+    double *free_value; /* 0.2.2: at the linearisation, of each row that has neither bound */
 } zoro_stage_bounds;
 
 /* Where one side of a row goes. */
@@ -142,6 +143,8 @@ static inline int zoro_slack_of(const zoro_stage_bounds *bounds, int at)
 /* qp_bounds.c */
 ZORO_API int zoro_link_linearized(zoro_link *link);
 ZORO_API void zoro_take_bounds(zoro_stage_bounds *bounds, const double *before);
+ZORO_API void zoro_linearize_constraints(zoro_stage_bounds *bounds, void *dims, void *model,
+                                         void *opts, void *memory, void *work);
 ZORO_API void zoro_refresh_residuals(zoro_stage_bounds *bounds);
 ZORO_API void zoro_move_residuals(zoro_stage_bounds *bounds, const double *before);
 ZORO_API void zoro_write_bounds(zoro_link *link, int first_stage, int end_stage);

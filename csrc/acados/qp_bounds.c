@@ -30,6 +30,14 @@ static double capped(double bound)
     return isinf(bound) ? copysign(ZORO_INFINITY, bound) : bound;
 }
 
+/* Nor with what is far past acados's infinity, unless it is a value: then the other bound is too.
+ */
+static void cap_row(double *lower, double *upper)
+{
+    *lower = *lower < -ZORO_INFINITY && *upper > -ZORO_INFINITY ? -ZORO_INFINITY : capped(*lower);
+    *upper = *upper > ZORO_INFINITY && *lower < ZORO_INFINITY ? ZORO_INFINITY : capped(*upper);
+}
+
 ZORO_API void zoro_write_bounds(zoro_link *link, int first_stage, int end_stage)
 {
     const zoro_target *end = link->target + link->first_target[end_stage];
@@ -45,6 +53,12 @@ ZORO_API void zoro_write_bounds(zoro_link *link, int first_stage, int end_stage)
 }
 
 #if ZORO_FEEDBACK_READS_BOUNDS
+
+ZORO_API void zoro_linearize_constraints(zoro_stage_bounds *bounds, void *dims, void *model,
+                                         void *opts, void *memory, void *work)
+{
+    bounds->original->update_qp_matrices(bounds->original, dims, model, opts, memory, work);
+}
 
 ZORO_API void zoro_refresh_residuals(zoro_stage_bounds *bounds)
 {
@@ -71,12 +85,40 @@ static double slack_value(const zoro_stage_bounds *bounds, int side, int at)
     return slack < 0 ? 0.0 : slacks[side * ns + slack];
 }
 
+static int is_free(const zoro_stage_bounds *bounds, const double *values, int at)
+{
+    return values[at] <= -ZORO_INFINITY && values[bounds->count + at] >= ZORO_INFINITY;
+}
+
+/* A residual to an infinite bound has lost the value's digits, which a bound that is set before the
+ * feedback phase needs. So a free row is linearised with a lower bound of zero. */
+ZORO_API void zoro_linearize_constraints(zoro_stage_bounds *bounds, void *dims, void *model,
+                                         void *opts, void *memory, void *work)
+{
+    double *lower = bounds->present, *residual = ZORO_MEMORY(bounds, fun).pa;
+    int found = 0;
+    for (int at = 0; at < bounds->count; at++)
+        if (is_free(bounds, lower, at)) {
+            if (!found++)
+                memcpy(bounds->before, lower, sizeof(double) * 2 * bounds->count);
+            lower[at] = 0.0;
+        }
+    bounds->original->update_qp_matrices(bounds->original, dims, model, opts, memory, work);
+    for (int at = 0; found && at < bounds->count; at++)
+        if (is_free(bounds, bounds->before, at)) {
+            bounds->free_value[at] = -residual[at] - slack_value(bounds, 0, at);
+            residual[at] += lower[at] = bounds->before[at];
+        }
+}
+
 /* A residual is the violation of its bound, less the slack. The smaller bound has kept more of the
  * value's digits. */
 static double value_within(const zoro_stage_bounds *bounds, const double *values, int at)
 {
     const double *residual = zoro_stored_residuals(bounds), lower = values[at];
     const double upper = values[bounds->count + at];
+    if (is_free(bounds, values, at))
+        return bounds->free_value[at];
     if (fabs(lower) <= fabs(upper) || isnan(upper))
         return lower - residual[at] - slack_value(bounds, 0, at);
     return upper + residual[bounds->count + at] + slack_value(bounds, 1, at);
@@ -98,10 +140,9 @@ ZORO_API void zoro_refresh_residuals(zoro_stage_bounds *bounds)
     blasfeo_dgecp(bounds->dims.nu + bounds->dims.nx, bounds->dims.ng, DCt, 0, 0, &link->discard, 0,
                   0);
     ZORO_MEMORY(bounds, DCt) = ZORO_MEMORY(bounds, RSQrq) = &link->discard;
-    bounds->original->update_qp_matrices(
-        bounds->original, link->dims->constraints[k], link->in->constraints[k],
-        bounds->dims.phi ? (void *)&bgp : (void *)&bgh, link->memory->constraints[k],
-        zoro_nlp_work(link)->constraints[k]);
+    zoro_linearize_constraints(bounds, link->dims->constraints[k], link->in->constraints[k],
+                               bounds->dims.phi ? (void *)&bgp : (void *)&bgh,
+                               link->memory->constraints[k], zoro_nlp_work(link)->constraints[k]);
     ZORO_MEMORY(bounds, DCt) = DCt;
     ZORO_MEMORY(bounds, RSQrq) = RSQrq;
     memcpy(link->memory->ineq_fun[k].pa, ZORO_MEMORY(bounds, fun).pa,
@@ -117,7 +158,7 @@ ZORO_API void zoro_move_residuals(zoro_stage_bounds *bounds, const double *befor
         const double lower = bounds->present[at], upper = bounds->present[count + at];
         if (lower == before[at] && upper == before[count + at])
             continue;
-        const double value = value_within(bounds, before, at);
+        const double value = bounds->free_value[at] = value_within(bounds, before, at);
         residual[at] = lower - value - slack_value(bounds, 0, at);
         residual[count + at] = value - upper - slack_value(bounds, 1, at);
     }
@@ -148,8 +189,8 @@ ZORO_API void zoro_take_bounds(zoro_stage_bounds *bounds, const double *before)
     double *present = bounds->present;
 
     memcpy(bounds->nominal, present, sizeof(double) * 2 * bounds->count);
-    for (int i = 0; i < 2 * bounds->count; i++)
-        present[i] = capped(present[i]);
+    for (int at = 0; at < bounds->count; at++)
+        cap_row(present + at, present + bounds->count + at);
     for (int row = link->rows->first[bounds->k]; row < link->rows->first[bounds->k + 1]; row++) {
         const int at = link->position[row];
         zoro_set_nominal(link->tube, row, present[at], present[bounds->count + at],

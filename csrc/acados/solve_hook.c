@@ -56,9 +56,9 @@ static void exchange_residuals(const zoro_link *link, int into_modules)
 static void on_constraints(void *table, void *dims, void *model, void *opts, void *memory,
                            void *work)
 {
-    const zoro_stage_bounds *bounds = table;
+    zoro_stage_bounds *bounds = table;
     zoro_link *link = bounds->link;
-    bounds->original->update_qp_matrices(bounds->original, dims, model, opts, memory, work);
+    zoro_linearize_constraints(bounds, dims, model, opts, memory, work);
     if (!link->callbacks.before_qp ||
         __atomic_fetch_add(&link->stages_linearized, 1, __ATOMIC_ACQ_REL) < link->problem.N)
         return;

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._acados.attributes import RENAMED
-from .._acados.translation import INFINITY
+from .._acados.translation import BOUND, INFINITY
 from .._spec import Array
 from .attributes import missing_attribute
 from .fields import needs_newer
@@ -21,7 +21,6 @@ from .iterates import FIELDS, AcadosOcpFlattenedIterate, AcadosOcpIterate
 from .translation import OldRelease
 
 _Solver: Any = object
-_BOXES = frozenset(("lbx", "ubx", "lbu", "ubu"))
 _OPTIONS = RENAMED | {"globalization_fixed_step_length": "step_length"}
 _NEWER_OPTIONS = (
     *("as_rti", "globalization_funnel", "adaptive_", "with_", "qp_t0", "qp_print"),
@@ -31,8 +30,13 @@ _NEWER_STATS = ("time_", "qp_res", "qp_tau", "qpscaling", "primal_", "dual_", "d
 _SQP_ROWS = {"res_stat_all": 1, "res_eq_all": 2, "res_ineq_all": 3, "res_comp_all": 4, "qp_stat": 5}
 
 
-def _limited(value: Array) -> Array:
-    return np.minimum(np.maximum(value, -INFINITY), INFINITY)
+def _limited(stage: int, field: str, value: Array) -> Array:
+    """Any bound from 1e10 on is none. The first state's bounds are values, however large."""
+    if not BOUND.fullmatch(field):
+        return value
+    if stage == 0 and field[1:] == "bx":
+        return np.where(np.isinf(value), np.copysign(INFINITY, value), value)
+    return np.maximum(value, -INFINITY) if field[0] == "l" else np.minimum(value, INFINITY)
 
 
 class _Additions(_Solver):  # type: ignore[misc]
@@ -115,11 +119,11 @@ class _EarlyChanges(_Solver):  # type: ignore[misc]
 
     def set(self, stage_: int, field_: str, value_: Any) -> None:
         value = np.asarray(value_, float).ravel()
-        super().set(stage_, field_, _limited(value) if field_ in _BOXES else value)
+        super().set(stage_, field_, _limited(stage_, field_, value))
 
     def constraints_set(self, stage_: int, field_: str, value_: Any, api: str = "warn") -> None:
-        value = np.atleast_1d(value_)
-        super().constraints_set(stage_, field_, _limited(value) if value.ndim == 1 else value, api)
+        value = _limited(stage_, field_, np.atleast_1d(value_))
+        super().constraints_set(stage_, field_, value, api)
 
     def cost_set(self, stage_: int, field_: str, value_: Any, api: str = "warn") -> None:
         if field_ == "scaling":  # acados would end the process

@@ -12,6 +12,7 @@ import shlex
 import shutil
 import sys
 import tempfile
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
@@ -21,7 +22,8 @@ from .._errors import UnsupportedError
 from .._native import ROOT, run_tool
 from .._spec import arrays
 from .attributes import watch_fields
-from .ocp import is_a, is_empty, is_ocp, models
+from .ocp import is_a, is_empty, is_multiphase, is_ocp, models, redirect_output
+from .quiet import quietly
 from .release import Release
 from .solver_object import ANNOUNCED, announce, as_built
 from .translation import translated
@@ -90,6 +92,7 @@ def adapt(release: Release, package: Path) -> Release:
     for group in release.classes:
         watch_fields(release, group, package.resolve())
     _translate_for_solver(release)
+    _integrate_the_given_ocp(release.module)
     _announce_calls(release)
     _check_new_grids(release.module.AcadosOcpSolver)
     _load_the_library_that_was_built()
@@ -156,6 +159,30 @@ def _translate_for_solver(release: Release) -> None:
 
     for name in ("generate", "__init__"):
         intercept(release.module.AcadosOcpSolver, name)(translate)
+
+
+def _integrate_the_given_ocp(module: Any) -> None:
+    """Given an OCP, `AcadosSimSolver` would load whichever code of that name lies in its folder."""
+
+    @intercept(module.AcadosSimSolver, "__init__")
+    def _(ocp: Any, call: dict[str, Any], proceed: Any) -> None:
+        if not is_ocp(ocp):
+            return proceed()
+        if is_multiphase(ocp) or ocp.solver_options.integrator_type == "DISCRETE":
+            raise UnsupportedError(
+                "AcadosSimSolver needs one continuous model. Give it an AcadosSim, or evaluate "
+                "a DISCRETE model's disc_dyn_expr with casadi.Function."
+            )
+        private = copy.deepcopy(ocp)
+        if private.solver_options.integrator_type == "LIFTED_IRK":
+            private.solver_options.integrator_type = "IRK"
+        folder = Path(tempfile.mkdtemp(prefix="zoro-"))
+        weakref.finalize(call["self"], shutil.rmtree, folder, ignore_errors=True)
+        with quietly(folder):
+            redirect_output(sim := module.AcadosSim.from_ocp(private), folder)
+            call.pop("json_file", None)  # which is the OCP's
+            call.update({key: sim for key in call if call[key] is ocp}, generate=True, build=True)
+            proceed()
 
 
 def _load_the_library_that_was_built() -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._acados.ocp import export_directory, is_empty, is_multiphase
+from .._acados.ocp import export_directory, is_empty, is_multiphase, is_ocp
 from .._acados.patches import adapt, intercept, problem_in, replace_helper, wrap
 from .._acados.solver_object import as_built
 from .._acados.translation import INFINITY, is_translated, translated
@@ -81,7 +81,7 @@ def _extend_solver(release: OldRelease) -> None:
             if not is_multiphase(ocp):
                 solver_source.extend(ocp, release.has_first_stage)
             if tracked:
-                reuse.fingerprint_file(ocp).write_text(reuse.fingerprint(ocp, release))
+                reuse.note(ocp, release)
         _show_time_grid(ocp)
 
     @intercept(release.module.AcadosOcpSolver, "__init__")
@@ -189,11 +189,18 @@ def _translate_for_simulation(release: OldRelease) -> None:
         call["acados_sim"] = simulation.under_its_name(sim)
         with translated(call["acados_sim"], release):
             proceed()
+            reuse.note(call["acados_sim"], release)
 
     @intercept(kind, "__init__")
     def _(sim: Any, call: dict[str, Any], proceed: Any) -> None:
         call["acados_sim"] = simulation.under_its_name(sim)
         call["json_file"] = call.get("json_file") or vars(sim).get("json_file") or "acados_sim.json"
+        if not (is_ocp(sim) or call.get("generate", True)) and call.get(
+            "check_reuse_possible", True
+        ):
+            with translated(call["acados_sim"], release):
+                if reuse.is_stale(call["acados_sim"], release):
+                    call.update(generate=True, build=True)
         proceed()
 
     _supply(kind, sim=property(lambda solver: solver.acados_sim))

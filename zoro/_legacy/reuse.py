@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .._acados.ocp import export_directory
+from .._acados.ocp import export_directory, is_ocp
 from .._acados.release import Release, parts
 from .fields import PATHS
 
@@ -25,9 +25,9 @@ def _content(value: Any) -> str:
     return repr(value) if isinstance(value, str | int | float | list) else ""
 
 
-def fingerprint(ocp: Any, release: Release) -> str:
+def _fingerprint(problem: Any, release: Release) -> str:
     digest = hashlib.sha256()
-    for group, part in parts(release.consistent(ocp)):
+    for group, part in parts(release.consistent(problem) if is_ocp(problem) else problem):
         for name, value in sorted(vars(part).items()):
             derived = name.endswith(("Tsim", "__tf", "nodes", "files_model", "files_ocp", *PATHS))
             if name.endswith("time_steps"):  # which some releases derive anew from the nodes
@@ -37,13 +37,20 @@ def fingerprint(ocp: Any, release: Release) -> str:
     return digest.hexdigest()
 
 
-def fingerprint_file(ocp: Any) -> Path:
-    return export_directory(ocp) / f"{ocp.model.name}.fingerprint"
+def _file(problem: Any) -> Path:
+    ending = "fingerprint" if is_ocp(problem) else "sim-fingerprint"
+    return export_directory(problem) / f"{problem.model.name}.{ending}"
 
 
-def is_stale(ocp: Any, release: Release) -> bool:
-    """Whether the export directory has no solver for a translated OCP, or one for another."""
-    note = fingerprint_file(ocp)
-    if not note.with_name(f"acados_solver_{ocp.model.name}.c").exists():
-        return not note.with_name(f"libacados_ocp_solver_{ocp.model.name}.so").exists()
-    return note.exists() and note.read_text() != fingerprint(ocp, release)
+def note(problem: Any, release: Release) -> None:
+    """Code has just been generated from this translated OCP or `AcadosSim`."""
+    _file(problem).write_text(_fingerprint(problem, release))
+
+
+def is_stale(problem: Any, release: Release) -> bool:
+    """Whether the export directory has no code for a translated problem, or that of another."""
+    file, name = _file(problem), problem.model.name
+    source, kind = ("acados", "ocp") if is_ocp(problem) else ("acados_sim", "sim")
+    if not file.with_name(f"{source}_solver_{name}.c").exists():
+        return not file.with_name(f"libacados_{kind}_solver_{name}.so").exists()
+    return file.exists() and file.read_text() != _fingerprint(problem, release)

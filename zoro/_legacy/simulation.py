@@ -23,6 +23,8 @@ def sim_from_ocp(release: Release, kind: type, ocp: Any) -> Any:
     if not is_empty(getattr(sim.model, "p_global", None)):
         sim.model.p, sim.model.p_global = ca.vertcat(sim.model.p, sim.model.p_global), []
         sim.parameter_values = np.append(sim.parameter_values, ocp.p_global_values)
+    if "gnsf_model" in vars(ocp):
+        sim.gnsf_model = ocp.gnsf_model
     sim.code_export_directory = f"{ocp.code_export_directory}_sim"
     target = sim.solver_options
     for name in ("integrator_type", "collocation_type", "ext_fun_compile_flags"):

@@ -18,6 +18,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from .._errors import UnsupportedError
 from .._native import ROOT, run_tool
 from .._spec import arrays
@@ -93,6 +95,7 @@ def adapt(release: Release, package: Path) -> Release:
         watch_fields(release, group, package.resolve())
     _translate_for_solver(release)
     _integrate_the_given_ocp(release.module)
+    _explain_gnsf(release.module.acados_ocp_solver.detect_gnsf_structure)
     _announce_calls(release)
     _check_new_grids(release.module.AcadosOcpSolver)
     _load_the_library_that_was_built()
@@ -183,6 +186,23 @@ def _integrate_the_given_ocp(module: Any) -> None:
             call.pop("json_file", None)  # which is the OCP's
             call.update({key: sim for key in call if call[key] is ocp}, generate=True, build=True)
             proceed()
+
+
+def _explain_gnsf(detect: Any) -> None:
+    """Its search for structure takes 1 x 1 arrays for numbers, which recent NumPy refuses."""
+
+    def explained(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return detect(*arguments, **keywords)
+        except ValueError as error:
+            if "array element with a sequence" not in str(error):
+                raise
+            raise UnsupportedError(
+                f"acados cannot set up the integrator_type 'GNSF' with NumPy {np.__version__}. "
+                "Use 'IRK', which has the same scheme."
+            ) from error
+
+    replace_helper("detect_gnsf_structure", explained)
 
 
 def _load_the_library_that_was_built() -> None:

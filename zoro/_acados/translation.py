@@ -14,7 +14,7 @@ from .release import Release, parts
 
 INFINITY = 1e10  # acados's ACADOS_INFTY
 BOUND = re.compile(r"[lu]s?(bx|bu|g|h|phi)(_0|_e)?")
-REMEDY = "Build acados yourself, and install zoro again with ACADOS_SOURCE_DIR set to its folder."
+REINSTALL = "install zoro again with ACADOS_SOURCE_DIR set to its folder"
 _in_translation: set[int] = set()
 
 
@@ -44,7 +44,8 @@ def _translate(problem: Any, release: Release) -> None:
         if options.qp_solver not in release.qp_solvers:
             raise UnsupportedError(
                 f"This acados was built without the qp_solver {options.qp_solver}. "
-                f"It has {', '.join(release.qp_solvers)}. For another one: {REMEDY}"
+                f"It has {', '.join(release.qp_solvers)}. Use one of these, or build acados with "
+                f"-DACADOS_WITH_{options.qp_solver.rpartition('_')[2]}=ON and {REINSTALL}."
             )
         # A description serves only acados's own update, and without that it breaks the build.
         has_update = options.custom_update_filename not in ("", EMBEDDED_SOURCE)

@@ -5,7 +5,7 @@ them, and a value is the field's default in 0.6.0.
 """
 
 from .._acados.attributes import RENAMED
-from .._acados.translation import REMEDY
+from .._acados.translation import REINSTALL
 from .._errors import UnsupportedError
 
 FIRST_STAGE = {
@@ -189,8 +189,31 @@ NEWER_NAMES = """AcadosCasadiOcp AcadosCasadiOcpQp AcadosCasadiOcpQpSolver Acado
     symmetric_huber_penalty""".split()
 
 
+# A newer acados is no remedy for these, or not the whole one.
+_DEAD_ENDS = {
+    "solver_options.nlp_solver_type": "No acados gives it a tube. Use 'SQP' or 'SQP_RTI'.",
+    "solver_options.N_horizon": "A tube needs at least one step, on any acados.",
+    "model.t": "Make the time a state or a parameter.",
+}
+_ON_SQP = " Then use it with the nlp_solver_type 'SQP'."
+_ALSO = {
+    "solver_options.as_rti_level": " Then use zoro.attach, since ZoroSolver does not take it.",
+    "solver_options.globalization": _ON_SQP,
+    "solver_options.qpscaling_scale_constraints": _ON_SQP,
+    "solver_options.qpscaling_scale_objective": _ON_SQP,
+    "solver_options.with_anderson_acceleration": _ON_SQP,
+}
+
+
 def needs_newer(what: str) -> UnsupportedError:
-    return UnsupportedError(f"{what} needs a newer acados than the one that zoro uses. {REMEDY}")
+    """The refusal of `what`, which starts with the name of the field or method."""
+    name = what.split()[0]
+    if name in _DEAD_ENDS:
+        return UnsupportedError(f"{what} is not supported. {_DEAD_ENDS[name]}")
+    return UnsupportedError(
+        f"{what} needs a newer acados than the one that zoro uses. Build acados 0.6.0 yourself, "
+        f"and {REINSTALL}.{_ALSO.get(name, '')}"
+    )
 
 
 def defaults(group: str) -> dict[str, object]:

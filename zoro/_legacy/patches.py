@@ -36,7 +36,6 @@ def modernized(module: Any, package: Path) -> OldRelease:
     _let_cython_solvers_build(module.AcadosOcpSolver, "acados_ocp_nlp.json")
     _let_cython_solvers_build(module.AcadosSimSolver, "acados_sim.json")
     _add_names(release)
-    _explain_gnsf(module.acados_ocp_solver.detect_gnsf_structure)
     return release
 
 
@@ -206,20 +205,6 @@ def _translate_for_simulation(release: OldRelease) -> None:
     _supply(kind, sim=property(lambda solver: solver.acados_sim))
     if "xdot" not in inspect.signature(kind.simulate).parameters:
         kind.simulate = simulation.simulate
-
-
-def _explain_gnsf(detect: Any) -> None:
-    """Its search for structure takes 1 x 1 arrays for numbers, which recent NumPy refuses."""
-
-    def explained(*arguments: Any, **keywords: Any) -> Any:
-        try:
-            return detect(*arguments, **keywords)
-        except ValueError as error:
-            if "array element with a sequence" not in str(error):
-                raise
-            raise needs_newer(f"integrator_type 'GNSF' with NumPy {np.__version__}") from error
-
-    replace_helper("detect_gnsf_structure", explained)
 
 
 class _NewerNames:

@@ -16,17 +16,23 @@ from .._acados.attributes import RENAMED
 from .._acados.translation import BOUND, INFINITY
 from .._spec import Array
 from .attributes import missing_attribute
-from .fields import needs_newer
+from .fields import TUNING, needs_newer
 from .iterates import FIELDS, AcadosOcpFlattenedIterate, AcadosOcpIterate
 from .translation import OldRelease
 
 _Solver: Any = object
 _OPTIONS = RENAMED | {"globalization_fixed_step_length": "step_length"}
-_NEWER_OPTIONS = (
-    *("as_rti", "globalization_funnel", "adaptive_", "with_", "qp_t0", "qp_print"),
-    *("max_iter", "nlp_", "levenberg", "tau_min", "warm_start_first_qp_", "anderson"),
-)
-_NEWER_STATS = ("time_", "qp_res", "qp_tau", "qpscaling", "primal_", "dual_", "ddp_", "res_")
+# Exact names, since a newer acados is no remedy for a misspelt one.
+_NEWER_OPTIONS = {
+    *"""as_rti_level max_iter nlp_solver_max_iter qp_print_level qp_t0_init levenberg_marquardt
+    tau_min anderson_activation_threshold with_adaptive_levenberg_marquardt
+    warm_start_first_qp_from_nlp""".split(),
+    *(f"adaptive_levenberg_marquardt_{name}" for name in ("lam", "mu_min", "mu0")),
+    *TUNING["globalization"].keys() - {"globalization_funnel_use_merit_fun_only"},
+}
+_NEWER_STATS = """time_qpscaling time_preparation time_feedback time_solution_sens_lin
+    time_solution_sens_solve qp_tau_iter qp_res_ineq qp_residuals qpscaling_status primal_step_norm
+    dual_step_norm res_all res_stat_all res_eq_all res_ineq_all res_comp_all""".split()
 _SQP_ROWS = {"res_stat_all": 1, "res_eq_all": 2, "res_ineq_all": 3, "res_comp_all": 4, "qp_stat": 5}
 
 
@@ -53,8 +59,10 @@ class _Additions(_Solver):  # type: ignore[misc]
         return self.status
 
     def _stages(self, field: str) -> list[Array]:
-        if field not in FIELDS:
+        if field in ("p", "p_global"):
             raise needs_newer(f"The field {field!r} of a flat vector")
+        if field not in FIELDS:
+            raise ValueError(f"The field must be one of {', '.join(FIELDS)}, not {field!r}")
         return [self.get(k, field) for k in range(self.N + (field not in ("u", "z", "pi")))]
 
     def get_flat(self, field_: str) -> Array:
@@ -103,9 +111,15 @@ class _Changes(_Solver):  # type: ignore[misc]
         super().set_new_time_steps(new_time_steps)
         self.ocp.solver_options.time_steps = np.array(new_time_steps, float).ravel()
 
-    def reset(self, reset_qp_solver_mem: int = 1, **newer: bool) -> None:
-        for name in filter(newer.get, newer):
-            raise needs_newer(f"reset({name}=True)")
+    def reset(
+        self,
+        reset_qp_solver_mem: int = 1,
+        reset_numerical_values: bool = False,
+        reset_solver_options: bool = False,
+        reset_x_to_x0_bar: bool = False,
+    ) -> None:
+        if reset_numerical_values or reset_solver_options or reset_x_to_x0_bar:
+            raise needs_newer("reset of the numerical values, of the options or of x to x0_bar")
         super().reset(reset_qp_solver_mem)
 
 
@@ -131,7 +145,7 @@ class _EarlyChanges(_Solver):  # type: ignore[misc]
         super().cost_set(stage_, field_, np.atleast_1d(value_), api)
 
     def options_set(self, field_: str, value_: Any) -> None:
-        if field_.startswith(_NEWER_OPTIONS):
+        if field_ in _NEWER_OPTIONS:
             raise needs_newer(f"options_set of {field_!r}")
         super().options_set(_OPTIONS.get(field_, field_), value_)
 
@@ -148,7 +162,7 @@ class _EarlyChanges(_Solver):  # type: ignore[misc]
         try:
             value = plain.get_stats("sqp_iter" if field_ == "nlp_iter" else field_)
         except Exception:
-            if field_.startswith(_NEWER_STATS):
+            if field_ in _NEWER_STATS:
                 raise needs_newer(f"get_stats of {field_!r}") from None
             raise
         is_number = field_.startswith(("time_", "stat_")) or field_ in ("sqp_iter", "nlp_iter")

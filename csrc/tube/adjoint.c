@@ -8,8 +8,6 @@
  * These count as constants: Riccati gains, the noise that a density adds, and what curvature
  * adds at order 2. With a sensor, so do the effects of a disturbance and of constant parameters.
  */
-#include <string.h>
-
 #include "../include/zoro/adjoint.h"
 #include "reverse.h"
 
@@ -191,18 +189,17 @@ static int reverse_noise(zoro_adjoint *a, int k, double *gradient)
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s[1].nx, nw = s->nw, ld = zoro_ld(tube, nw);
     const double of_G = zoro_from_model(tube, ZORO_G), of_W = zoro_from_model(tube, ZORO_W);
-    double *G = tube->temporary[0], *bar_W = tube->temporary[1], *bar_G = tube->temporary[2];
-    double *LG = tube->scratch.U;
+    double *G = tube->work.reverse_noise.G, *bar_W = tube->work.reverse_noise.bar_W;
+    double *bar_G = tube->work.reverse_noise.bar_G, *LG = tube->scratch.U;
 
     if ((!of_G && !of_W) || tube->now.continuous)
         return 1;
     zoro_get(tube, ZORO_G, k, bar_G);
     zoro_copy(nx, nw, bar_G, nw, G, ld);
-    tube->kernel->congruence(nx, nw, bar_Q(a), zoro_ld(tube, nx), G, NULL, tube->temporary[3], LG,
-                             &tube->scratch);
-    for (int i = 0; i < nw; i++)
-        for (int j = 0; j <= i; j++)
-            bar_W[i * nw + j] = bar_W[j * nw + i] = of_W * tube->temporary[3][i * ld + j];
+    zoro_congruence(tube, nx, nw, bar_Q(a), zoro_ld(tube, nx), G, NULL, bar_W);
+    zoro_mirror(nw, bar_W, ld);
+    for (int i = 0; i < nw * nw; i++) /* unpadded, in place */
+        bar_W[i] = of_W * bar_W[i / nw * ld + i % nw];
 
     const double *W = zoro_total_W(tube, k, zoro_matrix(tube, ZORO_W, k), G);
     memset(bar_G, 0, sizeof(double) * nx * nw);
@@ -218,7 +215,7 @@ static void weigh_parameters(zoro_adjoint *a, int nx, const double *Xt, const do
 {
     zoro_tube *tube = a->tube;
     const int np = tube->options.parameters, ld = zoro_ld(tube, nx);
-    double *XtL = tube->temporary[0];
+    double *XtL = tube->work.reverse_parameters.XtL;
     zoro_multiply(tube, (zoro_product){np, nx, nx, Xt, ld, 1, bar_Q(a), ld, NULL, 0, XtL, ld});
     zoro_multiply(tube, (zoro_product){np, nx, np, zoro_matrix(tube, ZORO_SIGMA, 0), np, 1, XtL, ld,
                                        C, ld, out, ld});
@@ -232,7 +229,7 @@ static void reverse_parameters(zoro_adjoint *a, int k)
     const int next = tube->problem->stage[k + 1].nx, ld = zoro_ld(tube, nx);
     const int next_ld = zoro_ld(tube, next);
     const double *St = zoro_sensitivity(tube, tube->St, k);
-    double *bar_Yt = tube->temporary[1];
+    double *bar_Yt = tube->work.reverse_parameters.bar_Yt;
 
     if (!tube->options.constant_parameters) {
         weigh_parameters(a, next, St, NULL, a->bar_St);
@@ -323,14 +320,12 @@ static int reverse_step(zoro_adjoint *a, int k, double *gradient)
     double *LF = tube->scratch.U;
 
     zoro_mirror(next, a->L, zoro_ld(tube, next));
-    zoro_read_F(tube, k, a->F, tube->temporary[0]);
+    zoro_read_F(tube, k, a->F);
     if ((tube->options.outputs && !reverse_sensor(a, k)) || !reverse_noise(a, k, gradient))
         return 0;
     if (parameters)
         reverse_parameters(a, k);
-    tube->kernel->congruence(next, nx, a->L, zoro_ld(tube, next), a->F, NULL, tube->temporary[0],
-                             LF, &tube->scratch);
-    memcpy(a->L, tube->temporary[0], sizeof(double) * nx * ld);
+    zoro_congruence(tube, next, nx, a->L, zoro_ld(tube, next), a->F, NULL, a->L);
     zoro_multiply(tube, (zoro_product){next, nx, nx, LF, ld, 1, a->P, ld,
                                        parameters ? a->bar_F : NULL, ld, a->bar_F, ld});
     if (follows_disturbance(tube) && !reverse_worst_cases(a, k, gradient))

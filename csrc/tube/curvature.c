@@ -50,7 +50,7 @@ static void spread_parameters(zoro_tube *tube, int k, double *S)
     const zoro_stage *s = tube->problem->stage + k;
     const int np = tube->options.parameters, nv = s->nu + s->nx, n = nv + np;
     const double *Sigma = zoro_matrix(tube, ZORO_SIGMA, 0);
-    double *Yt = tube->temporary[1], *cross = S + nv * n;
+    double *Yt = tube->work.spread.Yt, *cross = S + nv * n;
 
     zoro_copy(np, np, Sigma, np, cross + nv, n);
     if (!tube->options.constant_parameters)
@@ -94,7 +94,7 @@ static void spread_of_stage(zoro_tube *tube, int k, double *S)
  * so the spread may be singular, and its entries may have any units. */
 static int take_root(zoro_tube *tube, int n, const int *bent, double *root)
 {
-    double *S = tube->temporary[0], *scale = tube->temporary[1];
+    double *S = tube->work.bend.S, *scale = tube->work.bend.scale;
 
     memcpy(S, tube->curvature.spread, sizeof(double) * n * n);
     for (int i = 0; i < n; i++)
@@ -126,7 +126,7 @@ static void carry_drift(zoro_tube *tube, int k)
     const zoro_stage *s = tube->problem->stage + k;
     const int nv = s->nu + s->nx, first = tube->rows.first[k];
     const double *K = zoro_gain(tube, k), *drift = zoro_slice(tube, tube->now.drift, 1, k);
-    double *offset = tube->temporary[0], *g = tube->temporary[1], *BA = tube->temporary[2];
+    double *offset = tube->work.drift.offset, *g = tube->work.drift.g;
 
     for (int u = 0; u < s->nu; u++)
         offset[u] = K ? -zoro_dot(s->nx, K + u * s->nx, drift) : 0.0;
@@ -139,7 +139,7 @@ static void carry_drift(zoro_tube *tube, int k)
     if (k == tube->problem->N)
         return;
     double *next = zoro_slice(tube, tube->now.drift, 1, k + 1);
-    zoro_read_BA(tube, k, BA);
+    const double *BA = zoro_read_BA(tube, k);
     for (int i = 0; i < s[1].nx; i++)
         next[i] = zoro_dot(nv, BA + i * zoro_ld(tube, nv), offset);
 }
@@ -150,7 +150,7 @@ static int bend_rows(zoro_tube *tube, int k)
     const zoro_stage *s = tube->problem->stage + k;
     const zoro_functions *f = tube->options.model->stage[k];
     const int n = s->nu + s->nx + tube->options.parameters, nonlinear = s->nu + s->nx + s->linear;
-    double *root = tube->temporary[2], *b = tube->curvature.of_rows;
+    double *root = tube->work.bend.root, *b = tube->curvature.of_rows;
     double *shift = tube->now.shift + tube->rows.first[k];
     double *variance = tube->curvature.variance + tube->rows.first[k];
     const int rank = take_root(tube, n, f->constraints_bent, root);
@@ -173,7 +173,7 @@ static int bend_step(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int n = s->nu + s->nx + tube->options.parameters, nx = s[1].nx, ld = zoro_ld(tube, nx);
-    double *root = tube->temporary[2], *Bt = tube->curvature.Bt;
+    double *root = tube->work.bend.root, *Bt = tube->curvature.Bt;
     double *Q = tube->Q + zoro_Q_at(&tube->propagation, k);
     const int rank = take_root(tube, n, tube->options.model->stage[k]->dynamics_bent, root);
     const int pairs = rank * (rank + 1) / 2;
@@ -216,17 +216,15 @@ ZORO_API zoro_status zoro_advance_spread(zoro_tube *tube, int k)
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s[1].nx, from = zoro_ld(tube, s->nx), ld = zoro_ld(tube, nx);
     const double *Q = zoro_propagated_noise(tube) + zoro_Q_at(&tube->propagation, k);
-    double *F = tube->temporary[0], *Ft = tube->temporary[1], *next = tube->temporary[2];
+    double *F = tube->work.advance.F, *Ft = tube->work.advance.Ft, *P = tube->curvature.P;
     double trace = 0.0;
 
-    zoro_read_F(tube, k, F, Ft);
+    zoro_read_F(tube, k, F);
     zoro_transpose(nx, s->nx, F, from, Ft, ld);
-    tube->kernel->congruence(s->nx, nx, tube->curvature.P, from, Ft, Q, next, tube->scratch.U,
-                             &tube->scratch);
-    zoro_mirror(nx, next, ld);
-    memcpy(tube->curvature.P, next, sizeof(double) * nx * ld);
+    zoro_congruence(tube, s->nx, nx, P, from, Ft, Q, P);
+    zoro_mirror(nx, P, ld);
     for (int i = 0; i < nx; i++)
-        trace += next[i * (ld + 1)];
+        trace += P[i * (ld + 1)];
     /* Curvature squares it, and must not be blamed for what comes of that. */
     return isfinite(trace * trace) ? ZORO_OK : zoro_explain_overflow(tube, k + 1);
 }

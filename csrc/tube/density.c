@@ -63,8 +63,7 @@ static void double_time(zoro_tube *tube, int nx)
 {
     zoro_density *d = &tube->density;
     double *Phit = d->Phit;
-    tube->kernel->congruence(nx, nx, d->Q, zoro_ld(tube, nx), Phit, d->Q, d->Q, tube->scratch.U,
-                             &tube->scratch);
+    zoro_congruence(tube, nx, nx, d->Q, zoro_ld(tube, nx), Phit, d->Q, d->Q);
     form_term(tube, nx, Phit, Phit);
     d->Phit = d->term;
     d->term = Phit;
@@ -108,7 +107,7 @@ ZORO_API zoro_status zoro_discretize(zoro_tube *tube, int k, const double *ux, d
     const size_t bytes = sizeof(double) * nx * nx;
     const double *J = zoro_rate_jacobian(&tube->integrator, k, ux);
     zoro_density *d = &tube->density;
-    double *D = tube->temporary[0];
+    double *D = tube->work.noise.covariance;
 
     if (!J)
         return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);

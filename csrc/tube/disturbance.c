@@ -87,10 +87,9 @@ static void add_error_to_loop(zoro_tube *tube, int k, double *loop, int ld)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s->nx, next = s[1].nx;
-    const double *keep = zoro_stage_square(tube, tube->filter.keep, k);
-    double *BA = tube->temporary[0], *of_error = loop + next * ld;
+    const double *keep = zoro_stage_square(tube, tube->filter.keep, k), *BA = zoro_read_BA(tube, k);
+    double *of_error = loop + next * ld;
 
-    zoro_read_BA(tube, k, BA);
     zoro_copy(next, nx, BA + s->nu, zoro_ld(tube, s->nu + nx), loop + nx, ld);
     zoro_multiply(tube, (zoro_product){next, nx + tube->now.width, next, keep, zoro_ld(tube, next),
                                        1, loop + nx, ld, NULL, 0, of_error + nx, ld});

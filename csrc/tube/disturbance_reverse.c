@@ -50,7 +50,7 @@ static const double *worst_point(zoro_tube *tube, int k, const double *lambda)
 static void carry_row_back(zoro_worst_gradient *w, zoro_tube *tube, int m, int gradient)
 {
     const zoro_stage *stage = tube->problem->stage;
-    double *g = tube->temporary[0];
+    double *g = tube->work.reverse_row.g;
 
     zoro_read_gradient(tube, m, gradient, g);
     zoro_close_gradient(tube, m, g);
@@ -99,7 +99,7 @@ ZORO_API void zoro_reverse_disturbance(zoro_worst_gradient *w, zoro_tube *tube, 
     memset(w->bar_G, 0, sizeof(double) * N * w->G_size);
     memset(w->bar_j, 0, sizeof(double) * tube->rows.count * nx);
     for (int k = 0; k < N; k++)
-        zoro_read_F(tube, k, zoro_stage_square(tube, w->F, k), tube->temporary[0]);
+        zoro_read_F(tube, k, zoro_stage_square(tube, w->F, k));
     for (int row = 0; row < tube->rows.count; row++)
         strongest = fmax(strongest, fabs(pull[row]) * tube->now.worst[row]);
 

@@ -48,15 +48,13 @@ static zoro_status evaluate_sensor(zoro_tube *tube, int k)
 static double *predict_error(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    const int next = s[1].nx, ld = zoro_ld(tube, next);
+    const int next = s[1].nx, ld = zoro_ld(tube, next), wide = zoro_ld(tube, s->nu + s->nx);
     const double *Q = tube->Q + zoro_Q_at(&tube->propagation, tube->Q_stagewise ? k : 0);
-    double *BA = tube->temporary[0], *At = tube->temporary[1];
-    double *M = zoro_stage_square(tube, tube->filter.error, k + 1);
+    double *At = tube->work.prediction.At, *M = zoro_stage_square(tube, tube->filter.error, k + 1);
 
-    zoro_read_BA(tube, k, BA);
-    zoro_transpose(next, s->nx, BA + s->nu, zoro_ld(tube, s->nu + s->nx), At, ld);
-    tube->kernel->congruence(s->nx, next, zoro_stage_square(tube, tube->filter.error, k),
-                             zoro_ld(tube, s->nx), At, Q, M, tube->scratch.U, &tube->scratch);
+    zoro_transpose(next, s->nx, zoro_read_BA(tube, k) + s->nu, wide, At, ld);
+    zoro_congruence(tube, s->nx, next, zoro_stage_square(tube, tube->filter.error, k),
+                    zoro_ld(tube, s->nx), At, Q, M);
     zoro_mirror(next, M, ld);
     return M;
 }
@@ -89,7 +87,7 @@ static void measure(zoro_tube *tube, int k, double *M)
     const int ny = tube->options.outputs, nx = tube->problem->stage[k + 1].nx;
     const int ld = zoro_ld(tube, nx);
     const double *C = zoro_matrix(tube, ZORO_SENSOR, k), *V = zoro_matrix(tube, ZORO_V, k);
-    double *S = tube->temporary[0], *Y = tube->temporary[1], *pivot = tube->temporary[2];
+    double *S = tube->work.measurement.S, *Y = tube->work.measurement.Y;
     double *Lt = zoro_slice(tube, tube->now.Lt, ny, k);
     double *keep = zoro_stage_square(tube, tube->filter.keep, k);
     double *correction = tube->filter.Q + zoro_Q_at(&tube->propagation, k);
@@ -98,7 +96,7 @@ static void measure(zoro_tube *tube, int k, double *M)
     for (int i = 0; i < ny; i++)
         for (int j = 0; j <= i; j++)
             S[i * ny + j] = V[i * ny + j] + zoro_dot(nx, C + i * nx, Y + j * ld);
-    decorrelate(ny, nx, ld, S, Y, Lt, pivot);
+    decorrelate(ny, nx, ld, S, Y, Lt, tube->work.measurement.pivot);
     zoro_multiply(tube, (zoro_product){nx, nx, ny, Y, 1, ld, Lt, ld, NULL, 0, correction, ld});
     zoro_mirror(nx, correction, ld);
     for (int i = ny - 1; i > 0; i--)
@@ -140,10 +138,9 @@ static void follow_constants(zoro_tube *tube, int k)
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s->nx, nv = s->nu + nx, next = s[1].nx;
     const int ld = zoro_ld(tube, next), wide = zoro_ld(tube, nv);
-    const double *keep = zoro_stage_square(tube, tube->filter.keep, k);
-    double *BA = tube->temporary[0], *Yt = tube->temporary[1], *predicted = tube->temporary[2];
+    const double *keep = zoro_stage_square(tube, tube->filter.keep, k), *BA = zoro_read_BA(tube, k);
+    double *Yt = tube->work.constants.Yt, *predicted = tube->work.constants.predicted;
 
-    zoro_read_BA(tube, k, BA);
     zoro_response_to_constants(tube, k, Yt);
     for (int p = 0; p < tube->options.parameters; p++) {
         const double *S = zoro_sensitivity(tube, tube->St, k) + p * ld;
@@ -162,16 +159,15 @@ static void follow_constants(zoro_tube *tube, int k)
 /* Returns 0 if it is not finite. */
 static int store_unseen(zoro_tube *tube, int k)
 {
-    const int nx = tube->problem->stage[k].nx, ld = zoro_ld(tube, nx),
-              np = tube->options.parameters;
+    const int nx = tube->problem->stage[k].nx, ld = zoro_ld(tube, nx);
+    const int np = tube->options.parameters;
     double *unseen = zoro_stage_square(tube, tube->now.unseen, k);
     int finite = 1;
 
     memcpy(unseen, zoro_stage_square(tube, tube->filter.error, k), sizeof(double) * nx * ld);
     if (zoro_filters_constants(tube)) {
-        tube->kernel->congruence(np, nx, zoro_matrix(tube, ZORO_SIGMA, 0), np,
-                                 zoro_sensitivity(tube, tube->Pit, k), unseen, unseen,
-                                 tube->scratch.U, &tube->scratch);
+        zoro_congruence(tube, np, nx, zoro_matrix(tube, ZORO_SIGMA, 0), np,
+                        zoro_sensitivity(tube, tube->Pit, k), unseen, unseen);
         zoro_mirror(nx, unseen, ld);
     }
     for (int i = 0; i < nx; i++)
@@ -216,7 +212,7 @@ static double quadratic_form(int n, const double *S, int ld, const double *v)
 ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance)
 {
     const int np = zoro_filters_constants(tube) ? tube->options.parameters : 0;
-    double *g = tube->temporary[0], *Yt = tube->temporary[1], *moves = tube->temporary[2];
+    double *g = tube->work.unseen.g, *Yt = tube->work.unseen.Yt, *moves = tube->work.unseen.moves;
 
     for (int k = 0; k <= tube->problem->N; k++) {
         const zoro_stage *s = tube->problem->stage + k;

@@ -21,13 +21,13 @@ static void reverse_measurement(zoro_filter_gradient *f, zoro_tube *tube, int k,
 {
     const int ny = tube->options.outputs, nx = tube->problem->stage[k + 1].nx;
     const int ld = zoro_ld(tube, nx);
-    double *D = f->bar_E, *HD = tube->temporary[0], *HDE = tube->temporary[1];
+    double *D = f->bar_E, *HD = tube->work.reverse_filter.HD, *HDE = tube->work.reverse_filter.HDE;
 
     zoro_mirror(nx, D, ld);
     for (int i = 0; i < nx; i++)
         zoro_axpy(nx, -1.0, L + i * ld, D + i * ld);
-    tube->kernel->congruence(nx, nx, D, ld, zoro_stage_square(tube, tube->filter.keep, k), L,
-                             f->bar_M, tube->scratch.U, &tube->scratch);
+    zoro_congruence(tube, nx, nx, D, ld, zoro_stage_square(tube, tube->filter.keep, k), L,
+                    f->bar_M);
     zoro_mirror(nx, f->bar_M, ld);
 
     zoro_multiply(tube, (zoro_product){ny, nx, nx, zoro_slice(tube, tube->now.Lt, ny, k), ld, 1, D,
@@ -44,13 +44,11 @@ ZORO_API void zoro_reverse_filter(zoro_filter_gradient *f, zoro_tube *tube, int 
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s->nx, next = s[1].nx, ld = zoro_ld(tube, nx);
-    double *BA = tube->temporary[0], *A = tube->temporary[1], *MA = tube->temporary[2];
+    double *A = tube->work.reverse_filter.A, *MA = tube->scratch.U;
 
     reverse_measurement(f, tube, k, L);
-    zoro_read_BA(tube, k, BA);
-    zoro_copy(next, nx, BA + s->nu, zoro_ld(tube, s->nu + nx), A, ld);
-    tube->kernel->congruence(next, nx, f->bar_M, zoro_ld(tube, next), A, NULL, f->bar_E, MA,
-                             &tube->scratch);
+    zoro_copy(next, nx, zoro_read_BA(tube, k) + s->nu, zoro_ld(tube, s->nu + nx), A, ld);
+    zoro_congruence(tube, next, nx, f->bar_M, zoro_ld(tube, next), A, NULL, f->bar_E);
     zoro_multiply(tube, (zoro_product){next, nx, nx, MA, ld, 1,
                                        zoro_stage_square(tube, tube->filter.error, k), ld, NULL, 0,
                                        f->bar_A, ld});

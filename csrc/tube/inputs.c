@@ -1,6 +1,4 @@
 /* Checks and stores a tube's inputs, and makes a call's changes stand or fall together. */
-#include <string.h>
-
 #include "state.h"
 
 static zoro_status check_amount(double amount)

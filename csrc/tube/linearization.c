@@ -1,13 +1,12 @@
 /* Copies of the solver's matrices in the kernels' format, for the passes besides the hot loop. */
-#include <string.h>
-
 #include "state.h"
 
-/* [B A], padded. */
-ZORO_API void zoro_read_BA(const zoro_tube *tube, int k, double *BA)
+/* [B A], padded. It lasts until the next call of this, or of zoro_read_F. */
+ZORO_API const double *zoro_read_BA(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nv = s->nu + s->nx, ld = zoro_ld(tube, nv), stride = ZORO_STRIDE(s->BAt);
+    double *BA = tube->BA;
     for (int i = 0; i < s[1].nx; i++, BA += ld) {
         const double *column = s->BAt->pA + ZORO_COLUMN_AT(s->BAt, i);
 #if ZORO_PANEL % 4 == 0
@@ -19,20 +18,19 @@ ZORO_API void zoro_read_BA(const zoro_tube *tube, int k, double *BA)
             BA[r] = column[ZORO_ROW_AT(r, stride)];
 #endif
     }
+    return tube->BA;
 }
 
-/* F = A - B K, padded. BA is work space. */
-ZORO_API void zoro_read_F(zoro_tube *tube, int k, double *F, double *BA)
+/* F = A - B K, padded. */
+ZORO_API void zoro_read_F(zoro_tube *tube, int k, double *F)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s->nx, nu = s->nu, ld = zoro_ld(tube, nu + nx);
-    const double *K = zoro_gain(tube, k);
-    zoro_read_BA(tube, k, BA);
+    const double *K = zoro_gain(tube, k), *BA = zoro_read_BA(tube, k);
     for (int i = 0; i < s[1].nx; i++, BA += ld, F += zoro_ld(tube, nx)) {
         memcpy(F, BA + nu, sizeof(double) * nx);
         for (int u = 0; K && u < nu; u++)
-            for (int j = 0; j < nx; j++)
-                F[j] -= BA[u] * K[u * nx + j];
+            zoro_axpy(nx, -BA[u], K + u * nx, F);
     }
 }
 
@@ -51,8 +49,7 @@ ZORO_API void zoro_close_gradient(const zoro_tube *tube, int k, double *g)
     const zoro_stage *s = tube->problem->stage + k;
     const double *K = zoro_gain(tube, k);
     for (int u = 0; K && u < s->nu; u++)
-        for (int i = 0; i < s->nx; i++)
-            g[s->nu + i] -= g[u] * K[u * s->nx + i];
+        zoro_axpy(s->nx, -g[u], K + u * s->nx, g + s->nu);
 }
 
 static int column_is_finite(const struct blasfeo_dmat *matrix, int rows, int column)

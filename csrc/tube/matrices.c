@@ -58,8 +58,7 @@ ZORO_API void zoro_add_outer(int n, double weight, const double *g, double *lowe
 {
     for (int i = 0; i < n; i++)
         if (g[i] != 0.0)
-            for (int j = 0; j <= i; j++)
-                lower[i * ld + j] += weight * g[i] * g[j];
+            zoro_axpy(i + 1, weight * g[i], g, lower + i * ld);
 }
 
 ZORO_API double zoro_dot(int n, const double *a, const double *b)

@@ -1,6 +1,4 @@
 /* Q[k], all that a step adds to P: G W G' and the effect of uncertain parameters. */
-#include <string.h>
-
 #include "state.h"
 
 /* W + W_add, in `room` if it has to be formed. */
@@ -54,18 +52,18 @@ static zoro_status form_noise(zoro_tube *tube, int k, const double *point, doubl
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s[1].nx, nw = s->nw, ld = zoro_ld(tube, nx);
     const zoro_status status = evaluate_noise(tube, k, point, G, W);
-    double *Gt = tube->temporary[1];
+    double *Gt = tube->work.noise.factor;
 
     if (status)
         return status;
-    const double *total = zoro_total_W(tube, k, W, tube->temporary[0]);
+    const double *total = zoro_total_W(tube, k, W, tube->work.noise.covariance);
     if (tube->now.input[ZORO_G].trivial && !zoro_from_model(tube, ZORO_G)) {
         if (nw != nx) /* G was never set */
             return zoro_fail(tube, ZORO_BAD_ARGUMENT, k, -1, ZORO_G);
         zoro_copy(nx, nx, total, nw, Q, ld);
     } else {
         zoro_transpose(nx, nw, G, nw, Gt, ld);
-        tube->kernel->congruence(nw, nx, total, nw, Gt, NULL, Q, tube->scratch.U, &tube->scratch);
+        zoro_congruence(tube, nw, nx, total, nw, Gt, NULL, Q);
     }
     return tube->now.continuous ? zoro_discretize(tube, k, point, Q) : ZORO_OK;
 }
@@ -85,8 +83,7 @@ static zoro_status find_sensitivity(zoro_tube *tube, int k, const double *ux, do
 static void add_fresh_draw(zoro_tube *tube, int nx, const double *St, double *Q)
 {
     const int np = tube->options.parameters;
-    tube->kernel->congruence(np, nx, zoro_matrix(tube, ZORO_SIGMA, 0), np, St, Q, Q,
-                             tube->scratch.U, &tube->scratch);
+    zoro_congruence(tube, np, nx, zoro_matrix(tube, ZORO_SIGMA, 0), np, St, Q, Q);
 }
 
 /* A constant draw is also correlated with the state, through Pi[k+1] = Y + S, Y = F Pi[k]. F P F'
@@ -96,21 +93,20 @@ static void add_constant_draw(zoro_tube *tube, int k, const double *St, double *
     const zoro_stage *s = tube->problem->stage + k;
     const int np = tube->options.parameters, nx = s[1].nx;
     const int from = zoro_ld(tube, s->nx), ld = zoro_ld(tube, nx);
-    double *Z = tube->temporary[0], *F = tube->temporary[1], *Ft = tube->temporary[2];
-    double *Yt = Z + np * ld, *next = zoro_sensitivity(tube, tube->Pit, k + 1);
+    double *Z = tube->work.constant_draw.Z, *F = tube->work.constant_draw.F, *Yt = Z + np * ld;
+    double *Ft = tube->work.constant_draw.Ft, *next = zoro_sensitivity(tube, tube->Pit, k + 1);
 
     for (int i = 0; k == 0 && i < 2 * np; i++)
         memcpy(tube->Sigma2 + i * 2 * np, zoro_matrix(tube, ZORO_SIGMA, 0) + i % np * np,
                sizeof(double) * np);
-    zoro_read_F(tube, k, F, Ft);
+    zoro_read_F(tube, k, F);
     zoro_transpose(nx, s->nx, F, from, Ft, ld);
     zoro_multiply(tube, (zoro_product){np, nx, s->nx, zoro_sensitivity(tube, tube->Pit, k), from, 1,
                                        Ft, ld, NULL, 0, Yt, ld});
     memcpy(Z, St, sizeof(double) * np * ld);
     for (int i = 0; i < np * ld; i++)
         next[i] = St[i] + Yt[i];
-    tube->kernel->congruence(2 * np, nx, tube->Sigma2, 2 * np, Z, Q, Q, tube->scratch.U,
-                             &tube->scratch);
+    zoro_congruence(tube, 2 * np, nx, tube->Sigma2, 2 * np, Z, Q, Q);
 }
 
 static zoro_status collect_stage(zoro_tube *tube, int k)
@@ -162,7 +158,7 @@ static zoro_status noise_at(zoro_tube *tube, int k, const double *ux, const doub
     const int nx = s[1].nx;
     double *G = zoro_from_model(tube, ZORO_G) ? tube->G_here : zoro_matrix(tube, ZORO_G, k);
     double *W = zoro_from_model(tube, ZORO_W) ? tube->W_here : zoro_matrix(tube, ZORO_W, k);
-    double *St = tube->temporary[0], *padded = tube->temporary[3];
+    double *St = tube->work.noise.factor, *padded = tube->work.noise.Q;
     zoro_status status;
 
     ux = ux ? ux : s->ux;

@@ -1,6 +1,4 @@
 /* Feedback gains from a backward Riccati pass over the current linearisation. */
-#include <string.h>
-
 #include "state.h"
 
 /* Smaller distances and backoffs count as this, which keeps the weights finite and positive. */
@@ -114,17 +112,15 @@ ZORO_API zoro_status zoro_optimize_gains(zoro_tube *tube)
 {
     const zoro_stage *stage = tube->problem->stage;
     const int N = tube->problem->N;
-    double *V = tube->temporary[0], *H = tube->temporary[1], *BA = tube->temporary[2];
+    double *V = tube->work.gains.V, *H = tube->work.gains.H;
 
     /* The first control is applied at a known state, so it has no feedback. */
     memset(zoro_rewrite(tube, ZORO_K, 1)->data, 0, sizeof(double) * stage->nu * stage->nx);
     weigh_stage(tube, N, zoro_matrix(tube, ZORO_WEIGHT_E, 0), V);
     for (int k = N - 1; k > 0; k--) {
         const int nx = stage[k].nx, nu = stage[k].nu, next = stage[k + 1].nx;
-        zoro_read_BA(tube, k, BA);
         weigh_stage(tube, k, zoro_matrix(tube, ZORO_WEIGHT, k), H);
-        tube->kernel->congruence(next, nu + nx, V, zoro_ld(tube, next), BA, H, H, tube->scratch.U,
-                                 &tube->scratch);
+        zoro_congruence(tube, next, nu + nx, V, zoro_ld(tube, next), zoro_read_BA(tube, k), H, H);
         if (!eliminate_controls(tube, nx, nu, H, zoro_matrix(tube, ZORO_K, k), V))
             return explain_riccati(tube, k);
     }

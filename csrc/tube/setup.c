@@ -60,12 +60,12 @@ static void lay_out_stages(zoro_tube *tube, zoro_arena *arena)
 static void lay_out_work(zoro_tube *tube, zoro_arena *arena)
 {
     const int n = tube->largest.any;
+    double **work = tube->work.all;
+    double **squares[] = {&tube->scratch.Z, &tube->scratch.U, &tube->BA, work, work + 1, work + 2};
 
-    tube->scratch.Z = ZORO_TAKE(arena, double, zoro_square(n));
-    tube->scratch.U = ZORO_TAKE(arena, double, zoro_square(n));
+    for (size_t i = 0; i < sizeof squares / sizeof *squares; i++)
+        *squares[i] = ZORO_TAKE(arena, double, zoro_square(n));
     tube->scratch.tail = ZORO_TAKE(arena, double, 2 * (n + 4.0));
-    for (int i = 0; i < ZORO_TEMPORARIES; i++)
-        tube->temporary[i] = ZORO_TAKE(arena, double, zoro_square(n));
     for (int i = 0; i < 7 && tube->kernel->uses_blasfeo; i++)
         zoro_take_dmat(arena, n, n, tube->scratch.matrix + i);
     tube->covariance_work = zoro_take(arena, zoro_covariance_work_size(n));

@@ -36,7 +36,7 @@ typedef struct {
 /* The largest of each dimension over the stages. */
 typedef struct {
     int nx, nu, nw, rows, nonlinear;
-    int any; /* of every matrix that fits into a temporary */
+    int any; /* of every matrix that fits into a work matrix */
 } zoro_extent;
 
 /* density.c: all are (nx, nx), and padded unless they are `last_`. */
@@ -75,7 +75,28 @@ typedef struct {
     double *of_rows, *Bt; /* second derivatives of the constraints, and of the step */
 } zoro_curvature;
 
-#define ZORO_TEMPORARIES 4
+/* Three work matrices, under the names that each pass gives them. A pass owns them from its first
+ * write to its last read, and runs no other pass of this list in between. */
+/* clang-format off */
+typedef union {
+    double *all[3];
+    struct { double *V, *H; } gains;                      /* riccati.c */
+    struct { double *covariance, *factor, *Q; } noise;    /* noise.c, with density.c */
+    struct { double *Z, *F, *Ft; } constant_draw;         /* noise.c */
+    struct { double *At; } prediction;                    /* filter.c */
+    struct { double *S, *Y, *pivot; } measurement;
+    struct { double *Yt, *predicted; } constants;
+    struct { double *g, *Yt, *moves; } unseen;
+    struct { double *offset, *g; } drift;                 /* curvature.c */
+    struct { double *Yt; } spread;
+    struct { double *root, *S, *scale; } bend;
+    struct { double *F, *Ft; } advance;
+    struct { double *G, *bar_W, *bar_G; } reverse_noise;  /* adjoint.c */
+    struct { double *XtL, *bar_Yt; } reverse_parameters;
+    struct { double *HD, *HDE, *A; } reverse_filter;      /* filter_reverse.c */
+    struct { double *g; } reverse_row;                    /* disturbance_reverse.c */
+} zoro_work;
+/* clang-format on */
 
 struct zoro_tube {
     const zoro_problem *problem;
@@ -104,7 +125,8 @@ struct zoro_tube {
     int any_met;
 
     zoro_scratch scratch;
-    double *temporary[ZORO_TEMPORARIES];
+    zoro_work work;
+    double *BA; /* zoro_read_BA's */
     void *covariance_work;
     zoro_caller caller;
     zoro_integrator integrator;
@@ -179,6 +201,13 @@ static inline zoro_status zoro_fail(zoro_tube *tube, zoro_status status, int sta
     return status;
 }
 
+/* The lower triangle of out = Q + Z' S Z. It leaves S Z in scratch.U. Q and S may be `out`. */
+static inline void zoro_congruence(zoro_tube *tube, int n, int m, const double *S, int lds,
+                                   const double *Z, const double *Q, double *out)
+{
+    tube->kernel->congruence(n, m, S, lds, Z, Q, out, tube->scratch.U, &tube->scratch);
+}
+
 /* The propagation's P0 and Q. With a sensor they are the estimate's. */
 static inline const double *zoro_first_P(const zoro_tube *tube)
 {
@@ -220,8 +249,8 @@ ZORO_API void zoro_add_outer(int n, double weight, const double *g, double *lowe
 ZORO_API double zoro_dot(int n, const double *a, const double *b);
 
 /* linearization.c: copies of the solver's matrices, for the passes besides the hot loop */
-ZORO_API void zoro_read_BA(const zoro_tube *tube, int k, double *BA);
-ZORO_API void zoro_read_F(zoro_tube *tube, int k, double *F, double *BA);
+ZORO_API const double *zoro_read_BA(zoro_tube *tube, int k);
+ZORO_API void zoro_read_F(zoro_tube *tube, int k, double *F);
 ZORO_API void zoro_read_gradient(const zoro_tube *tube, int k, int gradient, double *g);
 ZORO_API void zoro_close_gradient(const zoro_tube *tube, int k, double *g);
 ZORO_API zoro_status zoro_check_linearization(zoro_tube *tube, int k);

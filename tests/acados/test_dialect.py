@@ -272,14 +272,21 @@ def test_newer_values_names_and_methods_are_refused_by_name():
     ocp = cart()
     for name, values in fields.NEWER_VALUES.items():
         for value in set(values) - {"EXPLICIT_RUNGE_KUTTA"}:  # which 0.2.5 has
-            with pytest.raises(zoro.UnsupportedError, match=f"{name} = {value!r} needs a newer"):
+            remedy = ".* Use 'SQP' or 'SQP_RTI'.$" if name == "nlp_solver_type" else "needs a newer"
+            with pytest.raises(zoro.UnsupportedError, match=f"{name} = {value!r} {remedy}"):
                 setattr(ocp.cost if "cost" in name else ocp.solver_options, name, value)
     with pytest.raises(ImportError, match="AcadosMultiphaseOcp needs a newer"):
         from acados_template import AcadosMultiphaseOcp  # noqa: F401
     with pytest.raises(ImportError, match="AcadosOcpBatchSolver needs a newer"):
         from zoro.acados import AcadosOcpBatchSolver  # noqa: F401
+    solver = built(speed_limit)[1]
+    for call in (solver.get_stats, solver.get_flat, lambda name: solver.options_set(name, 1)):
+        for misspelt in ("time_total", "nlp_max_iter"):
+            with pytest.raises(Exception, match=misspelt) as caught:
+                call(misspelt)
+            assert "newer" not in str(caught.value)
     with pytest.raises(AttributeError, match="qp_diagnostics needs a newer"):
-        built(speed_limit)[1].qp_diagnostics()
+        solver.qp_diagnostics()
     ocp.solver_options.anderson_activation_threshold = 1.0  # of no effect, as in acados
     consistent_copy(ocp)
     ocp.model.t = ca.SX.sym("t")
@@ -313,12 +320,33 @@ def test_a_bad_field_is_named_and_nothing_changes(group, name, value, message):
         assert all(vars(part)[name] is value for name, value in held.items())
 
 
+@pytest.mark.skipif(not RELEASE.is_current, reason="only a current acados has them all")
+def test_what_is_said_to_need_a_newer_acados_is_in_it():
+    promised = {**fields.NEWER_METHODS, "package": fields.NEWER_NAMES}
+    for group, names in promised.items():
+        assert not set(names) - RELEASE.fields[group]
+    for name, values in fields.NEWER_VALUES.items():
+        for value in values:
+            setattr(cart().cost if "cost" in name else cart().solver_options, name, value)
+
+
+def test_gnsf_builds_or_names_the_integrator_that_does():
+    ocp = cart()
+    ocp.model.xdot = ca.SX.sym("xdot", 2)
+    ocp.model.f_impl_expr = ocp.model.xdot - ocp.model.f_expl_expr
+    ocp.solver_options.integrator_type = "GNSF"
+    try:
+        assert zoro.build_solver(ocp).solve() == 0
+    except zoro.UnsupportedError as error:
+        assert "Use 'IRK'" in str(error)
+
+
 def test_a_missing_qp_solver_is_named_with_those_that_there_are():
     ocp = cart()
     ocp.solver_options.qp_solver = "PARTIAL_CONDENSING_QPDUNES"
     if ocp.solver_options.qp_solver in RELEASE.qp_solvers:
         pytest.skip("this acados has qpDUNES")
-    with pytest.raises(zoro.UnsupportedError, match=r"^.*QPDUNES. It has PARTIAL_\w+_HPIPM.*$"):
+    with pytest.raises(zoro.UnsupportedError, match=r"^.*QPDUNES. It has PAR.*WITH_QPDUNES=ON.*$"):
         zoro.build_solver(ocp)
 
 

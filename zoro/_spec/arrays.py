@@ -1,6 +1,5 @@
 """Turns what users pass for a matrix into checked arrays."""
 
-import math
 import numbers
 from typing import Any, TypeAlias
 
@@ -25,7 +24,11 @@ def is_symbolic(value: object) -> bool:
 
 def _dense(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        return [_dense(item) for item in value]
+        items = [_dense(item) for item in value]
+        if all(isinstance(item, numbers.Number) for item in items):
+            return items
+        # Beside a number a 1 x 1 matrix is a number too, and beside a vector a column is a vector.
+        return items if len(set(map(np.ndim, items))) == 1 else list(map(np.squeeze, items))
     if hasattr(value, "toarray"):  # casadi.DM and SciPy's sparse matrices
         return value.toarray()
     if isinstance(value, np.ma.MaskedArray):
@@ -60,6 +63,19 @@ def numeric(name: str, value: object) -> Array:
     return np.array(array, dtype=np.float64, order="C")
 
 
+def regular(value: object) -> Array | None:
+    """As `numeric`, but None for whatever is not one block of numbers."""
+    try:
+        return numeric("", value)
+    except (TypeError, ValueError):
+        return None
+
+
+def is_zero(array: Array) -> bool:
+    """Whether it is a plain 0, which stands for zeros of any shape."""
+    return array.ndim == 0 and array.item() == 0
+
+
 def finite(name: str, value: object) -> Array:
     array = numeric(name, value)
     if not np.isfinite(array).all():
@@ -70,7 +86,9 @@ def finite(name: str, value: object) -> Array:
 def vector(name: str, value: object, size: int | None = None) -> Array:
     """A finite 1-D array. Rows, columns and scalars count."""
     array = finite(name, value)
-    if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+    if size and is_zero(array):
+        return np.zeros(size)
+    if array.squeeze().ndim > 1:
         raise ValueError(f"{name} must be a vector, not of shape {array.shape}")
     if size is not None and array.size != size:
         raise ValueError(f"{name} must have {size} entries, not {array.size}")
@@ -87,9 +105,9 @@ def amount(name: str, value: object) -> float:
     return array.item()
 
 
-def _one_number(value: object) -> numbers.Real | None:
+def _one_number(value: object) -> Any:
     """The number that it is, or that an array of one entry holds."""
-    dense = _dense(value)
+    dense = None if isinstance(value, list | tuple) else _dense(value)
     if isinstance(dense, np.ndarray | np.generic) and dense.size == 1:
         dense = dense.item()
     return dense if isinstance(dense, numbers.Real) else None
@@ -102,7 +120,7 @@ def count(name: str, value: object, least: int) -> int:
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if number < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
-    return math.trunc(number)
+    return int(number)
 
 
 def flag(name: str, value: object) -> bool:
@@ -141,26 +159,26 @@ def matrix(name: str, value: object) -> Array:
     return array
 
 
-def _stages(name: str, value: Any) -> list[Any] | None:
+def _stages(name: str, value: Any, symmetric: bool) -> list[Any] | None:
     """The value's items, if they are one per stage."""
     if isinstance(value, list | tuple):
         shapes = {numeric(f"{name} at stage {k}", item).shape for k, item in enumerate(value)}
         if len(shapes) > 1 and (name in ("W", "W_add", "Qc") or all(len(s) == 2 for s in shapes)):
             return list(value)
     array = numeric(name, value)
-    return list(array) if array.ndim == 3 or (name == "W_add" and array.ndim == 2) else None
+    # An array that can be neither a covariance nor its diagonal has a diagonal in each row.
+    oblong = array.ndim == 2 and 1 not in array.shape and len(set(array.shape)) == 2
+    diagonals = symmetric and oblong
+    if name == "W_add" and array.ndim == 2:  # there a square has too, unless it cannot
+        diagonals = len(set(array.shape)) == 2 or not np.any(array < 0)
+    return list(array) if array.ndim == 3 or diagonals else None
 
 
 def matrices(name: str, value: object, symmetric: bool) -> Matrices:
     """One matrix or one per stage, checked and read-only."""
     convert = covariance if symmetric else matrix
-    stages = _stages(name, value)
+    stages = _stages(name, value, symmetric)
     if stages is None:
-        if name == "W_add":
-            raise ValueError(
-                "W_add must have one entry per stage, (N, nw) or (N, nw, nw), "
-                f"not shape {shape_of(value)}"
-            )
         return frozen(convert(name, value))
     items = [convert(f"{name} at stage {k}", item) for k, item in enumerate(stages)]
     if len({item.shape for item in items}) == 1:
@@ -168,20 +186,36 @@ def matrices(name: str, value: object, symmetric: bool) -> Matrices:
     return tuple(frozen(item) for item in items)
 
 
+def joined(value: Any) -> Any:
+    """A list of scalar expressions and numbers, or of rows of them, as one matrix; or else None."""
+    import casadi
+
+    rows = [item if isinstance(item, list | tuple) else [item] for item in value]
+    entries = [entry for row in rows for entry in row]
+    shapes = {entry.shape if hasattr(entry, "is_scalar") else shape_of(entry) for entry in entries}
+    kinds = {type(entry) for entry in entries if is_symbolic(entry)}
+    if shapes <= {(), (1,), (1, 1)} and len(kinds) == len(set(map(len, rows))) == 1:
+        return casadi.blockcat([list(row) for row in rows])
+    return None
+
+
 def matrices_or_expressions(name: str, value: Any, symmetric: bool) -> Any:
     """As `matrices`, but each may also be a CasADi expression."""
     if not is_symbolic(value):
         return matrices(name, value, symmetric)
-    if isinstance(value, list | tuple):
-        if any(isinstance(item, list | tuple) and is_symbolic(item) for item in value):
-            raise TypeError(
-                f"{name} must be one CasADi matrix, or one per stage; see casadi.blockcat"
-            )
-        converted = {id(item): matrices_or_expressions(name, item, symmetric) for item in value}
-        return tuple(converted[id(item)] for item in value)  # repeats stay identical
 
     import casadi
 
+    if isinstance(value, list | tuple) and any(
+        isinstance(item, list | tuple) and is_symbolic(item) for item in value
+    ):
+        if (value := joined(value)) is None:
+            raise TypeError(
+                f"{name} must be one CasADi matrix, or one per stage; see casadi.blockcat"
+            )
+    elif isinstance(value, list | tuple):
+        converted = {id(item): matrices_or_expressions(name, item, symmetric) for item in value}
+        return tuple(converted[id(item)] for item in value)  # repeats stay identical
     if symmetric and value.is_vector():
         return casadi.diag(value)
     if symmetric and not value.is_square():

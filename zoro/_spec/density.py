@@ -3,7 +3,7 @@
 from typing import Any
 
 from . import arrays
-from .frozen import Frozen
+from .frozen import Frozen, can_agree, matrices_of
 
 
 class Density(Frozen):
@@ -38,9 +38,10 @@ class Density(Frozen):
             Qc=arrays.matrices_or_expressions("Qc", Qc, symmetric=True),
             G=None if G is None else arrays.matrices_or_expressions("G", G, symmetric=False),
         )
-        self._remember_shapes(Qc=Qc, G=G)
+        self._remember(Qc=Qc, G=G)
         rows, columns = arrays.sizes(self.Qc, 0), arrays.sizes(self.G, 1)
         if 0 in rows:
             raise ValueError("Qc is empty; for no noise leave W out")
-        if columns and rows != columns:
+        axes = {"Qc": ("N", "nw", "nw"), "G": ("N", "nx", "nw")}
+        if columns and rows != columns and not can_agree(matrices_of(self, **axes)):
             raise ValueError(f"The shapes disagree on nw: Qc has {min(rows)}, G has {min(columns)}")

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import arrays
-from .frozen import Frozen
+from .frozen import Frozen, Matrix, can_agree, given_shape, matrices_of, refitted
+from .readings import Sizes
 
 
 class Box(Frozen):
@@ -32,8 +33,10 @@ class Box(Frozen):
     G: Any
 
     def __init__(self, half_widths: ArrayLike, G: Any = None) -> None:
-        self._remember_shapes(half_widths=half_widths, G=G)
+        self._remember(half_widths=half_widths, G=G)
         G, widths = _entry(G), np.atleast_1d(arrays.finite("half_widths", half_widths))
+        if widths.ndim > 2:
+            widths = np.atleast_1d(widths.squeeze())
         if widths.ndim > 2 or not widths.size:
             raise ValueError(f"half_widths must have shape (nd,) or (N, nd), not {widths.shape}")
         if np.any(widths < 0):
@@ -42,9 +45,13 @@ class Box(Frozen):
             raise ValueError(f"half_widths{where} must not be negative")
         # Without G, only the problem's nx can tell a column from one half-width per step.
         if G is not None:
-            widths = half_widths_for(widths, min(arrays.sizes(G, 1)))
-            _check_columns(G, widths.shape[-1], f"half_widths has shape {widths.shape}")
+            count = min(arrays.sizes(G, 1))
+            if widths.size == count and count in widths.shape:
+                widths = widths.reshape(-1)
+            elif given_shape(self, "half_widths") == ():
+                widths = np.full(count, widths.item())
         self._freeze(half_widths=arrays.frozen(widths), G=G)
+        _check_columns(self, widths.shape[-1], f"half_widths has shape {widths.shape}")
 
 
 class Ellipsoid(Frozen):
@@ -70,12 +77,12 @@ class Ellipsoid(Frozen):
     G: Any
 
     def __init__(self, shape: ArrayLike, G: Any = None) -> None:
-        self._remember_shapes(shape=shape, G=G)
+        self._remember(shape=shape, G=G)
         G, matrices = _entry(G), arrays.matrices("shape", shape, symmetric=True)
         if isinstance(matrices, tuple) or not matrices.size:
             raise ValueError("shape must have the same size, of at least 1, at every stage")
-        _check_columns(G, matrices.shape[-1], f"shape has shape {arrays.shape_of(shape)}")
         self._freeze(shape=matrices, G=G)
+        _check_columns(self, matrices.shape[-1], f"shape has shape {arrays.shape_of(shape)}")
 
 
 Disturbance: TypeAlias = Box | Ellipsoid
@@ -85,14 +92,25 @@ def _entry(G: Any) -> Any:
     return None if G is None else arrays.matrices_or_expressions("G", G, symmetric=False)
 
 
-def _check_columns(G: Any, count: int, found: str) -> None:
-    if others := arrays.sizes(G, 1) - {count}:
+def _matrices(disturbance: Disturbance) -> dict[str, Matrix]:
+    nd = "nx" if disturbance.G is None else "nd"
+    size = {"half_widths": ("N", nd)} if isinstance(disturbance, Box) else {"shape": ("N", nd, nd)}
+    return matrices_of(disturbance, **size, G=("N", "nx", "nd"))
+
+
+def _check_columns(disturbance: Disturbance, count: int, found: str) -> None:
+    others = arrays.sizes(disturbance.G, 1) - {count}
+    if others and not can_agree(_matrices(disturbance)):
         raise ValueError(f"The shapes disagree on nd: {found}, and G has {min(others)} columns")
 
 
-def half_widths_for(widths: arrays.Array, count: int) -> arrays.Array:
-    """A row or a column of `count` half-widths as a vector; anything else as it is."""
-    return widths.reshape(-1) if widths.size == count and count in widths.shape else widths
+def fitted_disturbance(disturbance: Disturbance, sizes: Sizes) -> Disturbance:
+    """With its arrays in the shapes that these sizes call for."""
+    changes = refitted(_matrices(disturbance), sizes)
+    one_width = disturbance.G is None and given_shape(disturbance, "half_widths") == ()
+    if one_width and isinstance(disturbance, Box):
+        changes = {"half_widths": np.full(sizes["nx"], disturbance.half_widths.item())}
+    return disturbance.replace(**changes) if changes else disturbance
 
 
 def check_disturbance(value: object) -> Disturbance:

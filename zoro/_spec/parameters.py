@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import arrays
@@ -28,9 +29,11 @@ class UncertainParameters(Frozen):
     constant: bool
 
     def __init__(self, which: Any, covariance: ArrayLike, *, constant: bool = False) -> None:
+        if hasattr(which, "toarray") or isinstance(which, np.ndarray):
+            which = np.ravel(which).tolist()
         several = not isinstance(which, str) and not arrays.is_symbolic(which)
         several = isinstance(which, list | tuple) or (several and hasattr(which, "__iter__"))
-        items = tuple(
+        items: tuple[Any, ...] = tuple(
             item
             if isinstance(item, str) or arrays.is_symbolic(item)
             else arrays.count("A parameter's position", item, 0)
@@ -38,10 +41,12 @@ class UncertainParameters(Frozen):
         )
         if not items:
             raise ValueError("which must name at least one parameter")
-        if constant not in (True, False):
-            raise TypeError(f"constant must be True or False, not {constant!r}")
+        if arrays.is_zero(given := arrays.numeric("covariance", covariance)):
+            given = np.zeros(sum(item.numel() if arrays.is_symbolic(item) else 1 for item in items))
+        elif given.ndim > 2:
+            given = given.squeeze()
         self._freeze(
             which=items,
-            covariance=arrays.frozen(arrays.covariance("covariance", covariance)),
-            constant=bool(constant),
+            covariance=arrays.frozen(arrays.covariance("covariance", given)),
+            constant=arrays.flag("constant", constant),
         )

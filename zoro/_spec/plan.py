@@ -10,13 +10,13 @@ from .._native import BOX, CONTINUOUS, ELLIPSOID, FROM_MODEL, MATRIX, STAGEWISE,
 from . import arrays
 from .arrays import Array, Shape, shape_of
 from .density import Density
-from .disturbances import Box, Disturbance, check_disturbance, half_widths_for
-from .frozen import given_shape
-from .riccati import Riccati, stage_weights
+from .disturbances import Box, Disturbance, check_disturbance, fitted_disturbance
+from .frozen import as_given, given_shape, matrices_of, refitted
+from .riccati import Riccati, fitted_riccati, stage_weights
 from .rows import Dims, Rows
 from .shapes import Expected, Shapes, per_stage
 from .tighten import check_factors
-from .tube_spec import TubeSpec, noise_of
+from .tube_spec import TubeSpec, fitted_spec, noise_of
 
 
 class Setting(NamedTuple):
@@ -38,15 +38,21 @@ class Plan:
     """A spec, fitted to a problem's dimensions.
 
     Attributes:
+        given: The user's spec.
+        spec: The same, or a copy in which arrays of unusual shapes are reshaped.
         W, G: The noise's, from the spec or from its `Density`. Each may be None.
         expressions: The inputs that the model gives.
         parameters, outputs: How many parameters are uncertain, and how many the sensor measures.
     """
 
     def __init__(self, spec: TubeSpec, dims: list[Dims]) -> None:
-        self.spec, self.dims, self.N = spec, dims, len(dims) - 1
+        self.given, self.dims, self.N = spec, dims, len(dims) - 1
         if self.N < 1 or any(d.nx < 1 for d in dims):
             raise UnsupportedError("A tube needs at least one step, and a state at every stage")
+        # Where the dimensions change along the horizon, each matrix must come in its own shape.
+        self._sizes = {"N": self.N, "nx": dims[1].nx, "nu": dims[0].nu}
+        self._uniform = len({d.nx for d in dims}) == len({d.nu for d in dims[:-1]}) == 1
+        self.spec = spec = self._fitted(spec)
         self.rows = Rows(spec.tighten, dims)
         self.parameters = len(spec.parameters.covariance) if spec.parameters else 0
         self.outputs = spec.sensor.V.shape[-1] if spec.sensor else 0
@@ -69,6 +75,14 @@ class Plan:
             if which != Input.sensor:
                 self.check_shapes(which, value)
 
+    def _fitted(self, spec: TubeSpec) -> TubeSpec:
+        if self._uniform:
+            spec = fitted_spec(spec, self._sizes)
+        if spec.disturbance is None:
+            return spec
+        disturbance = fitted_disturbance(spec.disturbance, self._sizes)
+        return spec if disturbance is spec.disturbance else spec.replace(disturbance=disturbance)
+
     def per_stage(self, name: str, value: Any) -> list[Any]:
         return per_stage(name, value, self.N)
 
@@ -79,6 +93,16 @@ class Plan:
             hint = "; without G, nw is nx"
         nd = min(arrays.sizes(value, 1), default=0)
         self._shapes.check(expected, value, given, hint, nd)
+
+    def matrices(self, which: Input, value: object) -> arrays.Matrices:
+        """A numeric input, converted and checked: one matrix, or one per stage."""
+        full = self._shapes.reshaped(which, value)
+        if which in (Input.P0, Input.Sigma):
+            matrices: arrays.Matrices = arrays.covariance(which.name, full)
+        else:
+            matrices = arrays.matrices(which.name, full, which in (Input.W, Input.W_add, Input.V))
+        self.check_shapes(which, matrices, shape_of(value))
+        return matrices
 
     def _flat(self, which: Input, value: arrays.Matrices, form: int = 0) -> Setting:
         if arrays.is_stagewise(value):
@@ -101,6 +125,7 @@ class Plan:
         return Setting(which, self.rows.factors(which.name, factors).ravel(), MATRIX)
 
     def _riccati(self, riccati: Riccati) -> Iterator[Setting | Mode]:
+        riccati = fitted_riccati(riccati, self._sizes) if self._uniform else riccati
         if riccati.Q is None or riccati.Q_e is None:
             yield Setting(Input.weight, np.zeros(0), FROM_MODEL)
             yield Setting(Input.weight_e, np.zeros(0), FROM_MODEL)
@@ -119,33 +144,39 @@ class Plan:
     def _density(self, density: Density) -> Iterator[Setting]:
         if not self.continuous:
             raise ValueError("W can be a Density only if the spec's W is one")
+        if self._uniform:
+            matrices = matrices_of(density, Qc=("N", "nw", "nw"), G=("N", "nx", "nw"))
+            changes = refitted(matrices, self._sizes | {"nw": self.nw[0]})
+            density = density.replace(**changes) if changes else density
         yield self._setting(Input.W, density.Qc, given_shape(density, "Qc"), CONTINUOUS)
         if density.G is not None:
             yield self._setting(Input.G, density.G, given_shape(density, "G"))
 
     def _disturbance(self, disturbance: Disturbance) -> Iterator[Setting | Mode]:
+        disturbance = fitted_disturbance(disturbance, self._sizes)
         G = np.eye(self.dims[1].nx) if disturbance.G is None else disturbance.G
         nd = min(arrays.sizes(G, 1))
         if isinstance(disturbance, Box):
             kind, name = BOX, "half_widths"
-            sizes = half_widths_for(disturbance.half_widths, nd)[..., None, :]
+            sizes = disturbance.half_widths[..., None, :]
         else:
             kind, name, sizes = ELLIPSOID, "shape", disturbance.shape
         if sizes.shape[-1] != nd:
+            needs = (
+                f"has no G, so it needs an entry for each of the {nd} states"
+                if disturbance.G is None
+                else f"needs an entry for each of the {nd} columns of its G"
+            )
             raise ValueError(
-                f"The disturbance has no G, so it needs an entry for each of the {nd} states, "
-                f"but {name} has shape {given_shape(disturbance, name)}"
+                f"The disturbance {needs}, but {name} has shape {given_shape(disturbance, name)}"
             )
         self.per_stage(f"The disturbance's {name}", sizes)
         yield Mode("use_disturbance", (kind, nd))
         yield self._setting(Input.disturbance_G, G, given_shape(disturbance, "G"))
         yield self._flat(Input.disturbance, sizes)
 
-    def settings(
-        self, which: Input, value: Any, given: Shape | None = None
-    ) -> Iterator[Setting | Mode]:
+    def settings(self, which: Input, value: Any) -> Iterator[Setting | Mode]:
         """Check and flatten whatever the user gave for one input."""
-        given = given or shape_of(value)
         if which == Input.gamma:
             yield self._factors(which, value)
         elif which == Input.disturbance:
@@ -156,19 +187,16 @@ class Plan:
             yield from self._density(value)
         elif which == Input.Sigma and not self.parameters:
             raise ValueError("Sigma needs a spec with uncertain parameters")
-        elif which in (Input.P0, Input.Sigma):
-            yield self._setting(which, arrays.covariance(which.name, value), given)
         else:
-            symmetric = which in (Input.W, Input.W_add, Input.V)
-            yield self._setting(which, arrays.matrices(which.name, value, symmetric), given)
+            yield self._flat(which, self.matrices(which, value))
 
     def initial_settings(self) -> Iterator[Setting | Mode]:
         """All that the spec says. The core knows from the model which inputs are expressions."""
         spec, sensor = self.spec, self.spec.sensor
         for name in ("P0", "W", "W_add", "G", "K", "gamma", "disturbance"):
-            value = getattr(spec, name)
+            value = as_given(spec, name)
             if value is not None and not arrays.is_symbolic(value):
-                yield from self.settings(Input[name], value, given_shape(spec, name))
+                yield from self.settings(Input[name], value)
         if spec.parameters:
             yield from self.settings(Input.Sigma, spec.parameters.covariance)
         if sensor:

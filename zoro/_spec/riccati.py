@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from . import arrays
 from .arrays import Array, Matrices
-from .frozen import Frozen
+from .frozen import Frozen, Matrix, can_agree, matrices_of, refitted
+from .readings import Sizes
 from .tighten import Factors, factors
 
 
@@ -55,26 +56,44 @@ class Riccati(Frozen):
         barrier: int | None = None,
         tau: float | Mapping[str, ArrayLike] = 1.0,
     ) -> None:
-        if barrier not in (None, 1, 2):
+        if barrier not in (None, 0, 1, 2):
             raise ValueError(f"barrier must be None, 1 or 2, not {barrier!r}")
         if isinstance(tau, Mapping) and not barrier:
             raise ValueError("tau is the barrier's weight: give barrier=1 or 2 with it")
         if (Q is None or R is None) and any(part is not None for part in (Q, R, S, Q_e)):
             raise ValueError("Riccati needs both Q and R, or no weights at all for the OCP's own")
-        self._remember_shapes(Q=Q, R=R, Q_e=Q_e)
         weight = None if Q is None else arrays.matrices("Q", Q, symmetric=True)
         if Q_e is None and weight is not None:
-            Q_e = weight[-1] if arrays.is_stagewise(weight) else weight
+            Q_e = weight[-1] if arrays.is_stagewise(weight) else Q
+        self._remember(Q=Q, R=R, S=S, Q_e=Q_e)
         self._freeze(
             Q=weight,
             R=None if R is None else arrays.matrices("R", R, symmetric=True),
             S=None if S is None else arrays.matrices("S", S, symmetric=False),
             Q_e=None if Q_e is None else arrays.frozen(arrays.covariance("Q_e", Q_e)),
-            barrier=barrier and int(barrier),
+            barrier=int(barrier) if barrier else None,
             tau=factors("tau", tau),
         )
-        if weight is not None:
+        # An S whose shape only the problem can explain is checked with the problem.
+        usual = arrays.sizes(self.S, 0) <= arrays.sizes(self.R, 0)
+        usual = usual and arrays.sizes(self.S, 1) <= arrays.sizes(weight, 0)
+        if weight is not None and (usual or not can_agree(_matrices(self))):
             stage_weights(self)
+
+
+def _matrices(riccati: Riccati) -> dict[str, Matrix]:
+    return matrices_of(
+        riccati, Q=("N", "nx", "nx"), R=("N", "nu", "nu"), S=("N", "nu", "nx"), Q_e=("nx", "nx")
+    )
+
+
+def fitted_riccati(riccati: Riccati, sizes: Sizes) -> Riccati:
+    """With its weights in the shapes that these sizes call for."""
+    matrices = _matrices(riccati)
+    changes = refitted(matrices, sizes)
+    if "Q" in changes and np.array_equal(matrices["Q"].given, matrices["Q_e"].given):
+        changes["Q_e"] = None  # it follows Q
+    return riccati.replace(**changes) if changes else riccati
 
 
 def _joint_weight(Q: Array, R: Array, S: Array | None, where: str) -> Array:

@@ -5,7 +5,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from . import arrays
-from .frozen import Frozen
+from .frozen import Frozen, Matrix, can_agree, matrices_of, refitted
+from .readings import Sizes, scalar_hint
 
 
 class Sensor(Frozen):
@@ -39,14 +40,27 @@ class Sensor(Frozen):
         if isinstance(noise, tuple) or not noise.size:
             raise ValueError("V must have the same size, of at least 1, at every stage")
         count = noise.shape[-1]
-        output = arrays.matrices_or_expressions("y", _as_column(y, count), symmetric=False)
-        if others := arrays.sizes(output, 0) - {count}:
-            raise ValueError(
-                f"The shapes disagree on ny: y has {min(others)} rows, "
-                f"and V has shape {arrays.shape_of(V)}"
-            )
+        column = _as_column(y, count)
+        output = arrays.matrices_or_expressions("y", column, symmetric=False)
         self._freeze(y=output, V=noise)
-        self._remember_shapes(y=y, V=V)
+        self._remember(y=column, V=V)
+        others = arrays.sizes(output, 0) - {count}
+        if others and not can_agree(_matrices(self), one=1):
+            raise ValueError(
+                f"The shapes disagree on ny: y has {min(others)} rows, and V has shape "
+                f"{arrays.shape_of(V)}{scalar_hint('V', arrays.shape_of(V))}"
+            )
+
+
+def _matrices(sensor: Sensor) -> dict[str, Matrix]:
+    columns = "one" if arrays.is_symbolic(sensor.y) else "nx"
+    return matrices_of(sensor, y=("N", "ny", columns), V=("N", "ny", "ny"))
+
+
+def fitted_sensor(sensor: Sensor, sizes: Sizes) -> Sensor:
+    """With its arrays in the shapes that these sizes call for."""
+    changes = refitted(_matrices(sensor), {**sizes, "one": 1})
+    return sensor.replace(**changes) if changes else sensor
 
 
 def _as_column(y: Any, count: int) -> Any:
@@ -57,10 +71,10 @@ def _as_column(y: Any, count: int) -> Any:
     import casadi
 
     if isinstance(y, list | tuple):
+        if len(y) == count and (column := arrays.joined(y)) is not None:
+            return _as_column(column, count)
         if not all(isinstance(item, casadi.SX | casadi.MX) for item in y):
             raise TypeError("y must be a matrix or an expression, not a mixture of the two")
-        if len(y) == count and all(item.is_scalar() for item in y):
-            return casadi.vertcat(*y)
         columns = {id(item): _as_column(item, count) for item in y}
         return [columns[id(item)] for item in y]
     if not y.is_vector():

@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._native import Input
-from . import arrays
+from . import arrays, readings
 from .arrays import Shape
 from .rows import Dims
 
@@ -53,6 +55,21 @@ class Shapes:
     def expected(self, which: Input) -> Expected:
         return Expected(*_INPUTS[which], range(1 if which in (Input.P0, Input.Sigma) else self.N))
 
+    def reshaped(self, which: Input, value: object) -> object:
+        """A run-time input in its full shape, if it fits in any way; otherwise as it is."""
+        _, *axes, stages = self.expected(which)
+        found = {(axis, self._sizes[axis][k]) for axis in axes for k in stages}
+        sizes, array = dict(found), arrays.regular(value)
+        if array is None or len(found) > len(sizes):
+            return value
+        if which == Input.W_add and array.shape == (self.N, sizes["nw"]):
+            return np.array([np.diag(row) for row in array])  # even if it is square
+        per_stage = () if which in (Input.P0, Input.Sigma) else ("N",)
+        full = readings.reshaped(array, (*per_stage, *axes), sizes | {"N": self.N})
+        if which == Input.W_add and full is not None:
+            return np.broadcast_to(full, (self.N, *full.shape[-2:]))
+        return value if full is None else full
+
     def check(
         self, expected: Expected, value: Any, given: Shape | None, hint: str = "", nd: int = 0
     ) -> None:
@@ -72,6 +89,8 @@ class Shapes:
                 hint = "; give one per stage"
             elif len(found) == 1 and found[0] == shape[0] * shape[1]:
                 hint = "; a flattened matrix must be reshaped"
+            elif axes[0] == axes[1]:
+                hint += readings.scalar_hint(name.split()[-1], given)
             where = f" at stage {k}" if stagewise or varies else ""
             symbols = ", ".join(axis.removeprefix("next ") for axis in axes)
             diagonal = f" or be a diagonal of {shape[0]}" if axes[0] == axes[1] else ""

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from . import arrays
 from .density import Density
 from .disturbances import Disturbance, check_disturbance
-from .frozen import Frozen, given_shape
+from .frozen import Frozen, Matrix, can_agree, given_shape, matrices_of, refitted
 from .parameters import UncertainParameters
+from .readings import Sizes, scalar_hint
 from .riccati import Riccati
-from .sensor import Sensor
+from .sensor import Sensor, fitted_sensor
 from .tighten import Factors, check_factors, check_tighten
 
 
@@ -93,7 +94,7 @@ class TubeSpec(Frozen):
             raise TypeError(f"parameters must be UncertainParameters, not {kind}")
         if not isinstance(sensor, Sensor | None):
             raise TypeError(f"sensor must be a zoro.Sensor, not {type(sensor).__name__}")
-        if arrays.count("order", order, 1) > 2:
+        if (order := arrays.count("order", order, 1)) > 2:
             raise ValueError(f"order must be 1 or 2, not {order}")
         if isinstance(W, Disturbance):
             raise TypeError(f"W is random noise; give the {type(W).__name__} as disturbance")
@@ -102,7 +103,9 @@ class TubeSpec(Frozen):
         rows = check_tighten(tighten)
         if isinstance(K, Riccati):
             check_factors("tau", K.tau, rows)
-        self._remember_shapes(W=W, P0=P0, G=G, K=K, W_add=W_add)
+        self._remember(W=W, P0=P0, G=G, K=K, W_add=W_add)
+        if P0 is not None and (first := arrays.numeric("P0", P0)).ndim > 2:
+            P0 = first.squeeze()
         if not isinstance(W, Density | None):
             W = arrays.matrices_or_expressions("W", W, symmetric=True)
         self._freeze(
@@ -117,7 +120,7 @@ class TubeSpec(Frozen):
             on_crossing=on_crossing,
             disturbance=None if disturbance is None else check_disturbance(disturbance),
             sensor=sensor,
-            order=int(order),
+            order=order,
         )
         self._check_agreement()
 
@@ -138,9 +141,32 @@ class TubeSpec(Frozen):
             return f"{name} has {count}" + (f" by its shape {shape}" if shape else "")
 
         for what, sizes in (("nw", nw), ("nx", nx)):
-            if len(set.union(*sizes.values())) > 1 and not arrays.is_stagewise(W):
+            differ = len(set.union(*sizes.values())) > 1 and not arrays.is_stagewise(W)
+            if differ and not can_agree(_matrices(self)):
                 found = ", ".join(has(name, min(n)) for name, n in sizes.items() if n)
-                raise ValueError(f"The shapes disagree on {what}: {found}")
+                hints = (scalar_hint(name, given_shape(self, name)) for name in ("W", "P0"))
+                raise ValueError(f"The shapes disagree on {what}: {found}{max(hints)}")
+
+
+def _matrices(spec: TubeSpec) -> dict[str, Matrix]:
+    """Those of a `Density` included."""
+    nw = "nx" if noise_of(spec)[1] is None else "nw"
+    W, G = ("N", nw, nw), ("N", "nx", "nw")
+    own = matrices_of(spec, W=W, W_add=W, G=G, P0=("nx", "nx"), K=("N", "nu", "nx"))
+    return own | (matrices_of(spec.W, Qc=W, G=G) if isinstance(spec.W, Density) else {})
+
+
+def fitted_spec(spec: TubeSpec, sizes: Sizes) -> TubeSpec:
+    """With its arrays in the shapes that N, nx and nu call for."""
+    changes = refitted(_matrices(spec), sizes)
+    changes.pop("W_add", None)  # it is read like the keyword, once nw is settled
+    if isinstance(density := spec.W, Density):
+        names = ("Qc",) if density.G is None else ("Qc", "G")
+        if inner := {name: changes.pop(name) for name in names if name in changes}:
+            changes["W"] = density.replace(**inner)
+    if spec.sensor and (sensor := fitted_sensor(spec.sensor, sizes)) is not spec.sensor:
+        changes["sensor"] = sensor
+    return spec.replace(**changes) if changes else spec
 
 
 def noise_of(spec: TubeSpec) -> tuple[Any, Any]:

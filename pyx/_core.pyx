@@ -27,6 +27,7 @@ cdef extern from "pythread.h" nogil:
     unsigned long PyThread_get_thread_ident()
 
 include "buffers.pxi"
+include "lost_writes.pxi"
 include "solver_entry.pxi"
 include "tube_link.pxi"
 include "solver_view.pxi"
@@ -51,12 +52,14 @@ def propagate_and_tighten(
         solver_ptr: An `AcadosOcpSolver`, a `ZoroSolver` or a `SolverPtr`.
         spec: A `TubeSpec` or acados's `ZoroDescription`. The first call attaches it. The same
             object, or none, reuses the tube; another one replaces it.
-        P0: (nx,) diagonal or (nx, nx).
-        W: (nw,) diagonal, (nw, nw) or (N, nw, nw), per step; or a `Density`, if the spec has one.
+        P0: The covariance of the first state: (nx,) diagonal or (nx, nx).
+        W: The covariance of the noise per step: (nw,) diagonal, (nw, nw), (N, nw) diagonals or
+            (N, nw, nw). It may be a `Density` if the spec's is one.
         W_add: Added to W at each stage: (N, nw) diagonals or (N, nw, nw).
-        G: (nx, nw) or (N, nx, nw).
-        K: (nu, nx), (N, nu, nx) or a `Riccati`, for u = u_nominal - K (x - x_nominal).
-        gamma: A number, or a mapping by the keys of `tighten` to a number or one per row.
+        G: How the noise enters: (nx, nw) or (N, nx, nw).
+        K: The gain in u = u_nominal - K (x - x_nominal): (nu, nx), (N, nu, nx) or a `Riccati`.
+        gamma: How many standard deviations the plan keeps from each bound. It is a number, or a
+            mapping by the keys of `tighten` to a number or one per row.
         Sigma: The uncertain parameters' covariance: (np,) diagonal or (np, np).
         disturbance: A `Box` or an `Ellipsoid`, in place of any that the tube has.
 
@@ -64,6 +67,13 @@ def propagate_and_tighten(
 
     Returns:
         The solver's `Tube`.
+
+    Example:
+        ```python
+        solver.prepare()
+        tube = zoro.propagate_and_tighten(solver, P0=[1e-4, 1e-3])
+        control = solver.feedback(state)
+        ```
     """
     cdef SolverEntry entry = entry_of(solver_ptr)
     if entry is not None:

@@ -109,11 +109,12 @@ cdef class FastSolver(SolverProxy):
         return u0
 
     def step(self, x0, *, yref=None, yref_e=None, p=None, P0=None, W=None, W_add=None, G=None,
-             K=None, gamma=None, Sigma=None, **keywords):
+             K=None, gamma=None, Sigma=None, disturbance=None):
         """One whole sample: take the new data, iterate once, and return the first control.
 
         Preparation, the tube's update and feedback are one call into C, without the GIL. If the
         call raises, the plan, the references, the parameters and the tube are as they were.
+        A keyword's value holds until it is given again.
 
         Args:
             x0: The measured state, (nx,). None leaves the first state's bounds as they are.
@@ -121,36 +122,67 @@ cdef class FastSolver(SolverProxy):
             yref_e: The reference of the last stage, (ny_e,).
             p: The parameters: (np,) for all stages, or (N + 1, np). Where sizes differ by stage,
                 `yref` and `p` are lists with one vector per stage.
-            P0: This and the other keywords are those of `propagate_and_tighten`.
+            P0, W, W_add, G, K, gamma, Sigma, disturbance: As in `propagate_and_tighten`.
 
         Returns:
             The control to apply, (nu,).
 
         Raises:
             QPError: The QP failed. With `on_failure="recover"`, `outcome` tells of that instead.
+
+        Example:
+            ```python
+            control = solver.step(state, yref=[0.5, 0, 0], P0=[1e-4, 1e-3])
+            ```
         """
         inputs = (P0, W, W_add, G, K, gamma, Sigma)
-        u0 = None if keywords else self.iterate(True, True, x0, yref, yref_e, p, inputs)
-        if u0 is not None:
-            return u0
+        if disturbance is None:
+            u0 = self.iterate(True, True, x0, yref, yref_e, p, inputs)
+            if u0 is not None:
+                return u0
         return general_path(
             "step", self.stepper, x0, yref, yref_e, p, P0=P0, W=W, W_add=W_add, G=G, K=K,
-            gamma=gamma, Sigma=Sigma, **keywords)
+            gamma=gamma, Sigma=Sigma, disturbance=disturbance)
 
-    def prepare(self, *, yref=None, yref_e=None, p=None, P0=None, **keywords):
+    def prepare(self, *, yref=None, yref_e=None, p=None, P0=None, W=None, W_add=None, G=None,
+                K=None, gamma=None, Sigma=None, disturbance=None):
         """The first half of `step`: take the new data, and linearise at the present plan.
 
-        Call it while you wait for the measurement, and `feedback` once that has come. The
-        arguments are those of `step`.
+        Call it while you wait for the measurement, and `feedback` once that has come.
+
+        Args:
+            yref, yref_e, p: As in `ZoroSolver.step`.
+            P0, W, W_add, G, K, gamma, Sigma, disturbance: As in `propagate_and_tighten`.
+
+        Example:
+            ```python
+            solver.prepare(yref=[0.5, 0, 0])
+            control = solver.feedback(state)
+            ```
         """
-        inputs = (P0, None, None, None, None, None, None)
-        if keywords or self.iterate(True, False, None, yref, yref_e, p, inputs) is None:
-            general_path("prepare", self.stepper, yref, yref_e, p, P0=P0, **keywords)
+        inputs = (P0, W, W_add, G, K, gamma, Sigma)
+        if (disturbance is not None
+                or self.iterate(True, False, None, yref, yref_e, p, inputs) is None):
+            general_path(
+                "prepare", self.stepper, yref, yref_e, p, P0=P0, W=W, W_add=W_add, G=G, K=K,
+                gamma=gamma, Sigma=Sigma, disturbance=disturbance)
 
     def feedback(self, x0):
-        """The second half of `step`: solve the QP from `x0`, (nx,), and return the control, (nu,).
+        """The second half of `step`: solve the QP from the measured state.
 
         The tube is updated first, unless `propagate_and_tighten` ran since `prepare`.
+
+        Args:
+            x0: As in `ZoroSolver.step`.
+
+        Returns:
+            The control to apply, (nu,).
+
+        Example:
+            ```python
+            solver.prepare()
+            control = solver.feedback(state)
+            ```
         """
         u0 = self.iterate(False, True, x0, None, None, None, None)
         return general_path("feedback", self.stepper, x0) if u0 is None else u0
@@ -204,6 +236,9 @@ cdef class FastSolver(SolverProxy):
         return general_path("get", self.stepper, stage, field)
 
     cdef object trajectory(self, bint controls):
+        cdef PyObject *caller = current_frame()
+        if caller != NULL and writes_into_result(<object> caller):
+            general_path("refuse_write", self, "u" if controls else "x")
         if self.entry is not None:
             self.entry.enter()
             try:

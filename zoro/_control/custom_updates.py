@@ -2,12 +2,13 @@
 
 import ctypes
 import weakref
-from typing import Any
+from collections.abc import Callable
 
+from .._spec import Guarded
 from .._tube import address_of
 
 
-class CUpdate:
+class CUpdate(Guarded):
     """A custom update in C, which keeps `ZoroSolver.step` free of Python.
 
     Args:
@@ -19,7 +20,12 @@ class CUpdate:
 
     __module__ = "zoro"
 
-    def __init__(self, function: Any, state: Any = None, cleanup: Any = None) -> None:
+    def __init__(
+        self,
+        function: Callable[..., int] | int,
+        state: object = None,
+        cleanup: Callable[..., None] | int | None = None,
+    ) -> None:
         if isinstance(state, ctypes.Structure | ctypes.Array):
             state = ctypes.pointer(state)
         pointer = 0 if state is None else address_of("state", state)

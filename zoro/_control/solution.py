@@ -39,9 +39,9 @@ class Solution(Storable):
     """The result of `ZoroSolver.solve`. Arrays are lists where dimensions change.
 
     Attributes:
-        x: (N + 1, nx).
-        u: (N, nu).
-        P: (N + 1, nx, nx), along this trajectory.
+        x (Array): The states, (N + 1, nx).
+        u (Array): The controls, (N, nu).
+        P (Array): The tube, (N + 1, nx, nx), along this trajectory.
         cost: The objective, with the slacks' penalties.
         converged: Whether the trajectory and the backoffs both settled to the tolerance.
         iterations: The number of QPs solved.

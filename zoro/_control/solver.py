@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,17 @@ from .._errors import (
     UnsupportedError,
 )
 from .._native import core
-from .._spec import Array, arrays
+from .._spec import (
+    Array,
+    Box,
+    Density,
+    Ellipsoid,
+    Guarded,
+    Riccati,
+    TubeSpec,
+    arrays,
+    covariance_of,
+)
 from .._tube import SolverPtr, Tube, check_correction, measurement_update, present_entry
 from .building import solver_and_spec
 from .custom_updates import CUpdate
@@ -24,11 +34,14 @@ from .samples import stagewise
 from .solution import Solution, Timings
 from .stepper import SOLVE, Outcome, Stepper, check_behaviour, checked_updates
 
+if TYPE_CHECKING:
+    from acados_template import AcadosOcp, AcadosOcpSolver, ZoroDescription
+
 _MAXITER, _STANDARD_RTI = 2, 4
 _FAILURES = (QPError, CrossedBoundsError, NumericalError)
 
 
-class ZoroSolver(core.FastSolver):
+class ZoroSolver(Guarded, core.FastSolver):
     """An acados solver that tightens its constraints by a tube in every iteration.
 
     Args:
@@ -49,14 +62,21 @@ class ZoroSolver(core.FastSolver):
 
     Attributes:
         acados: The stock solver.
+
+    Example:
+        ```python
+        solver = zoro.ZoroSolver(ocp, spec, on_failure="recover", shift=True)
+        control = solver.step(state)
+        ```
     """
 
     __module__ = "zoro"
+    _related_calls = (TubeSpec,)
 
     def __init__(
         self,
-        ocp_or_solver: Any,
-        spec: Any = None,
+        ocp_or_solver: "AcadosOcp | AcadosOcpSolver | SolverPtr",
+        spec: "TubeSpec | ZoroDescription | None" = None,
         *,
         on_failure: Literal["raise", "recover"] = "raise",
         shift: bool = False,
@@ -69,13 +89,13 @@ class ZoroSolver(core.FastSolver):
         check_behaviour(on_failure, shift)
         updates = checked_updates(updates)
 
-        solver = ocp_or_solver
+        solver: Any = ocp_or_solver
         if is_ocp(solver):
             solver, spec = solver_and_spec(solver, spec, build_dir)
         self._entry, self._given = present_entry(solver), solver
         while isinstance(solver, SolverPtr | ZoroSolver):
             solver = solver.owner if isinstance(solver, SolverPtr) else solver.acados
-        self.acados: Any = solver
+        self.acados: AcadosOcpSolver = solver
         self._stepper = Stepper(
             self, self._entry, solver, correction, updates, on_failure, bool(shift)
         )
@@ -93,14 +113,21 @@ class ZoroSolver(core.FastSolver):
         self,
         x0: ArrayLike | None,
         *,
-        yref: Any = None,
+        yref: ArrayLike | None = None,
         yref_e: ArrayLike | None = None,
-        p: Any = None,
+        p: ArrayLike | None = None,
         tol: float = 1e-6,
         max_iter: int = 100,
         backoffs: Literal["each_iteration", "at_convergence"] = "each_iteration",
         accelerate: bool = True,
-        **keywords: Any,
+        P0: ArrayLike | None = None,
+        W: ArrayLike | Density | None = None,
+        W_add: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        K: ArrayLike | Riccati | None = None,
+        gamma: float | Mapping[str, ArrayLike] | None = None,
+        Sigma: ArrayLike | None = None,
+        disturbance: Box | Ellipsoid | None = None,
     ) -> Solution:
         """Iterate from the present plan until the trajectory and the backoffs settle.
 
@@ -108,9 +135,7 @@ class ZoroSolver(core.FastSolver):
 
         Args:
             x0: The first state, (nx,). None leaves its bounds as they are.
-            yref: As in `step`.
-            yref_e: As in `step`.
-            p: As in `step`.
+            yref, yref_e, p: As in `ZoroSolver.step`.
             tol: For the backoffs' change, and for the KKT residuals. Where the QP solver is less
                 accurate than that, steps this small count as well if the residuals are under 1e-4.
             max_iter: The most QPs to solve. Running out is no error: see `Solution.converged`.
@@ -118,19 +143,27 @@ class ZoroSolver(core.FastSolver):
                 problem with fixed backoffs.
             accelerate: Whether Anderson acceleration mixes the last steps once they are small. It
                 does not apply where acados's own loop runs, as it does for a line search.
-            **keywords: Those of `propagate_and_tighten`.
+            P0, W, W_add, G, K, gamma, Sigma, disturbance: As in `propagate_and_tighten`.
+
+        Example:
+            ```python
+            solution = solver.solve([0.0, 0.0], tol=1e-8)
+            assert solution.converged
+            ```
         """
         tol, max_iter = arrays.amount("tol", tol), min(arrays.count("max_iter", max_iter, 1), 2**30)
         if backoffs not in ("each_iteration", "at_convergence"):
             raise ValueError(
                 f"backoffs must be 'each_iteration' or 'at_convergence', not {backoffs!r}"
             )
-        if not isinstance(accelerate, bool | np.bool_):
-            raise TypeError(f"accelerate must be True or False, not {accelerate!r}")
+        accelerate = arrays.flag("accelerate", accelerate)
+        inputs = dict(
+            P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma, Sigma=Sigma, disturbance=disturbance
+        )
         with self._stepper.replanning() as link, link.changing():
             self._stepper.require_served(SOLVE)
             state, sample = self._stepper.state(x0), self._stepper.sample(yref, yref_e, p)
-            link.assign("solve", keywords)
+            link.assign(inputs)
             status, result = self._stepper.solve(
                 state, *sample, tol, max_iter, backoffs == "each_iteration", accelerate
             )
@@ -210,7 +243,7 @@ class ZoroSolver(core.FastSolver):
         with self._stepper.replanning():
             self._stepper.shift()
 
-    def reset(self, *arguments: Any, **keywords: Any) -> None:
+    def reset(self, *arguments: int, **keywords: int) -> None:
         """acados's `reset`: zero the iterate. The tube and its inputs stay."""
         with self._entry as entry:
             entry.require_usable()
@@ -231,16 +264,19 @@ class ZoroSolver(core.FastSolver):
 
         Returns:
             The next state, (nx,), and its covariance, (nx, nx).
+
+        Example:
+            ```python
+            control = solver.step(state)
+            x_next, P_next = solver.predict(state, control, P=[1e-4, 1e-3])
+            ```
         """
         with self._stepper.replanning() as link:
             first, size = self._stepper.dims[0], self._stepper.dims[1].nx
             x, u = arrays.vector("x", x, first.nx), arrays.vector("u", u, first.nu)
-            if P is not None and len(matrix := arrays.covariance("P", P)) != first.nx:
-                raise ValueError(
-                    f"P must have shape ({first.nx},) or {(first.nx,) * 2}, not {np.shape(P)}"
-                )
+            P = None if P is None else covariance_of("P", P, first.nx)
             x_next, P_next = np.empty(size), np.empty((size, size))
-            link.require(self._stepper.predict(x, u, None if P is None else matrix, x_next, P_next))
+            link.require(self._stepper.predict(x, u, P, x_next, P_next))
         return x_next, P_next
 
     def correct(self, x: ArrayLike, P: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
@@ -251,10 +287,17 @@ class ZoroSolver(core.FastSolver):
         Args:
             x: The predicted state, (nx,).
             P: Its covariance: (nx,) diagonal or (nx, nx).
-            y: The measurement.
+            y: The measurement, (ny,). An entry that is NaN is missing.
 
         Returns:
             The new estimate, (nx,), and its covariance, (nx, nx).
+
+        Example:
+            ```python
+            solver = zoro.ZoroSolver(ocp, spec.replace(sensor=zoro.Sensor([1, 0], V=1e-4)))
+            x, P = solver.predict(state, solver.step(state), P=[1e-4, 1e-3])
+            x, P = solver.correct(x, P, y=0.97)
+            ```
         """
         with self._entry as entry:
             return measurement_update(entry, x, P, y)
@@ -327,14 +370,18 @@ class ZoroSolver(core.FastSolver):
             return float(self._stepper.stock.call("get_cost", None, None))
 
     def get_stats(self, field: str) -> Any:
-        """acados's `get_stats`. Its `"time_tot"` is that of the whole last step or solve."""
+        """acados's `get_stats`. Its `"time_tot"` is that of the whole last step or solve.
+
+        Returns:
+            (float | Array): What acados has for this field.
+        """
         with self._entry as entry:
             entry.require_usable()
             if field == "time_tot":
                 return self.timings.total
             return self._stepper.stock.call("get_stats", field, None, field)
 
-    def options_set(self, field: str, value: Any) -> None:
+    def options_set(self, field: str, value: float | str) -> None:
         """acados's `options_set`. An option that this solver cannot take raises an exception."""
         if field == "rti_phase" and value:
             raise UnsupportedError("rti_phase has no effect here: call prepare and feedback")

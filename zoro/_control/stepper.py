@@ -39,6 +39,8 @@ def _call_update(update: Callable[[Any], object], solver: Callable[[], Any]) -> 
 
 
 def checked_updates(updates: object) -> tuple[Any, ...]:
+    if updates is None or callable(updates) or isinstance(updates, CUpdate):
+        updates = () if updates is None else (updates,)
     if not isinstance(updates, Iterable):
         raise TypeError(f"updates must be a list, not {type(updates).__name__}")
     checked = tuple(updates)
@@ -51,8 +53,7 @@ def checked_updates(updates: object) -> tuple[Any, ...]:
 def check_behaviour(on_failure: object, shift: object) -> None:
     if on_failure not in ("raise", "recover"):
         raise ValueError(f"on_failure must be 'raise' or 'recover', not {on_failure!r}")
-    if not isinstance(shift, bool | np.bool_):
-        raise TypeError(f"shift must be True or False, not {shift!r}")
+    arrays.flag("shift", shift)
 
 
 class Stepper(core.Stepper):
@@ -207,17 +208,17 @@ class Stepper(core.Stepper):
                 self.sample(yref, yref_e, p),
                 np.empty(self.dims[0].nu),
             )
-            link.assign("step", keywords)
+            link.assign(keywords)
             self.conclude(self.run_step(state, *sample, u0))
             if self.outcome == "fallback":  # which has reverted them
-                link.assign("step", keywords)
+                link.assign(keywords)
         return u0
 
     def prepare(self, yref: Any, yref_e: Any, p: Any, **keywords: Any) -> None:
         with self.replanning() as link, link.changing():
             self.require_served(PHASES)
             sample = self.sample(yref, yref_e, p)
-            link.assign("prepare", keywords)
+            link.assign(keywords)
             self.conclude(self.run_prepare(*sample))
 
     def feedback(self, x0: Any) -> Array:
@@ -236,6 +237,8 @@ class Stepper(core.Stepper):
             value = checked_value(setter, stage, field, value, self.dims, entry.ocp)
             if entry.link is not None:
                 with self.following():
+                    if field == "W" and value.size**2 == self.size(stage, b"W"):
+                        value = np.diag(value.ravel()).ravel()  # from its diagonal
                     if value.ndim == 1 and not self.write(stage, field.encode(), value):
                         return
             if field in FIELDS:

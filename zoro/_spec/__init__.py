@@ -2,12 +2,14 @@
 
 from . import arrays
 from .arrays import Array
+from .assignments import Guarded, copied, lost_write
 from .chance import gamma_for, violation_rate
 from .density import Density
 from .description import as_spec
 from .disturbances import Box, Disturbance, Ellipsoid
 from .parameters import UncertainParameters
 from .plan import Mode, Plan, Setting
+from .readings import covariance_of, reshaped
 from .riccati import Riccati
 from .rows import Dims, Row
 from .sensor import Sensor
@@ -22,6 +24,7 @@ __all__ = [
     "Dims",
     "Disturbance",
     "Ellipsoid",
+    "Guarded",
     "Mode",
     "Plan",
     "Riccati",
@@ -32,7 +35,11 @@ __all__ = [
     "UncertainParameters",
     "arrays",
     "as_spec",
+    "copied",
+    "covariance_of",
     "gamma_for",
+    "lost_write",
+    "reshaped",
     "unknown",
     "violation_rate",
 ]

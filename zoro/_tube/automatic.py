@@ -2,13 +2,18 @@
 
 import contextlib
 import functools
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from .._acados import before_growth
 from .._errors import UnsupportedError
 from .correction import check_correction, make_correction
 from .registry import SolverEntry, present_entry
 from .tube import Tube
+
+if TYPE_CHECKING:
+    from acados_template import AcadosOcpBatchSolver, AcadosOcpSolver, ZoroDescription
+
+    from zoro import SolverPtr, TubeSpec
 
 
 def _automate(correction: str | None, entry: SolverEntry) -> None:
@@ -33,8 +38,8 @@ def _attach_to_batch(batch: Any, spec: Any, options: dict[str, Any]) -> tuple[Tu
 
 
 def attach(
-    solver: Any,
-    spec: Any,
+    solver: "AcadosOcpSolver | SolverPtr | AcadosOcpBatchSolver",
+    spec: "TubeSpec | ZoroDescription",
     *,
     correction: Literal["backoff", "adjoint"] | None = None,
     kernel: str | None = None,
@@ -55,7 +60,14 @@ def attach(
         kernel: As in `Tube`.
 
     Returns:
-        The solver's `Tube`. A batch gets a tuple with one for each of its solvers.
+        (Tube | tuple[Tube, ...]): The solver's tube, or one for each solver of a batch.
+
+    Example:
+        ```python
+        acados_solver = zoro.build_solver(ocp)  # or the AcadosOcpSolver that you have
+        tube = zoro.attach(acados_solver, spec)
+        control = acados_solver.solve_for_x0(state)
+        ```
     """
     check_correction(correction)
     if hasattr(solver, "ocp_solvers"):

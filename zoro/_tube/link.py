@@ -20,9 +20,6 @@ from .._native import COMPLAINTS, Input, core
 from .._spec import Dims, Mode, Plan, Setting, as_spec
 from .faults import error_for
 
-# The inputs that a user can change at run time.
-KEYWORDS = ("P0", "W", "W_add", "G", "K", "gamma", "Sigma", "disturbance")
-
 
 class TubeLink(core.TubeLink):
     """A tube in C, on one solver's memory. Use it with the solver's entry locked.
@@ -108,10 +105,8 @@ class TubeLink(core.TubeLink):
         check_cost_weights(self._ocp, value)
         self._apply(self.plan.settings(which, value))
 
-    def assign(self, caller: str, keywords: Mapping[str, object]) -> None:
+    def assign(self, keywords: Mapping[str, object]) -> None:
         """Store a call's run-time keywords, inside `changing`. None leaves an input as it is."""
         for name, value in keywords.items():
-            if name not in KEYWORDS:
-                raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
             if value is not None:
                 self._assign(Input[name], value)

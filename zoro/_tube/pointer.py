@@ -2,14 +2,19 @@
 
 import ctypes
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from typing_extensions import Self
 
 from .._acados import check_ocp, consistent_copy, ocp_of
 from .._native import core
-from .._spec import arrays
+from .._spec import Guarded, arrays
 from .registry import SolverEntry, entry_at, entry_of, present_entry
+
+if TYPE_CHECKING:
+    from acados_template import AcadosOcp, AcadosOcpSolver
+
+    from zoro import ZoroSolver
 
 
 def address_of(name: str, value: Any) -> int:
@@ -24,7 +29,7 @@ def address_of(name: str, value: Any) -> int:
     return address
 
 
-class SolverPtr(core.SolverProxy):
+class SolverPtr(Guarded, core.SolverProxy):
     """The addresses of an acados solver's C structures, checked.
 
     Args:
@@ -38,23 +43,26 @@ class SolverPtr(core.SolverProxy):
     """
 
     __module__ = "zoro"
+    _related_calls = (core.propagate_and_tighten,)
 
-    owner: Any
+    owner: object
 
-    def __init__(self, solver: Any, *, ocp: Any = None) -> None:
+    def __init__(
+        self, solver: "AcadosOcpSolver | ZoroSolver | SolverPtr", *, ocp: "AcadosOcp | None" = None
+    ) -> None:
         self._hold(present_entry(solver), solver, ocp)
 
     @classmethod
     def from_addresses(
         cls,
-        nlp_config: Any,
-        nlp_dims: Any,
-        nlp_in: Any,
-        nlp_out: Any,
-        nlp_solver: Any,
+        nlp_config: int | ctypes.c_void_p,
+        nlp_dims: int | ctypes.c_void_p,
+        nlp_in: int | ctypes.c_void_p,
+        nlp_out: int | ctypes.c_void_p,
+        nlp_solver: int | ctypes.c_void_p,
         *,
-        owner: Any = None,
-        ocp: Any = None,
+        owner: object = None,
+        ocp: "AcadosOcp | None" = None,
     ) -> Self:
         """From what a C capsule's `<name>_acados_get_nlp_*` functions return.
 

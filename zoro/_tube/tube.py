@@ -1,18 +1,36 @@
 """The uncertainty along a solver's trajectory, and the backoffs that follow from it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from .._errors import NotLinearizedError, ZoroError
 from .._native import BACKOFF, NOMINAL, Input, core
-from .._spec import FIELDS, Array, TubeSpec, arrays, unknown
+from .._spec import (
+    FIELDS,
+    Array,
+    Box,
+    Density,
+    Ellipsoid,
+    Guarded,
+    Riccati,
+    TubeSpec,
+    arrays,
+    copied,
+    lost_write,
+    unknown,
+)
 from .link import TubeLink
 from .registry import entry_of, present_entry
 
+if TYPE_CHECKING:
+    from acados_template import AcadosOcpSolver, ZoroDescription
 
-class Tube(core.SolverProxy):
+    from zoro import SolverPtr, ZoroSolver
+
+
+class Tube(Guarded, core.SolverProxy):
     """A solver's tube. Making one attaches it, in place of any other.
 
     Results are copied when they are read, so an array never changes afterwards. They stay
@@ -26,8 +44,15 @@ class Tube(core.SolverProxy):
     """
 
     __module__ = "zoro"
+    _related_calls = (TubeSpec,)
 
-    def __init__(self, solver_ptr: Any, spec: Any, *, kernel: str | None = None) -> None:
+    def __init__(
+        self,
+        solver_ptr: "AcadosOcpSolver | ZoroSolver | SolverPtr",
+        spec: "TubeSpec | ZoroDescription",
+        *,
+        kernel: str | None = None,
+    ) -> None:
         if hasattr(self, "_entry"):
             raise TypeError("A tube is attached once; make a new one")
         with present_entry(solver_ptr) as entry, entry.provisionally():
@@ -52,10 +77,11 @@ class Tube(core.SolverProxy):
     @property
     def spec(self) -> TubeSpec:
         """The spec that it was made from. Keywords given since do not show here."""
-        return self._plan.spec
+        return self._plan.given
 
     @property
-    def P(self) -> Any:
+    @copied
+    def P(self) -> Array:
         """The covariance of the state at each stage, (N + 1, nx, nx), from the last update.
 
         It leaves out a bounded disturbance. It is a list if nx changes along the horizon.
@@ -65,7 +91,8 @@ class Tube(core.SolverProxy):
             return self._link.P()
 
     @property
-    def K(self) -> Any:
+    @copied
+    def K(self) -> Array:
         """The feedback gains, (N, nu, nx), for u = u_nominal - K (x - x_nominal).
 
         It is a list if the shape changes along the horizon.
@@ -74,7 +101,8 @@ class Tube(core.SolverProxy):
             return arrays.stacked([self._link.input(Input.K, k) for k in range(self._plan.N)])
 
     @property
-    def drift(self) -> Any:
+    @copied
+    def drift(self) -> Array:
         """(N + 1, nx): the mean state less the planned one, from the last update.
 
         It is zero unless the spec has order=2. A list if nx changes along the horizon.
@@ -84,7 +112,8 @@ class Tube(core.SolverProxy):
             return arrays.stacked([self._link.drift(k) for k in range(self._plan.N + 1)])
 
     @property
-    def mean(self) -> Any:
+    @copied
+    def mean(self) -> Array:
         """(N + 1, nx): the mean state, which is the solver's present plan plus `drift`.
 
         Unlike the other results, it can be read only while the tube is attached.
@@ -94,7 +123,8 @@ class Tube(core.SolverProxy):
             return arrays.stacked([view.x(k) + drift for k, drift in enumerate(self.drift)])
 
     @property
-    def L(self) -> Any:
+    @copied
+    def L(self) -> Array | None:
         """(N, nx, ny): the Kalman gain of the measurement after each step; None without a sensor.
 
         The estimate is the prediction plus L[k] times (measurement - y(prediction)).
@@ -157,15 +187,35 @@ class Tube(core.SolverProxy):
         with self._entry:
             return self._link.field(NOMINAL, *self._locate(stage, field))
 
-    def set(self, **keywords: Any) -> None:
+    def set(
+        self,
+        *,
+        P0: ArrayLike | None = None,
+        W: ArrayLike | Density | None = None,
+        W_add: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        K: ArrayLike | Riccati | None = None,
+        gamma: float | Mapping[str, ArrayLike] | None = None,
+        Sigma: ArrayLike | None = None,
+        disturbance: Box | Ellipsoid | None = None,
+    ) -> None:
         """Store inputs for the next update, which is how they reach a solver under `attach`.
 
+        Each holds until it is given again. If one is refused, none is stored.
+
         Args:
-            keywords: Those of `propagate_and_tighten`, such as P0 and W. Each holds until it is
-                given again. If one is refused, none is stored.
+            P0, W, W_add, G, K, gamma, Sigma, disturbance: As in `propagate_and_tighten`.
+
+        Example:
+            ```python
+            solver.tube.set(P0=[1e-4, 1e-3], gamma=2.0)
+            ```
         """
+        inputs = dict(
+            P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma, Sigma=Sigma, disturbance=disturbance
+        )
         with self._entry, link_of(self).changing():
-            self._link.assign("set", keywords)
+            self._link.assign(inputs)
 
     def set_backoffs(self, backoffs: Mapping[tuple[int, str], ArrayLike]) -> None:
         """Add backoffs of your own to the tube's own, at once and until they are set again.
@@ -245,13 +295,15 @@ def _general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
         if (link := entry.link) is None:
             raise ValueError("spec is needed, because this solver has no tube yet")
         with link.changing():
-            link.assign("propagate_and_tighten", keywords)
+            link.assign(keywords)
             link.require(link.update())
         return entry.tube
 
 
 def _general_path(name: str, target: Any, /, *arguments: Any, **keywords: Any) -> Any:
     """The binding's one call back into Python. `target` is a solver, or else a `Stepper`."""
+    if name == "refuse_write":
+        raise lost_write(target, *arguments)
     if name == "propagate_and_tighten":
         return _general_update(target, *arguments, **keywords)
     return getattr(target, name)(*arguments, **keywords)

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from cases import case, random_inputs
+from cases import case, covariance, random_inputs
 from equations import check
 from ingredients import spec_with
 from linear_plants import OSCILLATOR, linear, matrices
 
 import zoro
-from zoro._tube import entry_of, measurement_update
 
 C, V = np.array([[1.0, 0, 0, 0], [0, 0, 1, 1]]), np.diag([4e-3, 1e-2])
 W, P0 = np.diag([1e-5, 1e-3, 1e-5, 2e-3]), 1e-2 * np.eye(4)
@@ -54,16 +53,12 @@ def test_a_blind_sensor_is_no_feedback():
     check(c, zoro.propagate_and_tighten(c.solver, spec), **inputs | {"K": None})
 
 
-def corrected(solver, *arguments):
-    with entry_of(solver) as entry:
-        return measurement_update(entry, *arguments)
-
-
 @pytest.mark.parametrize("recipe", ["sensors", "sensor(x)"])
 def test_the_measurement_update_is_the_filter_that_the_tube_assumes(recipe):
     c = case().prepare()
     spec, x = spec_with(c, recipe), c.x[1]
-    tube = zoro.propagate_and_tighten(c.solver, spec)
+    solver = zoro.ZoroSolver(c.solver, spec)
+    tube = zoro.propagate_and_tighten(c.solver)
     if recipe == "sensors":
         C, V, expected = spec.sensor.y[0], spec.sensor.V[0], spec.sensor.y[0] @ x
     else:
@@ -71,28 +66,46 @@ def test_the_measurement_update_is_the_filter_that_the_tube_assumes(recipe):
         C = np.array([[x[1], x[0], 1, 0], [1, 0, 0, weight * np.cos(x[3])]])
         expected = np.array([x[0] * x[1] + x[2], np.sin(x[3]) * weight + x[0]])
     surprise, before = np.linspace(0.1, -0.2, len(C)), tube.P[1]
-    estimate, after = corrected(c.solver, x, before, expected + surprise)
+    estimate, after = solver.correct(x, before, expected + surprise)
     np.testing.assert_allclose(estimate, x + tube.L[0] @ surprise, rtol=0, atol=1e-9)
     information = np.linalg.inv(before) + C.T @ np.linalg.solve(V, C)
     np.testing.assert_allclose(after, np.linalg.inv(information), rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("seen", [[0, 1, 2], [0, 2], [1], []], ids=str)
+def test_correct_is_a_kalman_update_by_the_entries_that_are_not_missing(seen):
+    rng = np.random.default_rng(0)
+    C, V, P = rng.normal(size=(3, 4)), covariance(rng, 3), covariance(rng, 4)
+    solver = zoro.ZoroSolver(case().solver, zoro.TubeSpec(sensor=zoro.Sensor(C, V)))
+    x, y = rng.normal(size=4), np.full(3, np.nan)
+    y[seen] = rng.normal(size=len(seen))
+
+    C, weight = C[seen], np.linalg.inv(V[np.ix_(seen, seen)])
+    after = np.linalg.inv(np.linalg.inv(P) + C.T @ weight @ C)
+    estimate = after @ (np.linalg.solve(P, x) + C.T @ weight @ y[seen])
+    for measurement in (y, np.ma.masked_invalid(y), y[:, None]):
+        found = solver.correct(x, P, measurement)
+        np.testing.assert_allclose(found[0], estimate, rtol=1e-9)
+        np.testing.assert_allclose(found[1], after, rtol=1e-9)
+
+
 def test_a_measurement_update_with_perfect_sensors_in_any_units():
     c, C = case(), np.array([[1e9, 0, 0, 0], [1e9, 0, 0, 0], [0, 1e-9, 0, 0]])
-    zoro.Tube(c.solver, zoro.TubeSpec(sensor=zoro.Sensor(C, np.zeros(3))))
-    estimate, after = corrected(c.solver, np.zeros(4), np.ones(4), C @ [1, 2, 3, 4])
+    solver = zoro.ZoroSolver(c.solver, zoro.TubeSpec(sensor=zoro.Sensor(C, np.zeros(3))))
+    estimate, after = solver.correct(np.zeros(4), np.ones(4), C @ [1, 2, 3, 4])
     np.testing.assert_allclose(estimate, [1, 2, 0, 0], atol=1e-12)
     np.testing.assert_allclose(after, np.diag([0, 0, 1, 1]), atol=1e-12)
     for arguments, message in [
         ((np.zeros(3), np.ones(4), np.zeros(3)), "x must have 4 entries"),
         ((np.zeros(4), np.ones(16), np.zeros(3)), r"P must have shape .* not \(16,\)"),
-        ((np.zeros(4), np.ones(4), [0, np.nan, 0]), "y holds NaN"),
+        ((np.zeros(4), np.ones(4), [0, np.inf, 0]), "y holds infinity"),
+        ((np.zeros(4), np.ones(4), [0, np.nan]), "y must have 3 entries"),
     ]:
         with pytest.raises(ValueError, match=message):
-            corrected(c.solver, *arguments)
+            solver.correct(*arguments)
     zoro.Tube(c.solver, zoro.TubeSpec())
     with pytest.raises(ValueError, match="needs a spec with a sensor"):
-        corrected(c.solver, np.zeros(4), np.ones(4), [0.0])
+        solver.correct(np.zeros(4), np.ones(4), [0.0])
 
 
 def test_an_uncertain_parameter_in_the_sensor_is_not_passed_over_in_silence():

@@ -83,7 +83,8 @@ def checked_value(
     if field == "p" and ocp is not None:
         p = models(ocp)[_phase(ocp, stage)].p
         return arrays.vector(name, value, p.numel() if hasattr(p, "numel") else 0)
-    return arrays.vector(name, value) if setter == "set" else arrays.finite(name, value)
+    is_vector = setter == "set" or field in ("yref", "y_ref", *_SLACK_COSTS)
+    return arrays.vector(name, value) if is_vector else arrays.finite(name, value)
 
 
 class StockAccess:

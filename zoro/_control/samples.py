@@ -4,18 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from .._spec import Array, arrays
+from .._spec import Array, arrays, reshaped
 
 
 def stagewise(name: str, value: Any, sizes: list[int]) -> Array:
     """One finite vector per stage, end to end. The user may give one for all stages."""
     N, uniform = len(sizes), len(set(sizes)) == 1
+    array = arrays.regular(value) if uniform else None
+    if (
+        array is not None
+        and (full := reshaped(array, ("N", "n"), {"N": N, "n": sizes[0]})) is not None
+    ):
+        if full.ndim == 1:
+            return np.tile(arrays.vector(name, full), N)
+        value = full
     listed = isinstance(value, list | tuple) and any(v is None or np.ndim(v) for v in value)
     if not (listed and len(value) == N):
         value = arrays.numeric(name, value)
-        single = value.ndim < 2 or (value.ndim == 2 and 1 in value.shape and len(value) != N)
-        if uniform and (single or value.shape == (sizes[0], 1)) and value.size == sizes[0]:
-            return np.tile(arrays.vector(name, value), N)
         if value.ndim != 2 or len(value) != N:
             wanted = (
                 f"have shape ({sizes[0]},) or ({N}, {sizes[0]})"

@@ -15,6 +15,7 @@ cdef extern from "zoro/adjoint.h" nogil:
         ZORO_K
         ZORO_SIGMA
         ZORO_GAMMA
+        ZORO_TAU
         ZORO_SENSOR
 
     ctypedef enum zoro_disturbance_kind:
@@ -66,6 +67,7 @@ cdef extern from "zoro/adjoint.h" nogil:
 
     const char *zoro_kernel_name(int index)
     zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *data, int form)
+    void zoro_set_extra(zoro_tube *tube, int row, int side, double backoff)
     zoro_status zoro_use_riccati(zoro_tube *tube, int barrier, double tau)
     zoro_status zoro_use_disturbance(zoro_tube *tube, zoro_disturbance_kind kind, int width)
     double zoro_reserved_bytes(const zoro_tube *tube)

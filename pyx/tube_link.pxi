@@ -9,6 +9,21 @@ cdef enum:
     UNUSUAL = -1
 
 
+# acados can set this option, but not tell it.
+cdef extern from "acados_c/ocp_nlp_interface.h":
+    ctypedef struct ocp_nlp_solver:
+        void *opts
+
+cdef extern from "acados/ocp_nlp/ocp_nlp_sqp_rti.h":
+    ctypedef struct ocp_nlp_sqp_rti_opts:
+        int rti_phase
+
+
+def rti_phase(SolverEntry entry not None):
+    """Of a solver that is of type SQP_RTI."""
+    return (<ocp_nlp_sqp_rti_opts *> (<ocp_nlp_solver *> entry.solver.solver).opts).rti_phase
+
+
 cdef class TubeLink:
     cdef acados.zoro_link *pointer
     cdef c.zoro_tube *core
@@ -19,6 +34,9 @@ cdef class TubeLink:
     cdef readonly int open_calls
     cdef bint spoiled  # an inner call failed, and took the outer one's changes with it
     cdef readonly double size
+    # While the gains are Riccati's: the barrier, tau, and whether the rows have a tau of their own.
+    cdef readonly tuple riccati
+    cdef tuple kept_riccati
 
     def __dealloc__(self):
         acados.zoro_link_destroy(self.pointer)
@@ -58,9 +76,9 @@ cdef class TubeLink:
         self.open_calls -= 1
         if not succeeded:
             acados.zoro_link_revert(self.pointer)
-            self.spoiled = True
+            self.spoiled, self.riccati = True, self.kept_riccati
         if self.open_calls == 0:
-            self.spoiled = False
+            self.spoiled, self.kept_riccati = False, self.riccati
             c.zoro_accept(self.core)
 
     cdef inline int form_of(self, c.zoro_input input, cnp.ndarray array) noexcept:
@@ -89,6 +107,8 @@ cdef class TubeLink:
             return c.zoro_set(self.core, input, &number, c.ZORO_SCALAR)
         cdef cnp.ndarray array = as_plain(value) if input < 6 else None
         form = -1 if array is None else self.form_of(input, array)
+        if input == c.ZORO_K and form >= 0:
+            self.riccati = None
         return UNUSUAL if form < 0 else c.zoro_set(self.core, input, data(array), form)
 
     def set_quickly(self, int input, value):
@@ -96,9 +116,14 @@ cdef class TubeLink:
         return self.store(<c.zoro_input> input, value)
 
     def set(self, int input, cnp.ndarray values not None, int form):
+        if input == c.ZORO_K:
+            self.riccati = None
+        elif input == c.ZORO_TAU:
+            self.riccati = self.riccati[:2] + (True,)
         return c.zoro_set(self.core, <c.zoro_input> input, data(values), form)
 
     def use_riccati(self, int barrier, double tau):
+        self.riccati = barrier, tau, False
         return c.zoro_use_riccati(self.core, barrier, tau)
 
     def use_disturbance(self, int kind, int width):
@@ -106,6 +131,12 @@ cdef class TubeLink:
 
     def set_backoff(self, int stage, bytes field, cnp.ndarray values not None):
         return acados.zoro_link_set_backoff(self.pointer, stage, field, data(values), len(values))
+
+    def set_row_backoffs(self, const double[:, ::1] backoffs):
+        """(2, rows), as `input` gave them."""
+        for side in range(2):
+            for row in range(backoffs.shape[1]):
+                c.zoro_set_extra(self.core, row, side, backoffs[side, row])
 
     def tighten(self):
         return acados.zoro_link_tighten(self.pointer)

@@ -39,6 +39,12 @@ def new_cart(**changes):
     return zoro.ZoroSolver(cart_ocp(), cart_spec(**changes))
 
 
+def attached():
+    stock = zoro.build_solver(cart_ocp())
+    zoro.attach(stock, cart_spec())
+    return stock
+
+
 def tank_ocp():
     """x+ = x + u - p x^2, which is drawn to 2 and must stay below 1."""
     ocp = bare_ocp("tank", 1, 1, N=10, n_p=1)

@@ -19,6 +19,7 @@ from plants import (
     B,
     K,
     W,
+    attached,
     cart,
     cart_ocp,
     cart_spec,
@@ -136,12 +137,6 @@ def test_the_controller_sees_the_estimate_and_its_covariance():
     np.testing.assert_allclose(*noises, atol=1e-12)
     first, second = zoro.study(cart, X0, 6, [0, 0], estimator=Lagging()).runs
     np.testing.assert_array_equal(first.estimates[0], second.estimates[0])
-
-
-def attached():
-    stock = zoro.build_solver(cart_ocp())
-    zoro.attach(stock, cart_spec())
-    return stock
 
 
 @pytest.mark.parametrize("make", [cart, attached])

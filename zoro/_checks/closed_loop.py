@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,7 @@ from .model import rows
 from .noise import Noise, check_noise, extreme_pushes, root, unit_noise
 from .path_margins import PathMargins
 from .plant import Plant
+from .restoring import inputs_restored
 from .runs import ClosedLoop, StepError
 from .stage import Stage, TrueNoise
 
@@ -25,6 +26,7 @@ OwnPlant: TypeAlias = Callable[[Array, Array, np.random.Generator], ArrayLike]
 Estimator: TypeAlias = Callable[
     [Array, Array | None, np.random.Generator], tuple[ArrayLike, ArrayLike | None]
 ]
+Baseline: TypeAlias = bool | Literal["nominal"]
 Before: TypeAlias = Callable[[int], object]
 Reference: TypeAlias = ArrayLike | Callable[[int], Mapping[str, Any] | ArrayLike]
 
@@ -137,7 +139,7 @@ class Loop:
             raise TypeError("estimator must return a tuple of the estimate and its covariance P0")
         return _state(f"The estimate at step {step}", found[0], len(x)), found[1]
 
-    def run(self, solver: Any, seed: int, before: Before) -> ClosedLoop:
+    def run(self, solver: Any, seed: int, before: Before, baseline: Baseline = False) -> ClosedLoop:
         """`before` is told of each step, and may raise to end the run."""
         tube_of(solver)
         snapshot = take_snapshot(solver, with_model=True, stages=2)
@@ -156,7 +158,8 @@ class Loop:
         def note(step: int, error: BaseException) -> None:
             errors.append(StepError(seed, step, type(error).__name__, str(error)))
 
-        with controller_for(solver, self.iterations) as controller:
+        with inputs_restored(solver):
+            controller = controller_for(solver, self.iterations)
             for k in range(steps):
                 before(k)
                 estimates[k], P0 = self._estimate(world, k, x[k], u[k - 1] if k else None)
@@ -166,7 +169,9 @@ class Loop:
                 except ZoroError as error:
                     note(k, error)
                 keywords = references(k) | ({} if P0 is None else {"P0": P0})
-                decision = controller.decide(estimates[k], keywords)
+                keywords |= {"gamma": 0.0} if baseline else {}
+                decide = controller.decide_nominally if baseline == "nominal" else controller.decide
+                decision = decide(estimates[k], keywords)
                 u[k], outcomes[k] = decision.u, decision.outcome
                 cost[k], times[k] = decision.cost, decision.seconds
                 for overcome in decision.errors:
@@ -212,12 +217,16 @@ def simulate(
 ) -> ClosedLoop:
     """Run the controller against a noisy plant, and count every bound that it breaks.
 
-    A `ZoroSolver` runs with on_failure="recover", and gets its own setting back afterwards. A stock
-    solver runs its own whole `solve`, which is tried again from a fresh guess if it fails. Where no
-    new plan is found, the last good plan's feedback law is applied, clipped to the control bounds.
+    A `ZoroSolver` runs with on_failure="recover". A stock solver runs its own whole `solve`, which
+    is tried again from a fresh guess if it fails. Where no new plan is found, the last good plan's
+    feedback law is applied, clipped to the control bounds.
     The controller's errors are recorded in the result and do not end the run. Only a fault of
     the set-up that shows at the first step raises, such as a malformed argument; and so do the
     errors of your own `plant`, `estimator`, `reference` and `before_step`.
+
+    However the run ends, the solver gets back its tube's inputs, its references, parameters and
+    nominal bounds, and its `on_failure`, `auto_shift` and `rti_phase`. Anything else that your
+    `before_step` sets stays, such as a cost weight. The plan is that of the last step.
 
     The bounds are the nominal ones along the path, as they stand at stage 1 at each step, with the
     control bounds of stage 0. A parameter that changes at stage 0 during the run, such as a moving

@@ -1,18 +1,17 @@
 """A solver as a controller that gives a control at every step, whatever goes wrong."""
 
-import contextlib
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from .._control import SpareStepper, ZoroSolver
 from .._errors import ModelMismatchError, QPError, UnsupportedError, ZoroError
 from .._spec import Array
-from .._tube import Tube, entry_of
+from .._tube import Tube, entry_of, without_fixed_backoffs
 from .runs import OUTCOMES
 
 # acados's statuses that leave a usable iterate: success, and out of iterations or of time.
@@ -32,9 +31,24 @@ class Decision:
     errors: list[BaseException] = field(default_factory=list)
 
 
+class AcadosOcpSolver(Protocol):
+    """Stands for acados's class, which is not known before acados is loaded."""
+
+    def solve(self) -> int: ...
+
+    def options_set(self, field: str, value: Any, /) -> None: ...
+
+
+Solver: TypeAlias = ZoroSolver | AcadosOcpSolver
+
+
+def is_solver(value: object) -> bool:
+    return hasattr(value, "options_set") and not isinstance(value, type)
+
+
 def tube_of(solver: Any) -> Tube:
     """The tube of a solver that can run a closed loop."""
-    if not isinstance(solver, ZoroSolver) and not hasattr(solver, "options_set"):
+    if not is_solver(solver):
         raise TypeError(
             "solver must be a ZoroSolver, or an AcadosOcpSolver after zoro.attach, "
             f"not {type(solver).__name__}"
@@ -72,8 +86,18 @@ class Controller:
                 self._stepper.keep_plan()
         return decision
 
+    def decide_nominally(self, x: Array, keywords: Mapping[str, Any]) -> Decision:
+        """Without the backoffs that gamma does not scale. The plant still gets the disturbance."""
+        tube_of(self._solver).set(disturbance=keywords.get("disturbance"))
+        with self._stepper.following() as link, without_fixed_backoffs(link):
+            return self.decide(x, {**keywords, "disturbance": None})
+
 
 class _Zoro(Controller):
+    def __init__(self, solver: Any, iterations: int) -> None:
+        super().__init__(solver, iterations)
+        solver.on_failure = "recover"
+
     def _solve(self, x: Array, keywords: Mapping[str, Any], decision: Decision) -> None:
         solver, shift = self._solver, self._solver.auto_shift
         try:
@@ -144,14 +168,6 @@ class _Stock(Controller):
         return decision
 
 
-@contextlib.contextmanager
-def controller_for(solver: Any, iterations: int) -> Iterator[Controller]:
-    """A `ZoroSolver` recovers for as long as the block lasts."""
-    if not isinstance(solver, ZoroSolver):
-        yield _Stock(solver, iterations)
-        return
-    setting, solver.on_failure = solver.on_failure, "recover"
-    try:
-        yield _Zoro(solver, iterations)
-    finally:
-        solver.on_failure = setting
+def controller_for(solver: Any, iterations: int) -> Controller:
+    """It changes the solver's settings, so use it inside `inputs_restored`."""
+    return (_Zoro if isinstance(solver, ZoroSolver) else _Stock)(solver, iterations)

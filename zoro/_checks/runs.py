@@ -103,6 +103,7 @@ class Study(Storable):
         seeds: The seeds.
         runs: A `ClosedLoop` for each seed, in the same order.
         baseline: The same study at gamma = 0, if it was asked for; otherwise None.
+        nominal: Whether this is the baseline that baseline="nominal" asks for.
     """
 
     __module__ = "zoro"
@@ -110,6 +111,7 @@ class Study(Storable):
     seeds: tuple[int, ...]
     runs: tuple[ClosedLoop, ...] = field(repr=False)
     baseline: "Study | None" = field(default=None, repr=False)
+    nominal: bool = field(default=False, repr=False)
 
     @property
     def violation_rate(self) -> float:
@@ -213,13 +215,17 @@ def _with_interval(values: Array, form: str) -> str:
     return text
 
 
+def _setting(study: Study) -> str:
+    return "without backoffs" if study.baseline and study.baseline.nominal else "at gamma = 0"
+
+
 def _table(study: Study, names: list[str]) -> list[str]:
     from rich.console import Console
     from rich.table import Table
 
     baseline, runs = study.baseline, len(study.runs)
     heads = ["bound", "steps that break it", *["runs"] * (runs > 1), "least margin"]
-    table = Table(*heads, *["steps at gamma = 0"] * bool(baseline), box=None, pad_edge=False)
+    table = Table(*heads, *[f"steps {_setting(study)}"] * bool(baseline), box=None, pad_edge=False)
     for name in names:
         cells = [name, _rate(study, name)]
         cells += [f"{np.count_nonzero(_shares(study, name))} of {runs}"] * (runs > 1)
@@ -233,7 +239,7 @@ def _table(study: Study, names: list[str]) -> list[str]:
 def _summary(title: str, study: Study) -> str:
     lines, rates = [f"{title}: {_overall(study)}."], study.rates
     if baseline := study.baseline:
-        lines.append(f"At gamma = 0, with the same noise: {_overall(baseline)}.")
+        lines.append(f"{_setting(study).capitalize()}, with the same noise: {_overall(baseline)}.")
     before = baseline.rates if baseline else {}
     broken = [name for name in rates if rates[name] or before.get(name)]
     if broken:
@@ -245,7 +251,7 @@ def _summary(title: str, study: Study) -> str:
         lines.append(f"Mean cost of the plans: {_with_interval(_costs(study), '.4g')}.")
         if baseline:
             extra = _with_interval(_costs(study) - _costs(baseline), "+.3g")
-            lines.append(f"Against {baseline.cost:.4g} at gamma = 0, that is {extra}.")
+            lines.append(f"Against {baseline.cost:.4g} {_setting(study)}, that is {extra}.")
     counts = study.outcomes or {"failed": study.failures}
     lines.append(f"Steps: {', '.join(f'{n:,} {outcome}' for outcome, n in counts.items())}.")
     times = np.concatenate([run.step_times for run in study.runs])

@@ -2,39 +2,39 @@
 
 import copy
 import functools
-import inspect
 import os
 import queue
 import tempfile
 from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future
-from typing import Any
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
 from .._native import Progress, showing_progress
-from .._spec import arrays, unknown
-from .closed_loop import Before, Loop
-from .controllers import tube_of
+from .._spec import Array, Density, arrays
+from .closed_loop import Baseline, Before, Estimator, Loop, OwnPlant, Reference
+from .controllers import Solver, is_solver, tube_of
+from .noise import Noise
+from .restoring import plan_restored
 from .runs import ClosedLoop, Study
+
+_Job: TypeAlias = tuple[int, Baseline]  # with the seed
 
 
 class _Stopped(Exception):
     pass
 
 
-def _run(factory: Any, loop: Loop, seed: int, nominal: bool, before: Before) -> ClosedLoop:
-    # A solver of its own: QP solvers and integrators remember things that no reset clears.
-    solver, loop = factory(), copy.copy(loop)
+def _run(factory: Any, loop: Loop, seed: int, baseline: Baseline, before: Before) -> ClosedLoop:
+    solver, loop = factory() if callable(factory) else factory, copy.copy(loop)
     loop.estimator = copy.deepcopy(loop.estimator)
-    if nominal:
-        tube_of(solver).set(gamma=0.0)
-    return loop.run(solver, seed, before)
+    tube_of(solver)
+    with plan_restored(solver):  # the next run may get the same solver
+        return loop.run(solver, seed, before, baseline)
 
 
-def _run_while(
-    sign: str | None, factory: Callable[[], Any], loop: Loop, seed: int, nominal: bool
-) -> ClosedLoop | None:
+def _run_while(sign: str | None, factory: Any, loop: Loop, job: _Job) -> ClosedLoop | None:
     """Runs for as long as the file `sign` exists; None if it does not."""
 
     def look(_step: int) -> None:
@@ -43,13 +43,13 @@ def _run_while(
 
     try:
         look(0)
-        return _run(factory, loop, seed, nominal, look)
+        return _run(factory, loop, *job, look)
     except _Stopped:
         return None
 
 
 def _on_executor(
-    executor: Executor, factory: Any, loop: Loop, jobs: list[tuple[int, bool]], work: Progress
+    executor: Executor, factory: Any, loop: Loop, jobs: list[_Job], work: Progress
 ) -> list[ClosedLoop]:
     """No executor can cancel a call that runs, and Ctrl-C need not reach its workers. So each run
     watches a file, which goes when this function ends in any way."""
@@ -58,7 +58,7 @@ def _on_executor(
     runs: dict[int, ClosedLoop] = {}
 
     def submit(number: int, sign: str | None) -> None:
-        future = executor.submit(_run_while, sign, factory, loop, *jobs[number])
+        future = executor.submit(_run_while, sign, factory, loop, jobs[number])
         pending[future] = number
         future.add_done_callback(finished.put)
 
@@ -84,14 +84,21 @@ def _on_executor(
 
 
 def study(
-    factory: Callable[[], Any],
+    factory: Callable[[], Solver] | Solver,
     x0: ArrayLike,
     steps: int,
     seeds: int | Iterable[int],
     *,
     executor: Executor | None = None,
-    baseline: bool = False,
-    **options: Any,
+    baseline: Baseline = False,
+    noise: Noise = "gaussian",
+    W: ArrayLike | Density | None = None,
+    iterations: int = 1,
+    before_step: Callable[[Any, int, Array], object] | None = None,
+    plant: OwnPlant | None = None,
+    estimator: Estimator | None = None,
+    reference: Reference | None = None,
+    tolerance: float | None = None,
 ) -> Study:
     """Run `simulate` for many seeds. The result does not depend on how the work is split.
 
@@ -100,36 +107,60 @@ def study(
 
     Args:
         factory: Returns a new `ZoroSolver`, or a new `AcadosOcpSolver` after `attach`. It is called
-            once for each run. A `ZoroSolver` compiles only the first time.
+            once for each run. A `ZoroSolver` compiles only the first time. It may also be a solver,
+            or return the same one each time. The runs then take turns, each starts from the
+            solver's present plan, and the solver gets that plan and its inputs back. Only a new
+            solver is sure to repeat a run to the last digit, since integrators have a memory.
         x0: (nx,), the plant's first state.
         steps: The number of steps of each run.
         seeds: The seeds, or their number.
         executor: Any `concurrent.futures.Executor`, such as a process pool or Dask's
             `client.get_executor()`. Across processes, all arguments must pickle.
-        baseline: Also run each seed at gamma = 0, with the same noise. The summary and the plot
-            then show what the backoffs buy and what they cost. The backoffs that gamma does not
-            scale, such as a `disturbance`'s, stay.
-        **options: The keywords of `simulate`, but for `seed`. Each run gets a deep copy of an
-            `estimator`, so keep a filter's state in an object and not in a closure.
+        baseline: With True, also run each seed at gamma = 0, with the same noise. The summary and
+            the plot then show what the backoffs buy and what they cost. The backoffs that gamma
+            does not scale stay. "nominal" drops a `disturbance`'s and your own as well, and leaves
+            only the mean of order 2 and what a custom update sets within the step.
+        noise: As in `simulate`.
+        W: As in `simulate`.
+        iterations: As in `simulate`.
+        before_step: As in `simulate`.
+        plant: As in `simulate`.
+        estimator: As in `simulate`. Each run gets a deep copy, so keep a filter's state in an
+            object and not in a closure.
+        reference: As in `simulate`.
+        tolerance: As in `simulate`.
 
     Returns:
         A `Study`. Print it to read a summary.
+
+    Example:
+        ```python
+        result = zoro.study(solver, state, steps=20, seeds=4, baseline=True)
+        print(result.violation_rate, result.baseline.violation_rate)
+        ```
     """
-    if not callable(factory):
-        raise TypeError(f"factory must be a function that returns a solver, not {factory!r}")
+    if not callable(factory) and not is_solver(factory):
+        raise TypeError(f"factory must be a solver or a function that returns one, not {factory!r}")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
-    if baseline not in (True, False):
-        raise TypeError(f"baseline must be True or False, not {baseline!r}")
-    known = list(inspect.signature(Loop).parameters)[2:]
-    if unexpected := sorted(options.keys() - known):
-        raise TypeError(str(unknown("study's keyword", unexpected[0], [*known, "seeds"])))
-    seeds = seeds if isinstance(seeds, Iterable) else range(arrays.count("seeds", seeds, 1))
+    if is_solver(factory) and not isinstance(executor, ThreadPoolExecutor | None):
+        raise TypeError(
+            "A solver cannot go to this executor: factory must be a function that makes one"
+        )
+    if not isinstance(baseline, str):
+        baseline = arrays.flag("baseline", baseline)
+    elif baseline != "nominal":
+        raise ValueError(f"baseline must be True, False or 'nominal', not {baseline!r}")
+    if not isinstance(seeds, Iterable) or arrays.shape_of(seeds) == ():
+        seeds = range(arrays.count("seeds", seeds, 1))
     chosen = tuple(arrays.count("A seed", seed, 0) for seed in seeds)
     if not chosen:
         raise ValueError("seeds is empty")
-    loop = Loop(x0, steps, **options)
-    jobs = [(seed, nominal) for nominal in (False, True)[: 1 + baseline] for seed in chosen]
+    loop = Loop(
+        x0, steps, noise, W, iterations, before_step, plant, estimator, reference, tolerance
+    )
+    jobs: list[_Job] = [(seed, False) for seed in chosen]
+    jobs += [(seed, baseline) for seed in chosen if baseline]
 
     with showing_progress("Running the study", len(jobs)) as work:
 
@@ -142,5 +173,5 @@ def study(
             ]
         else:
             runs = _on_executor(executor, factory, loop, jobs, work)
-    nominal = Study(chosen, tuple(runs[len(chosen) :])) if baseline else None
-    return Study(chosen, tuple(runs[: len(chosen)]), nominal)
+    other = Study(chosen, tuple(runs[len(chosen) :]), nominal=baseline == "nominal")
+    return Study(chosen, tuple(runs[: len(chosen)]), other if baseline else None)

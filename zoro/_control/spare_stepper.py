@@ -13,7 +13,7 @@ class SpareStepper(Stepper):
     def __init__(self, solver: Any) -> None:
         acados = solver.acados if isinstance(solver, ZoroSolver) else solver
         with entry_of(solver) as entry:
-            super().__init__(solver, entry, acados, None, (), "raise", False)
+            super().__init__(self, entry, acados, None, (), "raise", False)
             self.adopt(entry.require_tube())
 
     def adopt(self, link: TubeLink) -> None:

@@ -7,10 +7,12 @@ from .link import TubeLink
 from .measurement import measurement_update
 from .pointer import SolverPtr, address_of
 from .registry import SolverEntry, entry_of, present_entry
+from .saved_inputs import SavedInputs, without_fixed_backoffs
 from .snapshots import Scheme, Snapshot, StageSnapshot, take_snapshot
 from .tube import Tube, propagate_and_tighten
 
 __all__ = [
+    "SavedInputs",
     "Scheme",
     "Snapshot",
     "SolverEntry",
@@ -28,4 +30,5 @@ __all__ = [
     "present_entry",
     "propagate_and_tighten",
     "take_snapshot",
+    "without_fixed_backoffs",
 ]

@@ -134,7 +134,8 @@ def study(result: Study | ClosedLoop, bound: str | None = None, *, ax: Axes | No
     if bound is not None and bound not in result.rates:
         raise unknown("The bound", bound, list(result.rates))
     ax, bound = axes(ax), bound or _most_at_risk(result)
-    for one, name, color in ((result.baseline, "gamma = 0", "C1"), (result, "with the tube", "C0")):
+    other = "nominal" if result.baseline and result.baseline.nominal else "gamma = 0"
+    for one, name, color in ((result.baseline, other, "C1"), (result, "with the tube", "C0")):
         if one is None:
             continue
         margins = np.ma.masked_invalid(_margins(one, bound))

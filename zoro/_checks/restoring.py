@@ -1,0 +1,66 @@
+"""Gives a solver back as a check found it, however the check ends."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._control import SpareStepper, ZoroSolver
+from .._native import core
+from .._spec import FIELDS, Array
+from .._tube import SavedInputs, entry_of
+
+
+def _stage_data(stepper: SpareStepper) -> dict[tuple[int, bytes], Array]:
+    """The references, parameters and nominal bounds."""
+    found = {}
+    for k in range(stepper.N + 1):
+        for field in map(str.encode, ("yref", "p", *FIELDS)):
+            size = stepper.size(k, field)
+            if size > 0 and not stepper.read(k, field, values := np.empty(size)):
+                found[k, field] = values
+    return found
+
+
+@contextlib.contextmanager
+def inputs_restored(solver: Any) -> Iterator[None]:
+    """The plan and the tube's results stay as the block leaves them."""
+    with entry_of(solver) as entry:
+        link, stepper = entry.require_tube(), SpareStepper(solver)
+        inputs, data = SavedInputs(link), _stage_data(stepper)
+        behaviour, phase = None, None
+        if isinstance(solver, ZoroSolver):
+            behaviour = solver.on_failure, solver.auto_shift
+        elif entry.ocp is not None and entry.ocp.solver_options.nlp_solver_type == "SQP_RTI":
+            phase = core.rti_phase(entry)
+    try:
+        yield
+    finally:
+        with entry:
+            if entry.usable() and entry.link is not None:  # `before_step` may do anything
+                if behaviour:
+                    solver.on_failure, solver.auto_shift = behaviour
+                if phase is not None:
+                    solver.options_set("rti_phase", phase)
+                with stepper.following():
+                    for key, values in _stage_data(stepper).items():
+                        if not np.array_equal(values, data[key]):
+                            stepper.write(*key, data[key])
+                if entry.link is link:
+                    inputs.restore()
+
+
+@contextlib.contextmanager
+def plan_restored(solver: Any) -> Iterator[None]:
+    """Afterwards the tube is propagated along that plan again. Other threads wait meanwhile."""
+    with entry_of(solver) as entry:
+        link, stepper = entry.require_tube(), SpareStepper(solver)
+        try:
+            yield
+        finally:
+            if entry.usable() and entry.link is link:
+                stepper.fall_back(np.zeros(stepper.dims[0].nx), np.empty(stepper.dims[0].nu))
+                if not stepper.run_prepare(None, None, None):
+                    link.open()
+                    link.close(not link.update())

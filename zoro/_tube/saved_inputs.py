@@ -1,0 +1,105 @@
+"""Reads a tube's inputs as the calls that would set them, so that they can be put back."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._native import BOX, CONTINUOUS, FROM_MODEL, MATRIX, STAGEWISE, Input
+from .link import TubeLink
+
+# The name of a method of the link, and its arguments.
+Call: TypeAlias = tuple[Any, ...]
+_ONCE = (Input.P0, Input.Sigma, Input.weight_e, Input.gamma, Input.tau)
+
+
+def _setting(link: TubeLink, which: Input) -> Call:
+    form = CONTINUOUS if which == Input.W and link.continuous() else MATRIX
+    if link.from_model(which):
+        return "set", which, np.zeros(0), form | FROM_MODEL
+    first, stages = link.input(which, 0), range(1 if which in _ONCE else link.plan.N)
+    if all(np.array_equal(link.input(which, k), first) for k in stages[1:]):
+        return "set", which, first, form
+    return (
+        "set",
+        which,
+        np.concatenate([link.input(which, k).ravel() for k in stages]),
+        form | STAGEWISE,
+    )
+
+
+def _gains(link: TubeLink) -> list[Call]:
+    if link.riccati is None:
+        return [_setting(link, Input.K)]
+    barrier, tau, by_row = link.riccati
+    calls = [_setting(link, Input.weight), _setting(link, Input.weight_e)]
+    return [*calls, ("use_riccati", barrier, tau), *[_setting(link, Input.tau)] * by_row]
+
+
+def _disturbance(link: TubeLink) -> list[Call]:
+    """A tube cannot lose a disturbance, so none is one of size zero."""
+    if not (kind := link.disturbance_kind()):
+        return _no_disturbance(link)
+    mode = "use_disturbance", kind, link.input(Input.disturbance, 0).shape[1]
+    return [mode, _setting(link, Input.disturbance_G), _setting(link, Input.disturbance)]
+
+
+def _no_disturbance(link: TubeLink) -> list[Call]:
+    G = np.zeros(sum(d.nx for d in link.plan.dims[1:]))
+    return [
+        ("use_disturbance", BOX, 1),
+        ("set", Input.disturbance_G, G, STAGEWISE),
+        ("set", Input.disturbance, np.zeros(1), MATRIX),
+    ]
+
+
+def _same(calls: list[Call], others: list[Call]) -> bool:
+    if [call[0] for call in calls] != [call[0] for call in others]:
+        return False
+    return all(all(map(np.array_equal, *pair)) for pair in zip(calls, others, strict=True))
+
+
+def _change(link: TubeLink, calls: list[Call]) -> None:
+    with link.changing():
+        for name, *arguments in calls:
+            link.require(getattr(link, name)(*arguments))
+    # Bounds that cross now are for the next update to report. They are written all the same.
+    link.open()
+    link.close(not link.tighten())
+
+
+class SavedInputs:
+    """All inputs of a tube, as they are now. Use it with the solver's entry locked."""
+
+    def __init__(self, link: TubeLink) -> None:
+        self._link = link
+        self._groups = self._read()
+
+    def _read(self) -> list[list[Call]]:
+        """The calls of one group belong together."""
+        link = self._link
+        plain = [Input.P0, Input.W, Input.W_add, Input.G, Input.Sigma, Input.gamma]
+        plain += [Input.sensor, Input.V] if link.plan.outputs else []
+        own = "set_row_backoffs", link.input(Input.backoff, 0)
+        return [*([_setting(link, i)] for i in plain), _gains(link), _disturbance(link), [own]]
+
+    def restore(self) -> None:
+        """Sets those again that have changed."""
+        pairs = zip(self._groups, self._read(), strict=True)
+        if calls := [call for saved, now in pairs if not _same(saved, now) for call in saved]:
+            _change(self._link, calls)
+
+
+@contextlib.contextmanager
+def without_fixed_backoffs(link: TubeLink) -> Iterator[None]:
+    """Those that gamma does not scale: the user's own, and a disturbance's."""
+    own, disturbed = link.input(Input.backoff, 0), link.disturbance_kind()
+    saved = [("set_row_backoffs", own), *(_disturbance(link) if disturbed else ())]
+    try:
+        _change(
+            link, [("set_row_backoffs", 0 * own), *(_no_disturbance(link) if disturbed else ())]
+        )
+        yield
+    finally:
+        _change(link, saved)

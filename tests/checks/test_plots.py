@@ -72,6 +72,20 @@ def test_a_band_shows_a_state_a_control_and_a_clearance():
             zoro.plot.band(solver, variable, index)
 
 
+def test_a_plot_takes_whatever_has_one_meaning():
+    solver = solved(cart())
+    for arguments, label in [
+        (("ubx[1]",), "x[1]"),
+        (("u",), "u[0]"),
+        (("x", np.float64(1)), "x[1]"),
+        (("lh", 0.0), "h[0]"),
+    ]:
+        assert zoro.plot.band(solver, *arguments).get_ylabel() == label
+    assert zoro.plot.ellipses([solver.x, solver.tube.P], np.array([1.0, 0])).get_xlabel() == "x[1]"
+    with pytest.raises(TypeError, match="index"):
+        zoro.plot.band(solver, "x")
+
+
 def test_another_terminal_constraint_is_not_joined_to_the_paths():
     c = case(phi=True, soft=True).prepare()
     tube = zoro.propagate_and_tighten(c.solver, zoro.TubeSpec(**random_inputs(c)))

@@ -2,6 +2,7 @@
 
 from .bounds import Bound
 from .closed_loop import simulate
+from .controllers import Solver
 from .horizon import Horizon
 from .runs import ClosedLoop, StepError, Study
 from .studies import study
@@ -13,6 +14,7 @@ __all__ = [
     "ClosedLoop",
     "ConstraintCheck",
     "Horizon",
+    "Solver",
     "StepError",
     "Study",
     "Validation",

@@ -12,7 +12,7 @@ from .._errors import NumericalError, UnsupportedError, ZoroError
 from .._native import showing_progress
 from .._spec import Array, Density, arrays
 from .._tube import Snapshot, take_snapshot
-from .controllers import controller_for, tube_of
+from .controllers import Solver, controller_for, tube_of
 from .kalman import filter_step
 from .model import rows
 from .noise import Noise, check_noise, extreme_pushes, root, unit_noise
@@ -24,7 +24,7 @@ from .stage import Stage, TrueNoise
 
 OwnPlant: TypeAlias = Callable[[Array, Array, np.random.Generator], ArrayLike]
 Estimator: TypeAlias = Callable[
-    [Array, Array | None, np.random.Generator], tuple[ArrayLike, ArrayLike | None]
+    [Array, Array | None, np.random.Generator], tuple[ArrayLike, ArrayLike | None] | ArrayLike
 ]
 Baseline: TypeAlias = bool | Literal["nominal"]
 Before: TypeAlias = Callable[[int], object]
@@ -86,7 +86,12 @@ def _references(reference: Any, snapshot: Snapshot) -> Callable[[int], dict[str,
             return dict(found) if isinstance(found, Mapping) else {"yref": found}
 
         return keywords
-    cost = snapshot.ocp.cost[-1] if is_multiphase(snapshot.ocp) else snapshot.ocp.cost
+    costs = snapshot.ocp.cost if is_multiphase(snapshot.ocp) else [snapshot.ocp.cost]
+    cost, ny = costs[-1], np.size(costs[0].yref)
+    if reference.shape[1:] in ((), (1,)) and (ny == 1 or reference.size == ny):
+        reference = reference.reshape(-1, ny)  # the only column, or the only row
+    elif reference.ndim < 2:
+        raise ValueError(f"reference must have shape (rows, {ny}), not {reference.shape}")
     untracked = cost.yref_e is None or cost.cost_type_e == "EXTERNAL"
     N, ny_e = snapshot.fitted.N, 0 if untracked else np.size(cost.yref_e)
     if ny_e > reference.shape[1]:
@@ -124,7 +129,7 @@ class Loop:
                 raise TypeError(f"{name} must be a function, not {type(hook).__name__}")
         if self.reference is not None and not callable(self.reference):
             self.reference = path = arrays.finite("reference", self.reference)
-            if path.ndim != 2 or not path.size:
+            if path.ndim > 2 or not path.size:
                 raise ValueError(f"reference must have shape (rows, ny), not {path.shape}")
         self.x0, self.steps = arrays.vector("x0", self.x0), arrays.count("steps", self.steps, 1)
         self.iterations = arrays.count("iterations", self.iterations, 1)
@@ -134,8 +139,10 @@ class Loop:
     def _estimate(self, world: _World, step: int, x: Array, u: Array | None) -> tuple[Array, Any]:
         if self.estimator is None:
             return (x, None) if (own := world.plant.estimate) is None else (own[:, 0], world.P)
-        found = self.estimator(x.copy(), None if u is None else u.copy(), world.sensor_rng)
-        if not isinstance(found, tuple) or len(found) != 2:
+        found: Any = self.estimator(x.copy(), None if u is None else u.copy(), world.sensor_rng)
+        if arrays.shape_of(found) in (x.shape, (len(x), 1), (1, len(x)), ()):
+            found = found, None
+        if not isinstance(found, tuple | list) or len(found) != 2:
             raise TypeError("estimator must return a tuple of the estimate and its covariance P0")
         return _state(f"The estimate at step {step}", found[0], len(x)), found[1]
 
@@ -201,7 +208,7 @@ class Loop:
 
 
 def simulate(
-    solver: Any,
+    solver: Solver,
     x0: ArrayLike,
     steps: int,
     *,
@@ -246,9 +253,9 @@ def simulate(
             default it is the solver's first stage with the tube's noise and uncertain parameters,
             and a random extreme value of the spec's `disturbance` at each step.
         estimator: Takes (true state, last control, random generator) before each step, and returns
-            a tuple of the estimate, (nx,), and its covariance P0, which may be None. The last
-            control is None at the first step. By default the controller sees the true state; or if
-            the spec has a `sensor`, the estimate of an extended Kalman filter on that sensor.
+            a tuple of the estimate, (nx,), and its covariance P0, which may be None or left out.
+            The last control is None at the first step. By default the controller sees the true
+            state; or if the spec has a `sensor`, the estimate of an extended Kalman filter on it.
         reference: A moving reference. Of an array (rows, ny), step k takes rows k to k + N - 1 as
             `yref`, and the first ny_e entries of row k + N as `yref_e`; the last row is held for
             ever. A function takes the step number, and returns `yref` or a dictionary of keywords
@@ -258,6 +265,12 @@ def simulate(
 
     Returns:
         A `ClosedLoop`.
+
+    Example:
+        ```python
+        run = zoro.simulate(solver, state, steps=20, seed=1)
+        print(run.violations, run.x[-1])
+        ```
     """
     loop = Loop(
         x0, steps, noise, W, iterations, before_step, plant, estimator, reference, tolerance

@@ -18,14 +18,8 @@ class TrueNoise:
     def __init__(self, fitted: Plan, W: Any) -> None:
         self.continuous = isinstance(W, Density)
         W, G = (W.Qc, W.G) if self.continuous else (W, None)
-        self.W = self._checked(fitted, Input.W, W)
-        self.G = None if G is None else self._checked(fitted, Input.G, G)
-
-    @staticmethod
-    def _checked(fitted: Plan, which: Input, value: Any) -> list[Array]:
-        matrices = arrays.matrices(which.name, value, symmetric=which == Input.W)
-        fitted.check_shapes(which, matrices, arrays.shape_of(value))
-        return fitted.per_stage(which.name, matrices)
+        self.W = fitted.per_stage("W", fitted.matrices(Input.W, W))
+        self.G = None if G is None else fitted.per_stage("G", fitted.matrices(Input.G, G))
 
 
 class Stage:

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from .._native import Input, showing_progress
 from .._spec import Array, Density, Setting, arrays, violation_rate
-from .._tube import Snapshot, take_snapshot
+from .._tube import Snapshot, SolverPtr, Tube, take_snapshot
 from .advice import Evidence, about_lost, remedy
 from .bounds import Bound
+from .controllers import Solver
 from .horizon import Horizon
 from .intervals import check_confidence, rate_interval
 from .noise import Noise, check_noise
@@ -167,7 +168,7 @@ def _true(snapshot: Snapshot, which: Input, value: ArrayLike | None) -> Array:
 
 
 def validate(
-    solver: Any,
+    solver: Solver | Tube | SolverPtr,
     *,
     samples: int | Literal["auto"] = 10_000,
     noise: Noise = "gaussian",
@@ -223,6 +224,13 @@ def validate(
         NotLinearizedError: If the tube has not been propagated yet.
         UnsupportedError: If the solver does not keep its OCP, or its model is not CasADi's with
             an ERK, IRK or discrete integrator.
+
+    Example:
+        ```python
+        solver.solve(state)
+        report = zoro.validate(solver, samples=2000)
+        print(report.verdict, report.joint_rate)
+        ```
     """
     looks, seed = _looks(samples, max_samples), arrays.count("seed", seed, 0)
     check_noise(noise)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from .._checks import Horizon
 from .._errors import UnsupportedError
 from .._spec import Array, arrays
-from ._frame import axes, horizon_of, index_below, legend, usual_gamma, whole_ticks
+from ._frame import WithTube, axes, horizon_of, index_below, legend, usual_gamma, whole_ticks
 
 # Per stage: the value, the gradient in (u, x), and its place among the constraints, if any.
 _Curve = dict[int, tuple[float, Array, int | None]]
@@ -17,7 +17,6 @@ _Curve = dict[int, tuple[float, Array, int | None]]
 
 def _variable(horizon: Horizon, variable: str, index: int) -> _Curve:
     stages, curve = horizon.snapshot.stages, _Curve()
-    index_below("index", index, max(len(getattr(stage, variable)) for stage in stages))
     for k, stage in enumerate(stages):
         if index < len(values := getattr(stage, variable)):
             entry = index + len(stage.u) * (variable == "x")
@@ -38,13 +37,13 @@ def _continues(horizon: Horizon, curve: _Curve, k: int, inner: int) -> bool:
     return bool(np.isclose(value, curve[k][0], rtol=1e-6, atol=0))
 
 
-def _constraint(horizon: Horizon, kind: str, suffix: str, index: int) -> _Curve:
+def _constraint(horizon: Horizon, kind: str, suffix: str, index: int | None) -> tuple[_Curve, int]:
     N, curve = horizon.N, _Curve()
     stages = {"_0": [0], "_e": [N]}.get(suffix, range(N + 1))
     spans = {k: horizon.snapshot.fitted.dims[k].span(kind) for k in stages if k or kind != "bx"}
     if not any(spans.values()):
         raise ValueError(f"This problem has no {kind}{suffix} constraints")
-    index_below("index", index, max(map(len, spans.values())))
+    index = index_below("index", index, max(map(len, spans.values())))
     if kind in ("h", "phi") and horizon.snapshot.stages[0].p is None:
         raise UnsupportedError(
             f"Drawing {kind} needs the model: pass zoro.SolverPtr(solver, ocp=ocp)"
@@ -59,12 +58,16 @@ def _constraint(horizon: Horizon, kind: str, suffix: str, index: int) -> _Curve:
     for k, inner in ((0, 1), (N, N - 1)) if N > 1 else ():
         if k in curve and not _continues(horizon, curve, k, inner):
             del curve[k]
-    return curve
+    return curve, index
 
 
-def _curve(horizon: Horizon, variable: str, index: int) -> tuple[_Curve, str]:
+def _curve(horizon: Horizon, variable: str, index: int | None) -> tuple[_Curve, str]:
     """What the user named, and the label for it."""
+    if index is None and (indexed := re.fullmatch(r"(\w+)\[(\d+)\]", str(variable))):
+        variable, index = indexed[1], int(indexed[2])
     if variable in ("x", "u"):
+        size = max(len(getattr(stage, variable)) for stage in horizon.snapshot.stages)
+        index = index_below("index", index, size)
         return _variable(horizon, variable, index), f"{variable}[{index}]"
     if not (match := re.fullmatch(r"[lu]?(bx|bu|g|h|phi)(_0|_e|)", str(variable))):
         raise ValueError(
@@ -72,7 +75,7 @@ def _curve(horizon: Horizon, variable: str, index: int) -> tuple[_Curve, str]:
             f"not {variable!r}"
         )
     kind, suffix = match.groups()
-    curve = _constraint(horizon, kind, suffix, index)
+    curve, index = _constraint(horizon, kind, suffix, index)
     if kind not in ("bx", "bu"):
         return curve, f"{kind}{suffix}[{index}]"
     k = min(curve)
@@ -98,7 +101,12 @@ def _view(band: Array, nominal: Array) -> Array:
 
 
 def band(
-    solver: Any, variable: str, index: int, *, gamma: float | None = None, ax: Axes | None = None
+    solver: WithTube,
+    variable: str,
+    index: int | None = None,
+    *,
+    gamma: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw a state, a control or a constraint along the horizon, with its band and its bounds.
 
@@ -112,7 +120,8 @@ def band(
             the clearance from an obstacle; or a bound's name, such as "ubx" or "lh". Where the
             first or last stage has another constraint by the same name, it is left out, and the
             suffix "_0" or "_e" draws it.
-        index: Which entry of that vector.
+        index: Which entry of that vector. It may be left out if there is only one, or if the name
+            has it, as "ubx[0]" in a report does.
         gamma: The band's half-width in standard deviations. By default it is this quantity's own
             gamma, or if it is not tightened, the one that most bounds have.
         ax: Where to draw.

@@ -1,17 +1,18 @@
 """What all plots share: their axes, their legend, and the tube that they read."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
-from .._checks import Horizon
+from .._checks import Horizon, Solver
 from .._errors import UnsupportedError
 from .._spec import arrays
-from .._tube import take_snapshot
+from .._tube import SolverPtr, Tube, take_snapshot
 
+WithTube: TypeAlias = Solver | Tube | SolverPtr
 _BELOW = 0.5  # inches from the axes to the legend, for the ticks and the label
 
 
@@ -62,13 +63,14 @@ def whole_ticks(ax: Axes) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins="auto", steps=[1, 2, 5, 10]))
 
 
-def index_below(name: str, index: int, size: int) -> int:
-    if arrays.count(name, index, 0) >= size:
+def index_below(name: str, index: int | None, size: int) -> int:
+    """None will do where there is no choice."""
+    if (whole := arrays.count(name, 0 if index is None and size == 1 else index, 0)) >= size:
         raise ValueError(f"{name} must be below {size}, not {index}")
-    return index
+    return whole
 
 
-def horizon_of(source: Any) -> Horizon:
+def horizon_of(source: WithTube) -> Horizon:
     try:
         return Horizon(take_snapshot(source, with_model=True))
     except UnsupportedError:  # all but the nonlinear constraints can be drawn without the model

@@ -10,11 +10,12 @@ from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Polygon
 from matplotlib.path import Path
+from numpy.typing import ArrayLike
 
 from .._checks import Bound, Horizon
 from .._control import Solution
 from .._spec import Array, arrays
-from ._frame import axes, horizon_of, index_below, legend, usual_gamma
+from ._frame import WithTube, axes, horizon_of, index_below, legend, usual_gamma
 
 _OUTLINES = 25  # more than this many would merge into a blot
 _DIRECTIONS = 48
@@ -118,7 +119,7 @@ def _draw_constraints(ax: Axes, horizon: Horizon, pair: list[int]) -> bool:
 
 
 def ellipses(
-    source: Any,
+    source: WithTube | Solution | tuple[ArrayLike, ArrayLike],
     states: tuple[int, int] = (0, 1),
     *,
     gamma: float | None = None,
@@ -148,8 +149,10 @@ def ellipses(
         The axes.
     """
     horizon, mean = None, None
-    if isinstance(source, Solution | tuple):
-        x, P = source if isinstance(source, tuple) else (source.x, source.P)
+    x: Any
+    P: Any
+    if isinstance(source, Solution | tuple | list):
+        x, P = (source.x, source.P) if isinstance(source, Solution) else source
     else:
         horizon = horizon_of(source)
         x, P = zip(*((stage.x, stage.P) for stage in horizon.snapshot.stages), strict=True)

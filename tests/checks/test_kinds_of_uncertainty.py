@@ -60,6 +60,27 @@ def test_random_noise_is_counted_on_top_of_the_worst_disturbance():
     assert zoro.validate(solver, W=[1.6e-6]).verdict == "fails"
 
 
+def test_opposite_bounds_each_get_their_worst_disturbance_under_the_noise():
+    solver = windy_tank(W=[1e-6], gamma=2.0, tighten="all")
+    for k in range(5, 11):
+        solver.cost_set(k, "yref", [-20.0, 0][: 1 + (k < 10)])
+    for k in range(5):
+        solver.cost_set(k, "yref", [20.0, 0])
+    checks = zoro.validate(solved(solver)).constraints
+    for field in ("lbx", "ubx"):
+        gravest = max((c for c in checks if c.field == field), key=lambda c: c.rate)
+        assert gravest.rate == pytest.approx(scipy.stats.norm.sf(2), rel=0.2)
+    # One claim for each bound, under random pushes and under either sequence.
+    exact = scipy.stats.binomtest(round(gravest.rate * 10_000), 10_000)
+    np.testing.assert_allclose(gravest.interval, exact.proportion_ci(1 - 0.01 / 60), rtol=1e-6)
+
+
+def test_half_of_the_rollouts_are_pushed_steadily():
+    changing = 1e-4 * np.cumsum(0.81 ** np.arange(10))
+    found = zoro.validate(solved(windy_tank())).covariance[1:, 0, 0]
+    np.testing.assert_allclose(found, (WIND**2 + changing) / 2, rtol=0.03)
+
+
 def test_a_disturbance_that_depends_on_the_state_is_taken_at_the_true_state():
     x = tank().acados.acados_ocp.model.x
     solver = solved(windy_tank(disturbance=zoro.Box([0.01], G=1 + ca.sin(x))))
@@ -121,6 +142,20 @@ def test_a_closed_loop_runs_a_filter_on_the_sensor():
         error = kalman(error, np.array([[2.0, 0]]), 4e-3)[1]
     np.testing.assert_allclose(solver.tube.P[0], error, rtol=1e-6)
     np.testing.assert_allclose(np.var(run.x[:-1] - run.estimates, axis=0), np.diag(error), rtol=0.4)
+
+
+@pytest.mark.parametrize("constant", [False, True])
+def test_the_filter_counts_fresh_parameters_as_noise(constant):
+    parameters = zoro.UncertainParameters([0], [2e-4], constant=constant)
+    solver = tank(P0=[2e-4], parameters=parameters, sensor=zoro.Sensor([[1.0]], [4e-4]))
+    # The filter knows the tube's noise, and not the true one.
+    run, error = zoro.simulate(solver, [0.8], 5, W=[3e-4]), 2e-4
+    for estimate in run.estimates[:-1, 0]:
+        error = 1 / (1 / (error + 1e-4 + 2e-4 * estimate**4 * (not constant)) + 1 / 4e-4)
+    assert solver.tube.P[0].item() == pytest.approx(error, rel=1e-6)
+    assert run.estimates[0] != run.x[0]
+    report = zoro.validate(solved(solver), samples=20_000)
+    np.testing.assert_allclose(report.covariance, report.P, rtol=0.06)
 
 
 def curved_tank(order):

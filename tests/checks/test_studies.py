@@ -157,6 +157,81 @@ def test_a_moving_reference_is_what_one_would_set_by_hand(make):
         zoro.simulate(make(), X0, 3, reference=lambda step: {"p": [1.0]})
 
 
+def test_inputs_with_one_meaning_act_like_their_plain_twins():
+    def run(**options):
+        found = zoro.study(tank(), **{"x0": [0.0], "steps": 3, "seeds": [0]} | options)
+        return found.runs[0].x
+
+    plain = run(reference=[[0.5, 0]], W=[[4e-4]], estimator=lambda x, u, rng: (x / 2, None))
+    for options in (
+        {"reference": [0.5, 0], "x0": 0, "steps": 3.0, "seeds": np.array(1), "baseline": 1},
+        {"reference": ca.DM([0.5, 0]), "seeds": np.zeros(1), "iterations": np.float32(1)},
+        {"estimator": lambda x, u, rng: x[0] / 2, "seeds": 1e0, "baseline": np.False_},
+        {"estimator": lambda x, u, rng: [x / 2, None], "tolerance": np.array([1e-6])},
+    ):
+        usual = {"reference": [[0.5, 0]], "W": 4e-4, "estimator": lambda x, u, rng: x / 2}
+        np.testing.assert_array_equal(run(**usual | options), plain)
+    with pytest.raises(ValueError, match=r"\(rows, 2\)"):
+        run(reference=[1.0, 2, 3])
+
+
+def test_a_reference_with_one_column_may_be_flat():
+    ocp = tank_ocp()
+    ocp.cost.Vx = ocp.cost.Vu = np.eye(1)
+    ocp.cost.W, ocp.cost.yref = np.eye(1), np.zeros(1)
+    path, solver = np.linspace(0.1, 0.5, 5), zoro.ZoroSolver(ocp, zoro.TubeSpec(tighten={}))
+    run = zoro.simulate(solver, 0.0, 5, reference=path)
+    np.testing.assert_allclose(run.x[1:, 0], path, atol=1e-6)
+
+
+def test_uncertain_parameters_move_the_plant():
+    def offsets(constant, steps, seeds):
+        solver = tank(W=None, parameters=zoro.UncertainParameters([0], [1e-4], constant=constant))
+        runs = zoro.study(solver, [0.9], steps, seeds).runs
+        return np.array([(r.x[:-1] + r.u - r.x[1:]) / r.x[:-1] ** 2 for r in runs])[..., 0]
+
+    assert offsets(False, 100, 1).std() == pytest.approx(0.01, rel=0.2)
+    constant = offsets(True, 3, 40)
+    assert constant[:, 0].std() == pytest.approx(0.01, rel=0.3)
+    np.testing.assert_allclose(constant, constant[:, [0, 0, 0]], atol=1e-12)
+
+
+def test_a_closed_loop_takes_the_true_noise_and_the_present_inputs():
+    def noise(solver, **options):
+        run = zoro.simulate(solver, [0.0], 6, **options)
+        return np.diff(run.x, axis=0) - run.u
+
+    usual = noise(tank())
+    np.testing.assert_allclose(noise(tank(), W=[9e-4]), 3 * usual)
+    np.testing.assert_allclose(noise(tank(W_add=np.full((10, 1), 3e-4))), 2 * usual)
+    growing = noise(tank(), reference=lambda step: {"W": [1e-4 * step**2]})
+    np.testing.assert_allclose(growing, np.arange(6)[:, None] * usual, atol=1e-12)
+
+
+def test_bounds_are_judged_as_they_stand_at_each_step():
+    def move(solver, step, x):
+        solver.set(1, "ubx", [1 - 0.01 * step, 3])
+        solver.set(0, "ubu", [19 - step])
+
+    run = zoro.simulate(cart(), X0, 4, before_step=move)
+    np.testing.assert_allclose(run.margins["ubx[0]"], 1 - 0.01 * np.arange(4) - run.x[:-1, 0])
+    np.testing.assert_allclose(run.margins["ubu[0]"], 19 - np.arange(4) - run.u[:, 0])
+
+
+def test_a_stock_solver_that_fails_gets_the_same_feedback_law():
+    plans = []
+
+    def block(solver, step, x):
+        plans.append([(solver.get(k, "x"), solver.get(k, "u")) for k in range(3)])
+        solver.constraints_set(9, "lbx", np.array([5.0 if step in (3, 4) else -9, -9]))
+
+    run = zoro.simulate(attached(), [0.9, 0], 6, before_step=block)
+    assert run.failures == (3, 4) and run.outcomes[3] == "fallback"
+    for age in (1, 2):
+        x, u = plans[3][age]
+        np.testing.assert_allclose(run.u[2 + age], u - K @ (run.x[2 + age] - x))
+
+
 def test_a_moving_obstacle_is_judged_where_it_is_now():
     def wall(step):
         return {"p": [[1, 1, 0, 0.9 - 0.01 * (step + k)] for k in range(11)]}
@@ -219,9 +294,20 @@ def test_a_study_is_compared_with_gamma_zero():
     assert f"{100 * found.baseline.violation_rate:.3g}%" in summary.splitlines()[1]
 
 
+def test_one_bad_run_among_many_raises_the_intervals_upper_end():
+    def run(broken):
+        margin = np.where(np.arange(10) < broken, -1.0, 1.0)
+        names = {"ubx[0]": margin}, {"ubx[0]": tuple(range(broken))}
+        return zoro.ClosedLoop(np.zeros((11, 1)), np.zeros((10, 1)), margin, (), *names)
+
+    found = zoro.Study(tuple(range(20)), (run(6), *[run(0)] * 19))
+    most_runs = scipy.stats.binomtest(1, 20).proportion_ci(0.95).high
+    assert found.interval() == found.interval("ubx[0]") == pytest.approx((0, 0.6 * most_runs))
+
+
 @pytest.mark.parametrize(
     "options",
-    [{"seed": 1}, {"estimator": 3}, {"reference": [1.0]}, {"noise": "red"}, {"executor": 2}],
+    [{"seed": 1}, {"estimator": 3}, {"reference": []}, {"noise": "red"}, {"executor": 2}],
     ids=lambda options: next(iter(options)),
 )
 def test_a_bad_option_is_named_before_any_run(options):

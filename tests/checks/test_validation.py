@@ -62,6 +62,45 @@ def test_a_right_tube_passes_and_one_with_too_small_a_W_fails(noise):
         np.testing.assert_allclose(right.covariance, right.P, rtol=0.1, atol=3e-5)
 
 
+def test_the_true_P0_and_Sigma_replace_the_tubes():
+    solver = tank(W=None, P0=[1e-4], parameters=zoro.UncertainParameters([0], [1e-4]))
+    solver.solve([0.5])
+    # x+ = x + u - p x^2 at p = 0, and the feedback halves the first offset.
+    for true in ({}, {"P0": [9e-4]}, {"Sigma": [16e-4]}):
+        (P0,), (Sigma,) = true.get("P0", [1e-4]), true.get("Sigma", [1e-4])
+        found = zoro.validate(solver, samples=1e4, **true).covariance[:2, 0, 0]
+        np.testing.assert_allclose(found, [P0, P0 / 4 + Sigma * 0.5**4], rtol=0.05)
+
+
+def test_a_true_noise_takes_the_shapes_that_the_tubes_does():
+    solver = solved(cart())
+    short = zoro.validate(solver, samples=50, P0=0, W=np.tile(W, (10, 1)))
+    assert short.constraints == zoro.validate(solver, samples=50, P0=[0, 0], W=W).constraints
+    assert not short.covariance[0].any() and short.covariance[1].all()
+
+
+def test_W_add_is_added_to_any_noise():
+    added, x = 1e-4 * np.arange(10.0)[:, None], tank().acados.acados_ocp.model.x
+    for own, true, base in [
+        ([1e-4], None, 1e-4),
+        ([1e-4], [4e-4], 4e-4),
+        (1e-4 + 1e-9 * x, None, 1e-4),
+    ]:
+        report = zoro.validate(solved(tank(W=own, K=[[1.0]], W_add=added)), W=true)
+        np.testing.assert_allclose(report.covariance[1:, 0], base + added, rtol=0.06)
+
+
+def test_intervals_allow_for_each_look():
+    report = zoro.validate(solved(tank(gamma=1.0)), samples="auto", max_samples=80_000)
+    assert report.samples == 10_000  # of 10, 20, 40 and 80 thousand
+    for rate, interval, claims in [
+        (report.constraints[-1].rate, report.constraints[-1].interval, 4 * 10),
+        (report.joint_rate, report.joint_interval, 4),
+    ]:
+        exact = scipy.stats.binomtest(round(rate * 10_000), 10_000).proportion_ci(1 - 0.01 / claims)
+        np.testing.assert_allclose(interval, exact, rtol=1e-6)
+
+
 def test_intervals_are_exact():
     report = zoro.validate(solved(cart()), samples=2000, confidence=0.95)
     each = 1 - 0.05 / len(report.constraints)
@@ -230,7 +269,7 @@ def test_no_rollout_is_kept(noise):
         ("samples", "many"),
         ("samples", 1),
         ("margin", 1),
-        ("max_samples", 1e6),
+        ("max_samples", 2.5),
         ("threads", 0),
         ("noise", "uniform"),
         ("confidence", 1),

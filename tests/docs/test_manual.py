@@ -1,8 +1,11 @@
 """The manual's code runs, the README's links lead somewhere, and the reference is complete."""
 
+import inspect
 import re
+import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
 from tools import TESTS, require_program, run
 
@@ -33,6 +36,52 @@ def test_the_readme_is_a_whole_program_that_keeps_its_distance(tmp_path, monkeyp
     names = run_page(README)
     # Three deviations of one step's noise, at the least, lie between the cart and the wall.
     assert 0.9 < names["state"][0] < 1 - 3 * 0.01
+    assert names["tube"].backoff(1, "ubx") == pytest.approx(3.0902 * 0.01, rel=1e-4)
+
+
+def docstring_examples():
+    """By public name, the code under "Example:"."""
+    things = {name: getattr(zoro, name) for name in zoro.__all__}
+    things |= {f"plot.{name}": getattr(zoro.plot, name) for name in zoro.plot.__all__}
+    for name, kind in list(things.items()):
+        members = inspect.getmembers(kind) if inspect.isclass(kind) else []
+        things |= {f"{name}.{member}": value for member, value in members if member[0] != "_"}
+    found = {}
+    for name, thing in things.items():
+        section = (inspect.getdoc(thing) or "").partition("\nExample:\n")[2]
+        if code := re.findall(r"^ *```python\n(.*?)^ *```", section, re.MULTILINE | re.DOTALL):
+            found[name] = "".join(map(textwrap.dedent, code))
+    return found
+
+
+EXAMPLES = docstring_examples()
+
+
+def test_the_main_calls_have_an_example():
+    methods = [
+        f"ZoroSolver.{name}" for name in "step prepare feedback solve predict correct".split()
+    ]
+    others = "ZoroSolver propagate_and_tighten attach Tube.set TubeSpec build_solver".split()
+    assert EXAMPLES.keys() >= {*methods, *others}
+
+
+@pytest.fixture(scope="module")
+def cart():
+    names = {}
+    exec(blocks(README, "python")[0], names)
+    return names
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_example_of_a_docstring_runs_on_the_readmes_cart(name, cart, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # A new tube and plan on the one acados solver, so that no example sees another's changes.
+    solver = zoro.ZoroSolver(cart["solver"].acados, cart["spec"], on_failure="recover")
+    ocp, state = cart["ocp"], cart["state"].copy()
+    solver.initialize(state)
+    solver.step(state, yref=ocp.cost.yref)
+    names = {"np": np, "zoro": zoro, "ocp": ocp, "spec": cart["spec"], "solver": solver}
+    exec(compile(EXAMPLES[name], name, "exec"), names | {"state": state})
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "ignore:.*CasADi version")

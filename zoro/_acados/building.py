@@ -9,7 +9,7 @@ import tempfile
 import warnings
 import weakref
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._errors import BuildError, UnsupportedError
 from .._native import ROOT, make_cached, run_tool
@@ -26,6 +26,9 @@ from .patches import rendering
 from .quiet import quietly
 from .template import acados_template, installed_release
 from .translation import translated
+
+if TYPE_CHECKING:
+    from acados_template import AcadosMultiphaseOcp, AcadosOcp, AcadosOcpSolver
 
 
 def _make(code: Path) -> None:
@@ -85,7 +88,9 @@ def _build_in(folder: Path, ocp: Any) -> Any:
         raise BuildError(f"The solver was built but does not load: {error}") from error
 
 
-def build_solver(ocp: Any, build_dir: str | os.PathLike[str] | None = None) -> Any:
+def build_solver(
+    ocp: "AcadosOcp | AcadosMultiphaseOcp", build_dir: str | os.PathLike[str] | None = None
+) -> "AcadosOcpSolver":
     """Build a stock `AcadosOcpSolver`, quietly and outside the working directory.
 
     Args:
@@ -98,6 +103,12 @@ def build_solver(ocp: Any, build_dir: str | os.PathLike[str] | None = None) -> A
     Raises:
         UnsupportedError: If the problem uses a field or a QP solver that this acados lacks.
         BuildError: With acados's or the compiler's output.
+
+    Example:
+        ```python
+        acados_solver = zoro.build_solver(ocp)
+        control = acados_solver.solve_for_x0(state)
+        ```
     """
     check_ocp(ocp)
     renderer = acados_template().get_tera_exec_path()

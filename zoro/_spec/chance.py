@@ -15,6 +15,11 @@ def gamma_for(probability: float, distribution: str = "normal", *, bounds: int =
             every distribution with this mean and covariance.
         bounds: How many one-sided bounds must all hold at once, counted over all stages. Each
             then gets an equal share of the risk, which is safe however they are correlated.
+
+    Example:
+        ```python
+        assert round(zoro.gamma_for(0.99), 2) == 2.33
+        ```
     """
     if distribution not in ("normal", "any"):
         raise ValueError(f"distribution must be 'normal' or 'any', not {distribution!r}")

@@ -1,9 +1,14 @@
 """Noise that is known in continuous time."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
 
 from . import arrays
 from .frozen import Frozen, can_agree, matrices_of
+
+if TYPE_CHECKING:
+    from casadi import MX, SX
 
 
 class Density(Frozen):
@@ -26,6 +31,12 @@ class Density(Frozen):
             (nw, nw), (N, nw, nw), or a CasADi expression of the model's x, u and p.
         G: How the noise enters dx/dt: (nx, nw), (N, nx, nw) or an expression. It becomes the
             tube's G. Without it that stays as it is, which by default is the identity.
+
+    Example:
+        ```python
+        noisy_force = zoro.Density([0.02], G=[[0.0], [1.0]])
+        solver = zoro.ZoroSolver(ocp, spec.replace(W=noisy_force))
+        ```
     """
 
     __module__ = "zoro"
@@ -33,7 +44,7 @@ class Density(Frozen):
     Qc: Any
     G: Any
 
-    def __init__(self, Qc: Any, G: Any = None) -> None:
+    def __init__(self, Qc: "ArrayLike | SX | MX", G: "ArrayLike | SX | MX | None" = None) -> None:
         self._freeze(
             Qc=arrays.matrices_or_expressions("Qc", Qc, symmetric=True),
             G=None if G is None else arrays.matrices_or_expressions("G", G, symmetric=False),

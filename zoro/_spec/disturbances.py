@@ -1,6 +1,6 @@
 """Disturbances that are bounded at every step."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 from . import arrays
 from .frozen import Frozen, Matrix, can_agree, given_shape, matrices_of, refitted
 from .readings import Sizes
+
+if TYPE_CHECKING:
+    from casadi import MX, SX
 
 
 class Box(Frozen):
@@ -22,9 +25,16 @@ class Box(Frozen):
     scale. The disturbance acts per step, so a force or a rate must be multiplied by the time step.
 
     Args:
-        half_widths: (nd,), or (N, nd) for one box per step. None is negative.
+        half_widths: (nd,), one number for all entries, or (N, nd) for one box per step. They
+            must not be negative.
         G: How the disturbance enters: (nx, nd), (N, nx, nd), or a CasADi expression of the
             model's x, u and p. The identity by default.
+
+    Example:
+        ```python
+        wind = zoro.Box([0.5], G=[[0.005], [0.1]])  # up to 0.5 m/s², for steps of 0.1 s
+        solver.step(state, disturbance=wind)
+        ```
     """
 
     __module__ = "zoro"
@@ -32,7 +42,7 @@ class Box(Frozen):
     half_widths: arrays.Array
     G: Any
 
-    def __init__(self, half_widths: ArrayLike, G: Any = None) -> None:
+    def __init__(self, half_widths: ArrayLike, G: "ArrayLike | SX | MX | None" = None) -> None:
         self._remember(half_widths=half_widths, G=G)
         G, widths = _entry(G), np.atleast_1d(arrays.finite("half_widths", half_widths))
         if widths.ndim > 2:
@@ -69,6 +79,11 @@ class Ellipsoid(Frozen):
             singular one is a flat ellipsoid.
         G: How the disturbance enters: (nx, nd), (N, nx, nd), or a CasADi expression of the
             model's x, u and p. The identity by default.
+
+    Example:
+        ```python
+        solver.step(state, disturbance=zoro.Ellipsoid(0.01**2 * np.eye(2)))
+        ```
     """
 
     __module__ = "zoro"
@@ -76,7 +91,7 @@ class Ellipsoid(Frozen):
     shape: arrays.Array
     G: Any
 
-    def __init__(self, shape: ArrayLike, G: Any = None) -> None:
+    def __init__(self, shape: ArrayLike, G: "ArrayLike | SX | MX | None" = None) -> None:
         self._remember(shape=shape, G=G)
         G, matrices = _entry(G), arrays.matrices("shape", shape, symmetric=True)
         if isinstance(matrices, tuple) or not matrices.size:

@@ -1,12 +1,16 @@
 """Model parameters that are not known exactly."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import arrays
 from .frozen import Frozen
+
+if TYPE_CHECKING:
+    from casadi import MX, SX
 
 
 class UncertainParameters(Frozen):
@@ -20,6 +24,12 @@ class UncertainParameters(Frozen):
         covariance: Sigma, in the same order: (np,) diagonal or (np, np). The keyword `Sigma`
             changes it at run time.
         constant: Whether they keep one unknown value over the horizon.
+
+    Example:
+        ```python
+        mass = zoro.UncertainParameters("mass", covariance=0.1**2, constant=True)
+        spec = spec.replace(parameters=mass)  # for a model with a parameter of this name
+        ```
     """
 
     __module__ = "zoro"
@@ -28,16 +38,23 @@ class UncertainParameters(Frozen):
     covariance: arrays.Array
     constant: bool
 
-    def __init__(self, which: Any, covariance: ArrayLike, *, constant: bool = False) -> None:
+    def __init__(
+        self,
+        which: "str | int | SX | MX | Iterable[str | int | SX | MX]",
+        covariance: ArrayLike,
+        *,
+        constant: bool = False,
+    ) -> None:
         if hasattr(which, "toarray") or isinstance(which, np.ndarray):
-            which = np.ravel(which).tolist()
+            which = np.asarray(which).ravel().tolist()
         several = not isinstance(which, str) and not arrays.is_symbolic(which)
         several = isinstance(which, list | tuple) or (several and hasattr(which, "__iter__"))
+        listed: Any = which if several else [which]
         items: tuple[Any, ...] = tuple(
             item
             if isinstance(item, str) or arrays.is_symbolic(item)
             else arrays.count("A parameter's position", item, 0)
-            for item in (which if several else [which])
+            for item in listed
         )
         if not items:
             raise ValueError("which must name at least one parameter")

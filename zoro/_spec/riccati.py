@@ -36,6 +36,11 @@ class Riccati(Frozen):
             one per row.
 
     Q, R and S may also be one per stage.
+
+    Example:
+        ```python
+        solver.step(state, K=zoro.Riccati(Q=[100, 1], R=[0.1]))
+        ```
     """
 
     __module__ = "zoro"

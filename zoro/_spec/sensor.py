@@ -1,12 +1,15 @@
 """What the feedback gets to see of the state."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from . import arrays
 from .frozen import Frozen, Matrix, can_agree, matrices_of, refitted
 from .readings import Sizes, scalar_hint
+
+if TYPE_CHECKING:
+    from casadi import MX, SX
 
 
 class Sensor(Frozen):
@@ -28,6 +31,12 @@ class Sensor(Frozen):
             expression of the model's x and p with ny entries.
         V: The covariance of the measurement's noise: (ny,) diagonal, (ny, ny) or (N, ny, ny). It
             is positive semidefinite; zero is a perfect measurement.
+
+    Example:
+        ```python
+        encoder = zoro.Sensor([[1.0, 0.0]], V=[1e-4])  # measures the first state
+        spec = spec.replace(sensor=encoder)
+        ```
     """
 
     __module__ = "zoro"
@@ -35,7 +44,7 @@ class Sensor(Frozen):
     y: Any
     V: arrays.Array
 
-    def __init__(self, y: Any, V: ArrayLike) -> None:
+    def __init__(self, y: "ArrayLike | SX | MX", V: ArrayLike) -> None:
         noise = arrays.matrices("V", V, symmetric=True)
         if isinstance(noise, tuple) or not noise.size:
             raise ValueError("V must have the same size, of at least 1, at every stage")

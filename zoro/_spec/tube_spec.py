@@ -1,19 +1,22 @@
 """What is uncertain, and which constraints make room for it."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
 from . import arrays
 from .density import Density
-from .disturbances import Disturbance, check_disturbance
+from .disturbances import Box, Disturbance, Ellipsoid, check_disturbance
 from .frozen import Frozen, Matrix, can_agree, given_shape, matrices_of, refitted
 from .parameters import UncertainParameters
 from .readings import Sizes, scalar_hint
 from .riccati import Riccati
 from .sensor import Sensor, fitted_sensor
 from .tighten import Factors, check_factors, check_tighten
+
+if TYPE_CHECKING:
+    from casadi import MX, SX
 
 
 class TubeSpec(Frozen):
@@ -25,9 +28,9 @@ class TubeSpec(Frozen):
         backoff[i] = gamma * sqrt(j P[k] j'),   j = dh_i/dx - dh_i/du K[k]
 
     Args:
-        W: The covariance of the random noise per step: (nw,) diagonal, (nw, nw), (N, nw, nw), or a
-            CasADi expression of the model's x, u and p. A `Density` states it in continuous time.
-            By default there is no random noise.
+        W: The covariance of the random noise per step: (nw,) diagonal, (nw, nw), (N, nw) diagonals,
+            (N, nw, nw), or a CasADi expression of the model's x, u and p. A `Density` states it in
+            continuous time. By default there is no random noise.
         P0: The covariance of the first state: (nx,) diagonal or (nx, nx). Zero by default.
         G: How the noise enters: (nx, nw), (N, nx, nw) or an expression. The identity by default.
         K: The gain in u = u_nominal - K (x - x_nominal): (nu, nx), (N, nu, nx) or a `Riccati`.
@@ -54,6 +57,12 @@ class TubeSpec(Frozen):
             deviations, never below 0.
 
     Where dimensions change along the horizon, give a list with one matrix per stage.
+
+    Example:
+        ```python
+        spec = zoro.TubeSpec(W=[1e-4, 1e-3], K=zoro.Riccati(), gamma=zoro.gamma_for(0.99))
+        upper_only = spec.replace(tighten={"ubx": [0]})
+        ```
     """
 
     __module__ = "zoro"
@@ -73,17 +82,17 @@ class TubeSpec(Frozen):
 
     def __init__(
         self,
-        W: Any = None,
+        W: "ArrayLike | SX | MX | Density | None" = None,
         *,
         P0: ArrayLike | None = None,
-        G: Any = None,
+        G: "ArrayLike | SX | MX | None" = None,
         K: ArrayLike | Riccati | None = None,
         gamma: float | Mapping[str, ArrayLike] = 1.0,
-        tighten: Mapping[str, Any] | Literal["all"] = "all",
+        tighten: Mapping[str, ArrayLike | Mapping[int, ArrayLike]] | Literal["all"] = "all",
         W_add: ArrayLike | None = None,
         parameters: UncertainParameters | None = None,
-        on_crossing: str = "raise",
-        disturbance: Disturbance | None = None,
+        on_crossing: Literal["raise", "meet"] = "raise",
+        disturbance: Box | Ellipsoid | None = None,
         sensor: Sensor | None = None,
         order: int = 1,
     ) -> None:

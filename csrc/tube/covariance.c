@@ -7,7 +7,9 @@
 #include "../support/arena.h"
 #include "../support/vectors.h"
 
+#ifndef SMALL_COVARIANCE /* an embedded build lowers it to its own sizes, to compile sooner */
 #define SMALL_COVARIANCE 12
+#endif
 #if defined(__GNUC__) && !ZORO_GUARD
 #define UNROLLED(...) _Pragma("GCC unroll 12") for (__VA_ARGS__)
 #define INLINED inline __attribute__((always_inline))
@@ -112,17 +114,12 @@ static INLINED zoro_status examine(const int n, const int small, double *matrix,
 
 static zoro_status examine_any(int n, double *matrix, double *slack)
 {
-#define SIZE(size)                                                                                 \
-    case size:                                                                                     \
-        return examine(size, 1, matrix, slack);
-    switch (n) {
-        /* clang-format off */
-        SIZE(1) SIZE(2) SIZE(3) SIZE(4) SIZE(5) SIZE(6)
-        SIZE(7) SIZE(8) SIZE(9) SIZE(10) SIZE(11) SIZE(12)
-        /* clang-format on */
-    }
+    /* clang-format off */
+#define SIZE(size) size <= SMALL_COVARIANCE && n == size ? examine(size, 1, matrix, slack) :
+    return SIZE(1) SIZE(2) SIZE(3) SIZE(4) SIZE(5) SIZE(6) SIZE(7) SIZE(8) SIZE(9) SIZE(10) SIZE(11)
+           SIZE(12) examine(n, 0, matrix, slack);
+    /* clang-format on */
 #undef SIZE
-    return examine(n, 0, matrix, slack);
 }
 
 ZORO_API zoro_status zoro_check_covariance(int n, double *matrix, void *work)

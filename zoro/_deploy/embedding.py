@@ -37,6 +37,7 @@ _SOURCE = """\
 #endif
 #define ZORO_API static __attribute__((unused))
 #define ZORO_ONLY_NX {nx}
+#define SMALL_COVARIANCE {covariance}
 #define SOLVER(name) {name}_##name
 #define EMBEDDED_AUTOMATIC {automatic}
 #define EMBEDDED_PARAMETERS {parameters}
@@ -87,6 +88,7 @@ def _source(ocp: Any, plan: Plan, name: str, automatic: bool) -> str:
     return _SOURCE.format(
         name=name,
         nx=plan.dims[0].nx,
+        covariance=min(12, max(plan.dims[0].nx, *plan.nw, plan.parameters, plan.outputs)),
         automatic=int(automatic),
         parameters=ocp.dims.np,
         globals=len(shared),

@@ -57,7 +57,17 @@ def test_random_noise_is_counted_on_top_of_the_worst_disturbance():
     assert report.verdict == "holds"
     assert report.constraints[-1].rate == pytest.approx(scipy.stats.norm.sf(2), rel=0.15)
     assert report.constraints[-1].promised == pytest.approx(scipy.stats.norm.sf(2))
+    offset, broken = np.zeros(20_000), False
+    for k, noise in enumerate(np.random.default_rng(0).normal(0, 1e-3, (10, 20_000)), 1):
+        offset = 0.9 * offset + 0.01 + noise
+        broken |= report.x[k] + offset > 1
+    assert report.joint_rate == pytest.approx(broken.mean(), rel=0.1)
     assert zoro.validate(solver, W=[1.6e-6]).verdict == "fails"
+
+
+def test_normal_noise_never_holds_for_want_of_a_violation():
+    assert zoro.validate(solved(tank(gamma=6.0)), samples=100).verdict == "inconclusive"
+    assert not zoro.validate(solved(windy_tank()), samples=2, W=[1e-12]).bounded
 
 
 def test_opposite_bounds_each_get_their_worst_disturbance_under_the_noise():
@@ -97,6 +107,12 @@ def test_a_closed_loop_is_pushed_by_the_disturbance():
     assert run.violations == 0 and run.margin.min() == pytest.approx(0, abs=1e-6)
 
 
+def test_an_ellipsoid_pushes_from_its_surface():
+    run = zoro.simulate(cart(disturbance=zoro.Ellipsoid([1e-6, 4e-4])), X0, 5, W=[0, 0])
+    pushes = (run.x[1:] - run.x[:-1] @ A.T - run.u @ B.T) / [1e-3, 2e-2]
+    np.testing.assert_allclose(np.linalg.norm(pushes, axis=1), 1)
+
+
 def test_white_noise_is_integrated_over_each_step():
     density, step = zoro.Density([0.0, 0.02]), 0.02 * np.array([[1e-3 / 3, 5e-3], [5e-3, 0.1]])
     solver = solved(cart(W=density, P0=None))
@@ -106,6 +122,8 @@ def test_white_noise_is_integrated_over_each_step():
     np.testing.assert_allclose(report.covariance, report.P, rtol=0.05, atol=2e-5)
     true = zoro.validate(solved(cart(P0=None)), samples=40_000, W=density)
     np.testing.assert_allclose(true.covariance, report.covariance, rtol=1e-6, atol=1e-12)
+    added = cart(W=zoro.Density([0.0, 0.005]), P0=None, W_add=np.tile([0, 0.015], (10, 1)))
+    np.testing.assert_allclose(zoro.validate(solved(added)).covariance[1], step, rtol=0.06)
 
     run = zoro.simulate(cart(W=density), X0, 200, reference=np.zeros((1, 3)))
     noise = run.x[1:] - run.x[:-1] @ A.T - run.u @ B.T

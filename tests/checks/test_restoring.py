@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import casadi as ca
 import numpy as np
 import pytest
-from plants import X0, K, W, attached, cart, solved, tank
+from plants import X0, K, W, attached, cart, set_everywhere, solved, tank
 from small import plan_of
 
 import zoro
@@ -146,6 +146,13 @@ def test_a_study_can_use_one_solver_and_gives_its_plan_back(how):
     assert [c.rate for c in zoro.validate(solver, samples=500).constraints] == [
         c.rate for c in report.constraints
     ]
+
+
+def test_after_a_study_the_tube_belongs_to_the_plan_again():
+    solver = solved(set_everywhere(tank(), [0.3]))
+    before = solver.tube.P
+    zoro.study(solver, [0.0], 3, 1, reference=[-1.0, 0])
+    np.testing.assert_allclose(solver.tube.P, before, rtol=1e-6)
 
 
 def test_a_solver_is_not_sent_to_another_process():

@@ -81,6 +81,30 @@ def test_newtons_method_serves_samples_that_lie_far_apart():
         assert result == pytest.approx(x, abs=1e-9)
 
 
+def test_the_equations_may_come_in_any_order():
+    """The first has no term in the first unknown, so rows must be exchanged."""
+    v, p, one = ca.SX.sym("v", 5), ca.SX(0, 1), np.ones(1)
+    xdot, z, _, _, u = ca.vertsplit(v)
+    r = ca.vertcat(z - u, xdot + 2 * z)
+    jacobian = ca.jacobian(r, v)[:, :3]
+    f, entries = (program(ca.Function("f", [v, p], [o])) for o in (r, ca.vec(jacobian.nz[:])))
+    places = np.array(jacobian.sparsity().get_triplet(), dtype=np.intc).tobytes()
+    dynamics, points = core.Dynamics(1, f, entries, places), np.array([[1.0, 2], [3, -4]])
+    found = dynamics.advance(False, 1, one, one, one, 0.1, points, NONE, np.zeros(2), False)
+    np.testing.assert_allclose(found[0], points[0] - 0.2 * points[1])
+
+
+def test_time_runs_through_the_steps_of_an_interval():
+    """The midpoint rule is exact for dx/dt = u t."""
+    v, a = ca.SX.sym("v", 3), np.array([[0, 0.5], [0, 0]])
+    f = program(ca.Function("f", [v, ca.SX(0, 1)], [v[2] * v[1]]))
+    tableau, points = (a, np.array([0.0, 1]), np.array([0, 0.5])), np.array([[1.0, 2], [3, -4]])
+    found = core.Dynamics(1, f, None, b"").advance(
+        False, 3, *tableau, 0.6, points, NONE, np.zeros(1), False
+    )
+    np.testing.assert_allclose(found[0], points[0] + points[1] * 0.6**2 / 2)
+
+
 @given(st.integers(0, 10_000), st.integers(1, 6), st.integers(0, 6))
 def test_a_root_gives_the_covariance_back_at_any_rank_and_scaling(seed, size, rank):
     rng = np.random.default_rng(seed)

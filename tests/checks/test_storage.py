@@ -106,6 +106,8 @@ def rewritten(path, change, array=None):
         (lambda d: d["result"]["fields"].update(later=1), None, "Validation.later"),
         (lambda d: d["result"]["fields"].pop("P"), None, "damaged.*'P'"),
         (lambda d: None, np.array([print]), "damaged"),
+        (lambda d: None, np.array(["1"]), "Validation.x"),
+        (lambda d: d["result"]["fields"]["joint_interval"].pop(), None, "joint_interval"),
     ],
 )
 def test_a_file_that_does_not_fit_says_why(results, tmp_path, change, array, message):

@@ -65,6 +65,19 @@ def test_tiny_violations_count():
     assert run.violations == pytest.approx(np.sum(run.x[:-1] > 1 + 1e-9), abs=1)
     assert run.violations > 30
     np.testing.assert_array_equal(run.margin, 1 - run.x[:-1, 0])
+    lenient = zoro.simulate(tank(gamma=0.0), [1.0], 20, tolerance=0.005)
+    assert (
+        0 < lenient.violations == np.sum(lenient.x[:-1] > 1.005) < np.sum(lenient.x[:-1] > 1.0001)
+    )
+
+
+def test_enough_iterations_give_the_converged_control():
+    expected = set_everywhere(tank(), [0.3]).solve([0.8], tol=1e-9, yref=[0.2, 0], yref_e=0.2).u[0]
+    one, many = (
+        zoro.simulate(set_everywhere(tank(), [0.3]), [0.8], 1, iterations=n, reference=[0.2, 0]).u
+        for n in (1, 20)
+    )
+    assert abs(many[0] - expected) < 1e-6 < abs(one[0] - expected)
 
 
 def test_cost_outcomes_and_times_are_recorded():

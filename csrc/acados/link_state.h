@@ -93,6 +93,7 @@ struct zoro_link {
     int stale, moved; /* the bounds' indices have changed; the solver's memory has */
     int due;          /* no update since the last linearisation */
     int edited;       /* bounds or backoffs were set since they were last checked */
+    int soiled;       /* acados's memory may hold what a failed sample has left */
 };
 
 /* The two constraint modules have members of the same names in different structures. */
@@ -161,6 +162,14 @@ ZORO_API void zoro_apply_time_steps(zoro_link *link);
 
 /* cost_weights.c */
 ZORO_API zoro_status zoro_link_weigh(zoro_link *link);
+
+/* renewal.c */
+ZORO_API int zoro_scrub(void *start, const void *end);
+ZORO_API void zoro_scrub_work_space(const zoro_link *link);
+ZORO_API int zoro_can_rebuild_qp_solver(const zoro_link *link);
+ZORO_API void zoro_set_qp_warm_start(const zoro_link *link, int level);
+ZORO_API void zoro_restart_integrators(const zoro_link *link, int with_z);
+ZORO_API void zoro_renew_if_soiled(zoro_link *link);
 
 /* statistics.c */
 ZORO_API void zoro_record_status(zoro_link *link, int status);

@@ -126,6 +126,29 @@ static solve_kind kind_of_solve(const zoro_link *link)
     return LINEARIZES_ONLY;
 }
 
+/* acados's own solve, which leaves nothing of a failure to the next one. */
+static int solve_on_sound_memory(zoro_link *link, void *in, void *out)
+{
+    const solve_kind kind = kind_of_solve(link);
+    const ocp_nlp_solver *solver = &link->solver;
+
+    if (!link->moved && kind != SOLVES_ONLY)
+        zoro_renew_if_soiled(link);
+    const int status = link->evaluate(solver->config, solver->dims, in, out, solver->opts,
+                                      solver->mem, solver->work);
+    if (link->moved || kind == LINEARIZES_ONLY)
+        return status;
+#if !ZORO_HAS_START_FROM_ITERATE /* later releases end a cold start themselves */
+    const ocp_nlp_sqp_rti_opts *rti = solver->opts;
+    if (zoro_is_rti(link->config) && rti->warm_start_first_qp)
+        zoro_set_qp_warm_start(link, rti->qp_warm_start);
+#endif
+    link->soiled |= status == ACADOS_QP_FAILURE || status == ACADOS_NAN_DETECTED;
+    for (int k = 0; k <= link->problem.N; k++) /* some QP solvers call NaN a success */
+        link->soiled |= !zoro_all_finite(link->dims->nv[k], link->memory->qp_out->ux[k].pa);
+    return status;
+}
+
 static int on_solve(void *config, void *dims, void *in, void *out, void *opts, void *memory,
                     void *work)
 {
@@ -138,7 +161,7 @@ static int on_solve(void *config, void *dims, void *in, void *out, void *opts, v
     zoro_link_follow(link, &present);
     zoro_apply_time_steps(link);
     if (!automatic.before_qp)
-        return link->evaluate(config, dims, in, out, opts, memory, work);
+        return solve_on_sound_memory(link, in, out);
 
     /* A plain preparation leaves the update to the feedback phase, which may have a newer P0. */
     const solve_kind kind = kind_of_solve(link);
@@ -151,7 +174,7 @@ static int on_solve(void *config, void *dims, void *in, void *out, void *opts, v
         link->dynamics_linearized = 0;
         if (kind == DOES_BOTH)
             link->callbacks = automatic;
-        status = link->evaluate(config, dims, in, out, opts, memory, work);
+        status = solve_on_sound_memory(link, in, out);
         link->callbacks = (zoro_qp_callbacks){NULL, NULL, NULL};
         link->due |= kind == DOES_BOTH; /* likewise after an advanced step */
     }

@@ -1,7 +1,4 @@
 /* The solver's primal-dual iterate: saved, restored, shifted and guessed. */
-#include "acados/ocp_nlp/ocp_nlp_dynamics_cont.h"
-#include "acados/ocp_qp/ocp_qp_hpipm.h"
-#include "acados/sim/sim_irk_integrator.h"
 #include "iteration.h"
 
 enum { ITERATE_PARTS = 4 };
@@ -102,6 +99,7 @@ ZORO_API void zoro_shift_iterate(zoro_link *link)
         take_over(out->pi[k].pa, s[1].nx, out->pi[k + 1].pa, s[2].nx);
         shift_multipliers(link, k);
     }
+    zoro_drop_hot_start(link);
 }
 
 ZORO_API void zoro_clear_multipliers(zoro_link *link)
@@ -134,41 +132,6 @@ ZORO_API void zoro_first_state(const zoro_link *link, double *x0)
     const zoro_stage *s = link->stage;
     memcpy(x0, s->ux + s->nu, sizeof(double) * s->nx);
     zoro_clip(link, 0, s->nu, s->nx, x0);
-}
-
-static void zero_unless_finite(double *values, int count, int always)
-{
-    if (always || !zoro_all_finite(count, values))
-        memset(values, 0, sizeof(double) * count);
-}
-
-/* The QP solver and the implicit integrator start from their last results, and NaN would stay. */
-ZORO_API void zoro_clear_solver_memory(zoro_link *link, int all_guesses)
-{
-    ocp_nlp_config *config = link->config;
-    const ocp_qp_out *result = link->memory->qp_out;
-
-    for (int k = 0; k <= link->problem.N; k++) {
-        const zoro_stage *s = link->stage + k;
-        zero_unless_finite(result->ux[k].pa, result->ux[k].m, 1);
-        zero_unless_finite(result->lam[k].pa, result->lam[k].m, 0);
-        zero_unless_finite(result->t[k].pa, result->t[k].m, 0);
-        zero_unless_finite(link->out->z[k].pa, s->nz, 0);
-        if (k == link->problem.N)
-            break;
-        zero_unless_finite(result->pi[k].pa, result->pi[k].m, 0);
-        if (config->dynamics[k]->compute_fun != ocp_nlp_dynamics_cont_compute_fun ||
-            config->dynamics[k]->sim_solver->evaluate != sim_irk)
-            continue;
-        const ocp_nlp_dynamics_cont_memory *dynamics = link->memory->dynamics[k];
-        const sim_irk_memory *guess = dynamics->sim_solver;
-        zero_unless_finite(guess->xdot, s->nx, all_guesses);
-        if (!zoro_all_finite(s->nz, guess->z))
-            memcpy(guess->z, s->z, sizeof(double) * s->nz);
-    }
-    if (config->qp_solver->qp_solver->evaluate == ocp_qp_hpipm) /* the others may exit here */
-        config->memory_reset_qp_solver(config, link->dims, link->in, link->out, link->solver.opts,
-                                       link->solver.mem, link->solver.work);
 }
 
 /* With `same_x`, a stage of another size starts at zero. */

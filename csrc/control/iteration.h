@@ -66,6 +66,13 @@ ZORO_API void zoro_clear_multipliers(zoro_link *link);
 ZORO_API void zoro_guess(zoro_link *link, const double *x, int same_x, const double *u, int same_u);
 ZORO_API void zoro_clip(const zoro_link *link, int k, int first, int count, double *values);
 ZORO_API void zoro_first_state(const zoro_link *link, double *x0);
+
+/* solver_memory.c */
+ZORO_API void zoro_choose_qp_start(const zoro_link *link, int first);
+ZORO_API int zoro_choose_feedback_start(const zoro_link *link, int first,
+                                        ocp_nlp_sqp_rti_opts *opts, ocp_nlp_sqp_rti_memory *memory);
+ZORO_API void zoro_restore_qp_start(const zoro_link *link);
+ZORO_API void zoro_drop_hot_start(const zoro_link *link);
 ZORO_API void zoro_clear_solver_memory(zoro_link *link, int all_guesses);
 
 /* sample.c */

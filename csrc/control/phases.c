@@ -209,8 +209,23 @@ static int run_phase(zoro_stepper *stepper, int phase)
     opts.as_rti_level = STANDARD_RTI;
 #endif
     opts.rti_phase = phase;
-    return run_with_callbacks(stepper, ocp_nlp_sqp_rti, &opts, rti ? link->solver.mem : &stand_in,
-                              0);
+    ocp_nlp_sqp_rti_memory *memory = rti ? link->solver.mem : &stand_in;
+    if (phase == PREPARATION_PHASE) {
+        zoro_renew_if_soiled(link);
+        return run_with_callbacks(stepper, ocp_nlp_sqp_rti, &opts, memory, 0);
+    }
+
+    const ocp_qp_xcond_solver_config table = link->qp.table;
+    if (zoro_choose_feedback_start(link, stepper->report.qps == stepper->qps_before, &opts,
+                                   memory)) {
+#if ZORO_HAS_SPLIT_CONDENSING /* only a QP that is condensed whole takes that start */
+        link->qp.table.condense_rhs_and_solve = table.evaluate;
+#endif
+    }
+    const int status = run_with_callbacks(stepper, ocp_nlp_sqp_rti, &opts, memory, 0);
+    link->qp.table = table;
+    zoro_restore_qp_start(link);
+    return status;
 }
 
 ZORO_API void zoro_linearize(zoro_stepper *stepper)
@@ -286,9 +301,12 @@ ZORO_API zoro_status zoro_run_own_loop(zoro_stepper *stepper, int iterations, do
         opts->nlp_opts->num_threads = 1;
     stepper->updates_inside = update;
     zoro_apply_time_steps(link);
+    zoro_renew_if_soiled(link);
+    zoro_choose_qp_start(link, 1);
     int status = run_with_callbacks(stepper, link->evaluate, opts, link->solver.mem, 1);
     *opts = own;
     *opts->nlp_opts = shared;
+    zoro_restore_qp_start(link);
 
     stepper->loop_status = status;
     if (status != ACADOS_NAN_DETECTED && status != ACADOS_QP_FAILURE && stepper->report.qps > qps)

@@ -105,6 +105,11 @@ ZORO_API zoro_status zoro_predict(zoro_stepper *stepper, const double *x, const 
     list_touched(link, blocks);
     for (int i = 0; i < TOUCHED_BLOCKS; end += blocks[i++].bytes)
         memcpy(end, blocks[i].start, blocks[i].bytes);
+    if (link->soiled) { /* a failed step is only cleared up before the next linearisation */
+        for (int i = 0; i < TOUCHED_BLOCKS; i++)
+            zoro_scrub(blocks[i].start, (char *)blocks[i].start + blocks[i].bytes);
+        zoro_scrub_work_space(link);
+    }
     for (int i = 0; i < nu + nx; i++)
         ux[i] = i < nu ? u[i] : x[i - nu];
     integrate_first_stage(link, x_next, A);
@@ -114,8 +119,10 @@ ZORO_API zoro_status zoro_predict(zoro_stepper *stepper, const double *x, const 
     for (int i = 0; i < TOUCHED_BLOCKS; saved += blocks[i++].bytes)
         memcpy(blocks[i].start, saved, blocks[i].bytes);
 
-    if (status == ZORO_BAD_DYNAMICS)
+    if (status == ZORO_BAD_DYNAMICS) {
         zoro_get_fault(link->tube)->stage = 0;
+        zoro_scrub_work_space(link);
+    }
     if (!status && P)
         add_spread(next, nx, A, checked, AP, P_next);
     return status;

@@ -171,6 +171,7 @@ ZORO_API void zoro_shift(zoro_stepper *stepper)
 ZORO_API void zoro_forget_plan(zoro_stepper *stepper)
 {
     stepper->prepared = stepper->has_plan = stepper->age = stepper->shifts = 0;
+    zoro_clear_solver_memory(stepper->link, 1);
 }
 
 ZORO_API void zoro_initialize(zoro_stepper *stepper, const double *x, int same_x, const double *u,

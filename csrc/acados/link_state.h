@@ -2,6 +2,8 @@
 #ifndef ZORO_LINK_STATE_H
 #define ZORO_LINK_STATE_H
 
+#include <math.h>
+
 #include "acados/ocp_nlp/ocp_nlp_constraints_bgh.h"
 #include "acados/ocp_nlp/ocp_nlp_constraints_bgp.h"
 #include "acados/ocp_nlp/ocp_nlp_sqp_rti.h"
@@ -139,6 +141,16 @@ static inline int zoro_slack_of(const zoro_stage_bounds *bounds, int at)
         if (ZORO_MODEL(bounds, idxs)[slack] == at)
             return slack;
     return -1;
+}
+
+static inline int matrix_is_finite(const struct blasfeo_dmat *matrix, int rows, int columns,
+                                   int lower)
+{
+    for (int j = 0; j < columns; j++)
+        for (int i = lower ? j : 0; i < rows; i++)
+            if (!isfinite(BLASFEO_DMATEL(matrix, i, j)))
+                return 0;
+    return 1;
 }
 
 /* qp_bounds.c */

@@ -1,6 +1,8 @@
 /* Runs the tube inside acados's own solve: after each linearisation, and before its QP. */
 #include <string.h>
 
+#include "acados/dense_qp/dense_qp_hpipm.h"
+#include "acados/ocp_qp/ocp_qp_hpipm.h"
 #include "link_state.h"
 
 ZORO_API zoro_status zoro_update_if_due(zoro_link *link, void *unused)
@@ -71,6 +73,28 @@ static void on_constraints(void *table, void *dims, void *model, void *opts, voi
     link->dynamics_linearized = 0;
 }
 
+/* HPIPM fails on NaN. Other QP solvers may drop such a constraint and report success, or keep the
+ * NaN where it cannot be removed. */
+static int may_reach_solver(const ocp_qp_xcond_solver_config *table, const ocp_qp_in *qp)
+{
+    const ocp_qp_dims *dims = qp->dim;
+    int sound = 1;
+    if (table->qp_solver->evaluate == ocp_qp_hpipm || table->qp_solver->evaluate == dense_qp_hpipm)
+        return 1;
+    for (int k = 0; k <= dims->N; k++) {
+        const int nv = dims->nu[k] + dims->nx[k];
+        sound &= zoro_all_finite(qp->rqz[k].m, qp->rqz[k].pa) &&
+                 matrix_is_finite(qp->RSQrq + k, nv, nv, 1) &&
+                 matrix_is_finite(qp->DCt + k, nv, dims->ng[k], 0);
+        if (k < dims->N)
+            sound &= zoro_all_finite(dims->nx[k + 1], qp->b[k].pa) &&
+                     matrix_is_finite(qp->BAbt + k, nv, dims->nx[k + 1], 0);
+        for (int i = 0; i < qp->d[k].m; i++) /* minus infinity is no bound */
+            sound &= qp->d[k].pa[i] < INFINITY || qp->d_mask[k].pa[i] == 0.0;
+    }
+    return sound;
+}
+
 /* A failing QP is the one way to stop acados's loop from inside. */
 #define QP_HOOK(name, member)                                                                      \
     static int name(void *table, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp,                    \
@@ -79,7 +103,8 @@ static void on_constraints(void *table, void *dims, void *model, void *opts, voi
         const zoro_qp_hook *hook = table;                                                          \
         const zoro_link *link = hook->link;                                                        \
         const int status =                                                                         \
-            link->callbacks.before_qp && link->failure                                             \
+            link->callbacks.before_qp && link->failure ? ACADOS_QP_FAILURE                         \
+            : !may_reach_solver(hook->original, qp)                                                \
                 ? ACADOS_QP_FAILURE                                                                \
                 : hook->original->member(hook->original, dims, qp, result, opts, memory, work);    \
         if (link->callbacks.after_qp)                                                              \

@@ -3,15 +3,6 @@
 
 #define BROKEN_BY 1e-7
 
-static int matrix_is_finite(const struct blasfeo_dmat *matrix, int rows, int columns, int lower)
-{
-    for (int j = 0; j < columns; j++)
-        for (int i = lower ? j : 0; i < rows; i++)
-            if (!isfinite(BLASFEO_DMATEL(matrix, i, j)))
-                return 0;
-    return 1;
-}
-
 /* The first stage whose dynamics, cost or constraints are not finite, or -1. */
 ZORO_API int zoro_stage_without_model(const zoro_link *link)
 {

@@ -217,7 +217,7 @@ def test_an_attached_solver_forgets_a_bad_sample(name):
 
     status, fresh = control(GOOD)
     for p in BAD:
-        control(p)
+        assert control(p)[0] != 0
         assert control(GOOD) == (status, pytest.approx(fresh, abs=1e-4))
     assert status == 0
 

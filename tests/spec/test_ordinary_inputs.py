@@ -39,8 +39,8 @@ def solver_with(spec):
     return solver
 
 
-def outcome(solver):
-    solver.step(START)
+def outcome(solver, **keywords):
+    solver.step(START, **keywords)
     backoffs = [solver.tube.backoff(k, field) for k in range(1, N) for field in ("ubx", "lbu")]
     return np.r_[solver.x.ravel(), solver.tube.P.ravel(), np.ravel(backoffs)]
 
@@ -83,7 +83,8 @@ KEYWORDS = [
     ("K", 2 * GAIN.T, 2 * GAIN, {}),
     ("K", GAIN * ROWS, (GAIN * ROWS)[:, None], {}),
     ("K", [ca.DM(10), 3], [[10, 3]], {}),
-    ("K", Riccati(ROWS, RISING), Riccati(DIAGONALS, RISING[:, None, None]), {}),
+    ("K", Riccati(ROWS, RISING), Riccati(DIAGONALS, RISING[:, None, None], Q_e=ROWS[-1]), {}),
+    ("K", Riccati(0, 1), Riccati(0 * EYE, [[1]], Q_e=0 * EYE), {}),
     ("K", Riccati(0, 1, Q_e=[1, 1]), Riccati(0 * EYE, [[1]], Q_e=EYE), {}),
     ("K", Riccati(EYE, 1, Q_e=0), Riccati(EYE, [[1]], Q_e=0 * EYE), {}),
     ("K", Riccati(EYE, 1, S=0), Riccati(EYE, [[1]]), {}),
@@ -123,6 +124,7 @@ def test_in_a_spec_and_as_a_keyword(name, value, twin, rest):
         solver = solver_with(before)
         getattr(solver.tube if call == "set" else solver, call)(**{name: value})
         assert_same(outcome(solver), expected)
+    assert_same(outcome(solver_with(before), **{name: value}), expected)
 
 
 ANGLE, SPEED = ca.vertsplit(OCP.model.x)
@@ -199,6 +201,14 @@ def test_a_cost_weight_by_its_diagonal():
         found.append(outcome(solver))
     assert_same(found[0], found[1])
     assert not np.allclose(found[0], found[2])
+
+
+@pytest.mark.parametrize("mode", ["NOISE", "CONSTANT"])
+def test_a_description_says_whether_parameters_are_constant(mode):
+    fields = {"W_mat": BASE["W"], "Sigma_p_mat": 1e-4, "nonlinear_uncertainty_mode": mode}
+    parameters = UncertainParameters(0, 1e-4, constant=mode == "CONSTANT")
+    twin = TubeSpec(BASE["W"], parameters=parameters, tighten={})
+    assert_same(outcome(solver_with(fields)), outcome(solver_with(twin)))
 
 
 def test_one_update_needs_no_list():

@@ -89,6 +89,14 @@ def test_correct_is_a_kalman_update_by_the_entries_that_are_not_missing(seen):
         np.testing.assert_allclose(found[1], after, rtol=1e-9)
 
 
+def test_correct_uses_the_first_of_several_expressions():
+    c = case()
+    x = c.ocp.model.x
+    sensor = zoro.Sensor([x[0], *[x[1]] * 5], 1.0)
+    solver = zoro.ZoroSolver(c.solver, zoro.TubeSpec(sensor=sensor))
+    np.testing.assert_allclose(solver.correct(np.zeros(4), np.ones(4), 2.0)[0], [1, 0, 0, 0])
+
+
 def test_a_measurement_update_with_perfect_sensors_in_any_units():
     c, C = case(), np.array([[1e9, 0, 0, 0], [1e9, 0, 0, 0], [0, 1e-9, 0, 0]])
     solver = zoro.ZoroSolver(c.solver, zoro.TubeSpec(sensor=zoro.Sensor(C, np.zeros(3))))

@@ -8,44 +8,22 @@
 #define REGULARIZATION 1e-10
 #define LARGEST_COEFFICIENT 1e3
 
-zoro_anderson zoro_anderson_at(size_t size, size_t primal, double *memory)
+zoro_anderson zoro_anderson_at(const zoro_step_norm *norm, double *memory)
 {
-    return (zoro_anderson){size,
-                           primal,
-                           1.0,
-                           -1,
-                           0,
-                           memory,
-                           memory + size,
-                           memory + 2 * size,
-                           memory + (2 + DEPTH) * size};
+    const size_t size = norm->size;
+    return (zoro_anderson){.norm = norm,
+                           .stored = -1,
+                           .w = memory,
+                           .f = memory + size,
+                           .step = memory + 2 * size,
+                           .w_changes = memory + 3 * size,
+                           .f_changes = memory + (3 + DEPTH) * size};
 }
 
 void zoro_anderson_restart(zoro_anderson *a)
 {
     a->stored = -1;
     a->next = 0;
-}
-
-static double weighted_step(const zoro_anderson *a, const double *w, const double *g, size_t i)
-{
-    return (g[i] - w[i]) * (i < a->primal ? 1.0 : a->dual_weight);
-}
-
-double zoro_anderson_distance(const zoro_anderson *a, const double *w, const double *g)
-{
-    double sum = 0.0;
-    for (size_t i = 0; i < a->size; i++)
-        sum += weighted_step(a, w, g, i) * weighted_step(a, w, g, i);
-    return sqrt(sum);
-}
-
-static double dot(size_t size, const double *x, const double *y)
-{
-    double sum = 0.0;
-    for (size_t i = 0; i < size; i++)
-        sum += x[i] * y[i];
-    return sum;
 }
 
 /* Minimises |f - f_changes c|. Returns 0 if the steps are too alike to tell. */
@@ -55,10 +33,11 @@ static int fit(const zoro_anderson *a, double c[DEPTH])
     double gram[DEPTH][DEPTH];
 
     for (int i = 0; i < m; i++) {
-        const double *column = a->f_changes + i * a->size;
-        c[i] = dot(a->size, column, a->f);
+        const double *column = a->f_changes + i * a->norm->size;
+        c[i] = zoro_step_product(a->norm, column, a->f);
         for (int j = 0; j <= i; j++)
-            gram[i][j] = gram[j][i] = dot(a->size, column, a->f_changes + j * a->size);
+            gram[i][j] = gram[j][i] =
+                zoro_step_product(a->norm, column, a->f_changes + j * a->norm->size);
         gram[i][i] *= 1.0 + REGULARIZATION;
     }
     for (int i = 0; i < m; i++)
@@ -77,37 +56,44 @@ static int fit(const zoro_anderson *a, double c[DEPTH])
     return 1;
 }
 
-int zoro_anderson_mix(zoro_anderson *a, const double *w, double *g)
+static void store(zoro_anderson *a, const double *w, const double *f)
 {
-    double *g_change = a->g_changes + a->next * a->size, c[DEPTH];
-    double *f_change = a->f_changes + a->next * a->size;
+    double *w_change = a->w_changes + a->next * a->norm->size;
+    double *f_change = a->f_changes + a->next * a->norm->size;
 
-    for (size_t i = 0; i < a->size; i++) {
-        const double f = weighted_step(a, w, g, i);
-        g_change[i] = g[i] - a->g[i];
-        f_change[i] = f - a->f[i];
-        a->g[i] = g[i];
-        a->f[i] = f;
+    for (size_t i = 0; i < a->norm->size; i++) {
+        w_change[i] = w[i] - a->w[i];
+        f_change[i] = f[i] - a->f[i];
+        a->w[i] = w[i];
+        a->f[i] = f[i];
     }
     if (a->stored >= 0)
         a->next = (a->next + 1) % DEPTH;
     a->stored += a->stored < DEPTH;
-    if (!a->stored)
-        return 0;
-    if (!fit(a, c)) {
-        a->stored = a->next = 0;
-        return 0;
-    }
-    for (int i = 0; i < a->stored; i++)
-        zoro_axpy((int)a->size, -c[i], a->g_changes + i * a->size, g);
+}
 
-    /* A mix that goes against the plain step heads for a point which the iteration runs from. */
-    double agreement = 0.0;
-    for (size_t i = 0; i < a->size; i++)
-        agreement += weighted_step(a, w, g, i) * a->f[i];
-    if (agreement > 0.0)
-        return 1;
-    memcpy(g, a->g, sizeof(double) * a->size);
+int zoro_anderson_mix(zoro_anderson *a, const double *w, const double *f, double share,
+                      double *next)
+{
+    const int size = (int)a->norm->size;
+    double c[DEPTH];
+
+    store(a, w, f);
+    if (a->stored && fit(a, c)) {
+        memset(a->step, 0, sizeof(double) * size);
+        zoro_add_step(a->norm, 1.0, share, f, a->step);
+        for (int i = 0; i < a->stored; i++) {
+            zoro_axpy(size, -c[i], a->w_changes + i * a->norm->size, a->step);
+            zoro_add_step(a->norm, -c[i], share, a->f_changes + i * a->norm->size, a->step);
+        }
+        /* A mix that goes against the plain step heads for a point which the iteration runs from.
+         */
+        if (zoro_step_product(a->norm, a->step, f) > 0.0) {
+            for (int i = 0; i < size; i++)
+                next[i] = w[i] + a->step[i];
+            return 1;
+        }
+    }
     a->stored = a->next = 0;
     return 0;
 }

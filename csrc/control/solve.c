@@ -1,29 +1,18 @@
-/* Iterates until the plan and the backoffs settle. */
+/* Iterates until the plan and the backoffs settle.
+ *
+ * The tube is always the whole one of the present plan. What is damped is the plan's step, and
+ * with it the backoffs, the gains and the correction that follow from it.
+ */
 #include <stdlib.h>
 
-#include "anderson.h"
-#include "iteration.h"
+#include "solve.h"
 
-/* Acceleration starts once the step is this small, where the iteration is nearly linear. */
-#define SMALL_STEP 0.1
-/* A mixed iterate is taken back if its step is longer by this factor than the one before. */
-#define WORSE 1.5
-#define SETBACKS_ALLOWED 3
+/* A variable's range counts as at least so many tolerances. */
+#define LEAST_RANGE 1e3
 /* Where the QP solver cannot reach the tolerance, a plan at rest may keep this residual. */
 #define RESTING_RESIDUAL 1e-4
-
-typedef struct {
-    zoro_stepper *stepper;
-    const zoro_solve_options *options;
-    zoro_convergence *result;
-    double *backoffs; /* of the last update */
-    int updates, rests;
-
-    zoro_anderson anderson;
-    double *before, *after;
-    double last_distance;
-    int mixed, setbacks;
-} solve_state;
+/* acados's own loop cannot be damped, so its progress is checked after so many iterations. */
+#define LONGEST_RUN 30
 
 static double largest(size_t count, const double *values)
 {
@@ -33,17 +22,8 @@ static double largest(size_t count, const double *values)
     return most;
 }
 
-static double last_step(const zoro_link *link)
-{
-    double step = 0.0;
-    for (int k = 0; k <= link->problem.N; k++)
-        step = fmax(step,
-                    largest(link->stage[k].nu + link->stage[k].nx, link->memory->qp_out->ux[k].pa));
-    return step;
-}
-
 /* Sets the residual. Returns whether the last step was feasible and negligible. */
-static int measure_progress(solve_state *s)
+static int measure_progress(zoro_solve_state *s)
 {
     const zoro_link *link = s->stepper->link;
     const double tolerance = s->options->tolerance;
@@ -51,10 +31,10 @@ static int measure_progress(solve_state *s)
     zoro_residuals(link, residuals);
     zoro_record_residuals(s->stepper->link, s->stepper->report.qps, residuals);
     s->result->residual = largest(4, residuals);
-    return last_step(link) <= tolerance && largest(2, residuals + 1) <= tolerance;
+    return zoro_last_step(link) <= tolerance && largest(2, residuals + 1) <= tolerance;
 }
 
-static void measure_backoffs(solve_state *s)
+static void measure_backoffs(zoro_solve_state *s)
 {
     const zoro_rows *rows = s->stepper->link->rows;
     double change = 0.0, *last = s->backoffs;
@@ -67,21 +47,26 @@ static void measure_backoffs(solve_state *s)
 }
 
 /* Linearises, updates the tube if it is time, and judges the iterate. */
-static zoro_status assess(solve_state *s, int last)
+static zoro_status assess(zoro_solve_state *s, int last)
 {
     const double tolerance = s->options->tolerance;
     zoro_convergence *result = s->result;
     zoro_status status;
 
     zoro_linearize(s->stepper);
-    if (!s->options->always_update && s->updates && !last) {
+    if (s->in_round && !last) {
         if ((status = zoro_robustify(s->stepper, 0)))
             return status;
         if (!measure_progress(s) && !(result->residual <= tolerance))
             return ZORO_OK;
-        zoro_anderson_restart(&s->anderson); /* new backoffs make it another iteration */
-        s->mixed = 0;
+        if (zoro_follow_step(s, &s->rounds)) {
+            zoro_linearize(s->stepper);
+            s->rests = -1; /* the last QP's step did not lead here */
+        }
+        zoro_forget_steps(&s->steps); /* new backoffs make it another iteration */
     }
+    if ((s->in_round = !s->options->always_update))
+        zoro_save_iterate(s->stepper->link, s->rounds.from);
     if ((status = zoro_robustify(s->stepper, 1)))
         return status;
     /* One small step proves nothing: it may have moved the multipliers alone. */
@@ -93,80 +78,70 @@ static zoro_status assess(solve_state *s, int last)
     return ZORO_OK;
 }
 
-/* Goes back to where the plain iteration would be. */
-static void take_back_mix(solve_state *s)
+static zoro_status take_one_step(zoro_solve_state *s)
 {
-    zoro_load_iterate(s->stepper->link, s->anderson.g);
-    zoro_clear_solver_memory(s->stepper->link, 0);
-    zoro_anderson_restart(&s->anderson);
-    s->mixed = s->rests = 0;
-    s->setbacks++;
-}
-
-static void accelerate(solve_state *s)
-{
-    zoro_link *link = s->stepper->link;
-    zoro_anderson *anderson = &s->anderson;
-
-    zoro_save_iterate(link, s->after);
-    if (anderson->stored < 0) /* multipliers count by their relative change */
-        anderson->dual_weight = 1.0 / fmax(1.0, largest(anderson->size - anderson->primal,
-                                                        s->after + anderson->primal));
-    const double distance = zoro_anderson_distance(anderson, s->before, s->after);
-    if (s->mixed && !(distance <= WORSE * s->last_distance)) {
-        take_back_mix(s);
-        return;
-    }
-    s->last_distance = distance;
-    s->mixed = 0;
-    /* Steps within the tolerance are mostly the QP solver's rounding. */
-    const double step = last_step(link);
-    if (step >= SMALL_STEP || step <= s->options->tolerance) {
-        zoro_anderson_restart(anderson);
-    } else if ((s->mixed = zoro_anderson_mix(anderson, s->before, s->after))) {
-        zoro_load_iterate(link, s->after);
-        for (int k = 0; k <= link->problem.N; k++)
-            for (int i = 0; i < link->out->lam[k].m; i++)
-                link->out->lam[k].pa[i] = fmax(link->out->lam[k].pa[i], 0.0);
-    }
-}
-
-static zoro_status advance_plan(solve_state *s, int accelerates)
-{
-    if (accelerates)
-        zoro_save_iterate(s->stepper->link, s->before);
-    const zoro_status status = zoro_take_step(s->stepper);
-    if (!status && accelerates)
-        accelerate(s);
+    const zoro_status status = zoro_solve_qp(s);
+    if (!status)
+        zoro_follow_step(s, &s->steps);
     return status;
 }
 
-static zoro_status iterate_to_rest(solve_state *s)
+static zoro_status run_own_loop(zoro_solve_state *s, int left)
 {
     zoro_stepper *stepper = s->stepper;
-    const zoro_solve_options *options = s->options;
-    const int own_loop = zoro_uses_own_loop(stepper, ZORO_SOLVE);
+    const int done = stepper->report.qps, updates = s->options->always_update;
+    const zoro_status status =
+        zoro_run_own_loop(stepper, zoro_min(left, LONGEST_RUN), s->options->tolerance, updates);
 
-    for (int stuck = 0;;) {
-        const int done = stepper->report.qps, left = options->max_iterations - done;
-        zoro_status status = assess(s, left <= 0 || stuck);
-        if (!status && (s->result->converged || left <= 0 || stuck))
+    /* The tube has followed the loop, so its last backoffs are those to compare with. */
+    measure_backoffs(s);
+    s->stuck = !status && (stepper->report.qps == done || (stepper->loop_status != ACADOS_SUCCESS &&
+                                                           stepper->loop_status != ACADOS_MAXITER));
+    s->rests += s->stuck || stepper->report.qps > done + 1;
+    const int long_run = stepper->report.qps - done == LONGEST_RUN;
+    s->residual_before_run = long_run ? s->result->residual : INFINITY;
+    if (status && updates) { /* single steps find out where it went wrong */
+        s->own_loop = 0;
+        zoro_load_iterate(stepper->link, s->steps.from);
+    }
+    return status;
+}
+
+static zoro_status advance_plan(zoro_solve_state *s, int left)
+{
+    zoro_save_iterate(s->stepper->link, s->steps.from);
+    /* acados's loop goes on if, at its last rate, it would arrive in time. */
+    const double residual = s->result->residual, runs = (double)left / LONGEST_RUN;
+    if (residual * pow(residual / s->residual_before_run, runs) > s->options->tolerance)
+        s->own_loop = 0;
+    return s->own_loop ? run_own_loop(s, left) : take_one_step(s);
+}
+
+static zoro_status iterate_to_rest(zoro_solve_state *s)
+{
+    for (;;) {
+        const int left = s->options->max_iterations - s->stepper->report.qps;
+        const int last = left <= 0 || s->stuck, had_own_loop = s->own_loop;
+        zoro_status status = assess(s, last);
+        if (!status && (s->result->converged || last))
             return ZORO_OK;
-        if (!status && own_loop) {
-            status = zoro_run_own_loop(stepper, left, options->tolerance, options->always_update);
-            /* The tube has followed the loop, so its last backoffs are those to compare with. */
-            measure_backoffs(s);
-            stuck = stepper->report.qps == done || (stepper->loop_status != ACADOS_SUCCESS &&
-                                                    stepper->loop_status != ACADOS_MAXITER);
-            s->rests += stuck || stepper->report.qps > done + 1;
-        } else if (!status) {
-            status = advance_plan(s, options->accelerate && s->setbacks < SETBACKS_ALLOWED);
-        }
-        if (s->mixed && zoro_is_recoverable(status))
-            take_back_mix(s);
-        else if (status)
+        if (!status && s->updates == 1 && zoro_avoid_huge_gains(s))
+            status = s->fatal;
+        else if (!status)
+            status = advance_plan(s, left);
+        if (status && (status = zoro_overcome(s, status, had_own_loop && !s->own_loop)))
             return status;
     }
+}
+
+#define FIXED_POINT_VECTORS (1 + ZORO_DAMPING_VECTORS + ZORO_ANDERSON_VECTORS)
+
+static zoro_fixed_point fixed_point_at(const zoro_step_norm *norm, double *memory)
+{
+    double *anderson = memory + (1 + ZORO_DAMPING_VECTORS) * norm->size;
+    return (zoro_fixed_point){.from = memory,
+                              .damping = zoro_damping_at(norm, memory + norm->size),
+                              .anderson = zoro_anderson_at(norm, anderson)};
 }
 
 zoro_status zoro_solve(zoro_stepper *stepper, const zoro_sample *sample,
@@ -174,24 +149,28 @@ zoro_status zoro_solve(zoro_stepper *stepper, const zoro_sample *sample,
 {
     zoro_link *link = stepper->link;
     const size_t size = zoro_iterate_size(link), rows = 2 * (size_t)link->rows->count;
-    double *memory = calloc(rows + (2 + ZORO_ANDERSON_VECTORS) * size, sizeof(double));
+    const size_t vectors = 2 + ZORO_STEP_NORM_VECTORS + 2 * FIXED_POINT_VECTORS;
+    double *memory = calloc(rows + vectors * size, sizeof(double));
     zoro_status status = memory ? zoro_begin(stepper, ZORO_SOLVE, sample) : ZORO_NO_MEMORY;
-    size_t primal = 0;
 
     if (!status) {
-        for (int k = 0; k <= link->problem.N; k++)
-            primal += link->dims->nv[k];
-        solve_state state = {.stepper = stepper,
-                             .options = options,
-                             .result = result,
-                             .before = memory,
-                             .after = memory + size,
-                             .backoffs = memory + 2 * size,
-                             .anderson = zoro_anderson_at(size, primal, memory + 2 * size + rows)};
+        zoro_solve_state s = {.stepper = stepper,
+                              .options = options,
+                              .result = result,
+                              .backoffs = memory + vectors * size,
+                              .step = memory,
+                              .next = memory + size,
+                              .own_loop = zoro_uses_own_loop(stepper, ZORO_SOLVE),
+                              .residual_before_run = INFINITY};
+        double *rest = memory + 2 * size;
+        s.norm = zoro_step_norm_at(link, stepper->settings.correction != NULL,
+                                   LEAST_RANGE * options->tolerance, rest);
+        s.steps = fixed_point_at(&s.norm, rest += ZORO_STEP_NORM_VECTORS * size);
+        s.rounds = fixed_point_at(&s.norm, rest + FIXED_POINT_VECTORS * size);
         *result = (zoro_convergence){.backoff_change = INFINITY};
         stepper->solving = options;
         stepper->last_asked = stepper->mark;
-        status = zoro_end(stepper, sample, iterate_to_rest(&state));
+        status = zoro_end(stepper, sample, iterate_to_rest(&s));
         stepper->solving = NULL;
     }
     free(memory);

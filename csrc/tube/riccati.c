@@ -92,6 +92,13 @@ static zoro_status explain_riccati(zoro_tube *tube, int k)
     return zoro_fail(tube, ZORO_RICCATI_FAILED, k, -1, ZORO_K);
 }
 
+ZORO_API int zoro_swap_barrier(zoro_tube *tube, int barrier)
+{
+    const int before = tube->now.barrier;
+    tube->now.barrier = barrier;
+    return before;
+}
+
 ZORO_API int zoro_needs_cost(const zoro_tube *tube)
 {
     return tube->now.riccati && tube->now.input[ZORO_WEIGHT].from_model;

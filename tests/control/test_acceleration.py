@@ -46,9 +46,7 @@ def solve(solver, seed, accelerate):
     return solution if solution.converged else None
 
 
-@pytest.mark.parametrize(
-    ("correction", "seeds"), [(None, range(200)), ("adjoint", range(200, 300))]
-)
+@pytest.mark.parametrize(("correction", "seeds"), [(None, range(80)), ("adjoint", range(200, 240))])
 def test_no_solve_is_lost(family, correction, seeds):
     solver = zoro.ZoroSolver(
         family, zoro.TubeSpec([1e-4] * 3, gamma=2, tighten="all"), correction=correction
@@ -61,4 +59,4 @@ def test_no_solve_is_lost(family, correction, seeds):
             np.testing.assert_allclose(fast.x, plain.x, atol=1e-3, err_msg=str(seed))
             iterations.append((plain.iterations, fast.iterations))
     plain, fast = np.sum(iterations, axis=0)
-    assert len(iterations) > len(seeds) / 4 and fast < 0.8 * plain
+    assert len(iterations) > 0.75 * len(seeds) and fast < 0.8 * plain

@@ -90,6 +90,8 @@ ZORO_API void zoro_release(zoro_tube *tube);
 ZORO_API zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *data, int form);
 ZORO_API void zoro_set_extra(zoro_tube *tube, int row, int side, double backoff); /* unchecked */
 ZORO_API zoro_status zoro_use_riccati(zoro_tube *tube, int barrier, double tau);
+/* Returns the barrier that was in use, or 0 for none. */
+ZORO_API int zoro_swap_barrier(zoro_tube *tube, int barrier);
 /* A disturbance of `width` entries. Set ZORO_DISTURBANCE_G and ZORO_DISTURBANCE after it. */
 ZORO_API zoro_status zoro_use_disturbance(zoro_tube *tube, zoro_disturbance_kind kind, int width);
 ZORO_API zoro_status zoro_update(zoro_tube *tube);

@@ -3,11 +3,7 @@
 
 #include "link_state.h"
 
-typedef struct {
-    int side, start, count;
-} zoro_field;
-
-static zoro_field find_field(const zoro_link *link, int stage, const char *name)
+ZORO_API zoro_field zoro_find_field(const zoro_link *link, int stage, const char *name)
 {
     const zoro_field unknown = {0, 0, -1};
     if (!name || (*name != 'l' && *name != 'u') || stage < 0 || stage > link->problem.N)
@@ -33,13 +29,13 @@ static int find_row(const zoro_link *link, int stage, zoro_field field, int i)
 
 ZORO_API int zoro_link_size(const zoro_link *link, int stage, const char *field)
 {
-    return find_field(link, stage, field).count;
+    return zoro_find_field(link, stage, field).count;
 }
 
 ZORO_API zoro_status zoro_link_get(const zoro_link *link, zoro_quantity quantity, int stage,
                                    const char *name, double *values, int count)
 {
-    const zoro_field field = find_field(link, stage, name);
+    const zoro_field field = zoro_find_field(link, stage, name);
     if (field.count < 0 || field.count != count || (count && !values))
         return ZORO_BAD_ARGUMENT;
 
@@ -72,7 +68,7 @@ ZORO_API zoro_status zoro_link_get_P(const zoro_link *link, int stage, double *P
 ZORO_API zoro_status zoro_link_set_backoff(zoro_link *link, int stage, const char *name,
                                            const double *values, int count)
 {
-    const zoro_field field = find_field(link, stage, name);
+    const zoro_field field = zoro_find_field(link, stage, name);
     if (field.count < 0 || field.count != count || (count && !values))
         return ZORO_BAD_ARGUMENT;
 

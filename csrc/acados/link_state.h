@@ -153,11 +153,18 @@ static inline int matrix_is_finite(const struct blasfeo_dmat *matrix, int rows, 
     return 1;
 }
 
+/* fields.c: where a bound vector such as "ubx" lies among a stage's bounds. */
+typedef struct {
+    int side, start, count; /* the count is -1 for an unknown stage or name */
+} zoro_field;
+ZORO_API zoro_field zoro_find_field(const zoro_link *link, int stage, const char *name);
+
 /* qp_bounds.c */
 ZORO_API int zoro_link_linearized(zoro_link *link);
 ZORO_API void zoro_take_bounds(zoro_stage_bounds *bounds, const double *before);
 ZORO_API void zoro_linearize_constraints(zoro_stage_bounds *bounds, void *dims, void *model,
                                          void *opts, void *memory, void *work);
+ZORO_API void zoro_evaluate_constraints(zoro_stage_bounds *bounds);
 ZORO_API void zoro_refresh_residuals(zoro_stage_bounds *bounds);
 ZORO_API void zoro_move_residuals(zoro_stage_bounds *bounds, const double *before);
 ZORO_API void zoro_write_bounds(zoro_link *link, int first_stage, int end_stage);

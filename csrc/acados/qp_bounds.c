@@ -124,29 +124,11 @@ static double value_within(const zoro_stage_bounds *bounds, const double *values
     return upper + residual[bounds->count + at] + slack_value(bounds, 1, at);
 }
 
-/* Bounds may have been set between the linearisation and attaching, unheard. So this runs the
- * module's linearisation again, with all outputs but the residuals thrown away. Its plain
- * evaluation would be cheaper, but exits on a model with algebraic states. */
+/* Bounds may have been set between the linearisation and attaching, unheard. */
 ZORO_API void zoro_refresh_residuals(zoro_stage_bounds *bounds)
 {
-    zoro_link *link = bounds->link;
-    const int k = bounds->k;
-    if (!zoro_link_linearized(link))
-        return;
-
-    ocp_nlp_constraints_bgh_opts bgh = {0};
-    ocp_nlp_constraints_bgp_opts bgp = {0};
-    struct blasfeo_dmat *DCt = ZORO_MEMORY(bounds, DCt), *RSQrq = ZORO_MEMORY(bounds, RSQrq);
-    blasfeo_dgecp(bounds->dims.nu + bounds->dims.nx, bounds->dims.ng, DCt, 0, 0, &link->discard, 0,
-                  0);
-    ZORO_MEMORY(bounds, DCt) = ZORO_MEMORY(bounds, RSQrq) = &link->discard;
-    zoro_linearize_constraints(bounds, link->dims->constraints[k], link->in->constraints[k],
-                               bounds->dims.phi ? (void *)&bgp : (void *)&bgh,
-                               link->memory->constraints[k], zoro_nlp_work(link)->constraints[k]);
-    ZORO_MEMORY(bounds, DCt) = DCt;
-    ZORO_MEMORY(bounds, RSQrq) = RSQrq;
-    memcpy(link->memory->ineq_fun[k].pa, ZORO_MEMORY(bounds, fun).pa,
-           sizeof(double) * 2 * link->dims->ni[k]);
+    if (zoro_link_linearized(bounds->link))
+        zoro_evaluate_constraints(bounds);
 }
 
 /* Evaluating the constraints again would bring in parameters that were set since. */
@@ -172,6 +154,28 @@ ZORO_API double zoro_constraint_value(const zoro_stage_bounds *bounds, int at)
 }
 
 #endif
+
+/* Renews a stage's constraint values at the iterate. Their Jacobian goes to `link->discard`, and
+ * the QP stays as it is. acados's plain evaluation exits on a model with algebraic states. */
+ZORO_API void zoro_evaluate_constraints(zoro_stage_bounds *bounds)
+{
+    zoro_link *link = bounds->link;
+    const int k = bounds->k;
+    ocp_nlp_constraints_bgh_opts bgh = {0};
+    ocp_nlp_constraints_bgp_opts bgp = {0};
+    struct blasfeo_dmat *DCt = ZORO_MEMORY(bounds, DCt), *RSQrq = ZORO_MEMORY(bounds, RSQrq);
+    blasfeo_dgecp(bounds->dims.nu + bounds->dims.nx, bounds->dims.ng, DCt, 0, 0, &link->discard, 0,
+                  0);
+    ZORO_MEMORY(bounds, DCt) = ZORO_MEMORY(bounds, RSQrq) = &link->discard;
+    zoro_linearize_constraints(bounds, link->dims->constraints[k], link->in->constraints[k],
+                               bounds->dims.phi ? (void *)&bgp : (void *)&bgh,
+                               link->memory->constraints[k], zoro_nlp_work(link)->constraints[k]);
+    ZORO_MEMORY(bounds, DCt) = DCt;
+    ZORO_MEMORY(bounds, RSQrq) = RSQrq;
+    if (!ZORO_FEEDBACK_READS_BOUNDS)
+        memcpy(link->memory->ineq_fun[k].pa, ZORO_MEMORY(bounds, fun).pa,
+               sizeof(double) * 2 * link->dims->ni[k]);
+}
 
 /* From the linearisation point to the nominal bound; negative past it. */
 ZORO_API double zoro_distance_to_bound(const zoro_stage_bounds *bounds, int side, int at)

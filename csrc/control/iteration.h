@@ -5,36 +5,59 @@
 #include <setjmp.h>
 #include <string.h>
 
-#include "../acados/link_state.h"
-#include "../include/zoro/stepper.h"
-
-typedef struct zoro_relaxation zoro_relaxation;
+#include "recovery.h"
 
 struct zoro_stepper {
     zoro_link *link;
     zoro_settings settings;
     zoro_report report;
     int recovers, shifts_itself;
-    zoro_relaxation *relaxation;
 
     int takes_state, prepared, has_plan;
-    int age, shifts; /* failed steps and shifts since the last good plan */
-    double mark;     /* the time of the last lap */
+    int just_solved;    /* the plan is that of a solve, and has not been shifted */
+    int may_unshift;    /* `prepare` has shifted such a plan, and left it in `attempt` */
+    double start, mark; /* the times of the call's start, and of the last lap */
 
     /* What a failed call puts back. */
     double *saved_iterate, *saved_x0, *saved_data;
-    double *candidate; /* a relaxed plan, while another is tried */
-    double *state;     /* the first state, as its bounds give it */
-    double *gain;      /* one stage's K */
-    char *predictor;   /* what `zoro_predict` must not leave changed in acados */
+    double *state;   /* the first state, as its bounds give it */
+    char *predictor; /* what `zoro_predict` must not leave changed in acados */
+
+    /* For recovery. */
+    zoro_regulator regulator;
+    zoro_scales scales;
+    zoro_relaxation *relaxation;
+    zoro_good_plan good_plan;
+    zoro_candidate best;
+    double *attempt;     /* the iterate that the present attempt was linearised at */
+    double *projection;  /* two vectors of the first stage's nu */
+    char *never_relaxed; /* per stage and side, `most_bounds` apart */
+    int most_bounds, any_never_relaxed;
+    int skips_qp, keeps_sizes;
+    double time_limit, first_attempt, last_recovery; /* seconds */
 
     /* While acados runs. */
+    zoro_status withheld; /* why the QP is only assembled, or ZORO_OK */
     jmp_buf escape;
     int updates_inside, loop_status;
     int qps_before;                    /* the report's count when this step or solve began */
     const zoro_solve_options *solving; /* NULL in a step */
     double last_asked;
 };
+
+static inline int zoro_most_variables(const zoro_link *link)
+{
+    int most = 0;
+    for (int k = 0; k <= link->problem.N; k++)
+        most = zoro_max(most, link->stage[k].nu + link->stage[k].nx);
+    return most;
+}
+
+/* As of the last lap. */
+static inline double zoro_time_left(const zoro_stepper *stepper)
+{
+    return stepper->time_limit - (stepper->mark - stepper->start);
+}
 
 /* phases.c: acados's work, with the tube's in between */
 ZORO_API void zoro_lap(zoro_stepper *stepper, double *total);
@@ -44,10 +67,12 @@ ZORO_API zoro_status zoro_robustify(zoro_stepper *stepper, int update);
 ZORO_API zoro_status zoro_take_step(zoro_stepper *stepper);
 ZORO_API zoro_status zoro_run_own_loop(zoro_stepper *stepper, int iterations, double tolerance,
                                        int update);
+ZORO_API zoro_status zoro_finish_iteration(zoro_stepper *stepper);
 ZORO_API zoro_status zoro_iterate_once(zoro_stepper *stepper);
 
 /* residuals.c */
-ZORO_API double zoro_qp_violation(const ocp_qp_in *qp, const ocp_qp_out *result);
+ZORO_API int zoro_is_nearly_feasible(zoro_stepper *stepper, const ocp_qp_out *result,
+                                     double *violation);
 /* At the linearisation: the largest residuals of stationarity, dynamics, bounds and
  * complementarity. */
 ZORO_API void zoro_residuals(const zoro_link *link, double residuals[4]);
@@ -78,15 +103,6 @@ ZORO_API void zoro_clear_solver_memory(zoro_link *link, int all_guesses);
 /* sample.c */
 ZORO_API size_t zoro_sample_data_size(const zoro_stepper *stepper);
 ZORO_API void zoro_undo_sample(zoro_stepper *stepper, const zoro_sample *sample);
-
-/* relaxation.c */
-ZORO_API zoro_status zoro_relaxation_create(const zoro_link *link, zoro_relaxation **relaxation);
-ZORO_API int zoro_take_relaxed_step(zoro_stepper *stepper);
-
-/* recovery.c */
-ZORO_API int zoro_is_recoverable(zoro_status status);
-ZORO_API zoro_status zoro_recover(zoro_stepper *stepper, zoro_status cause, int shifted,
-                                  double *u0);
 
 /* stepper.c: the frame of every call that iterates */
 ZORO_API zoro_status zoro_begin(zoro_stepper *stepper, zoro_call_kind call,

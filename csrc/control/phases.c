@@ -11,9 +11,6 @@
 #include "acados/ocp_nlp/ocp_nlp_globalization_funnel.h"
 #endif
 
-/* A QP that stopped at its iteration limit passes for solved in acados, even if it is infeasible.
- * Here it must keep its constraints to this tolerance. */
-#define QP_TOLERANCE 1e-4
 #define SECONDS_BETWEEN_ASKING 0.02
 
 enum { PREPARATION_PHASE = 1, FEEDBACK_PHASE = 2 };
@@ -117,22 +114,40 @@ ZORO_API zoro_status zoro_robustify(zoro_stepper *stepper, int update)
     zoro_timings *timings = &stepper->report.timings;
     zoro_correction *correction = stepper->settings.correction;
     zoro_status status = ZORO_OK;
+    /* Recovery goes on with crossed bounds, and then needs all the rest too. */
+    const zoro_status bearable = stepper->recovers && !stepper->solving ? ZORO_CROSSED : ZORO_OK;
 
     if (update && link->due) {
         status = zoro_link_update(link);
         zoro_lap(stepper, &timings->propagation);
     }
-    if (!status && update && stepper->settings.hook_count) {
-        status = run_hooks(stepper);
+    if (status && status != bearable)
+        return status;
+    if (update && stepper->settings.hook_count) {
+        const zoro_status of_hooks = run_hooks(stepper);
         zoro_lap(stepper, &timings->updates);
+        if (of_hooks)
+            return of_hooks;
     }
-    if (!status && link->edited)
-        status = zoro_link_tighten(link);
-    if (!status && correction) {
-        status = correction->apply(correction, update);
+    if (link->edited && (status = zoro_link_tighten(link)) && status != bearable)
+        return status;
+    if (correction) {
+        const zoro_status of_correction = correction->apply(correction, update);
         zoro_lap(stepper, &timings->correction);
+        if (of_correction)
+            return of_correction;
     }
     return status;
+}
+
+/* The tube's status, or else the failure of a QP that is skipped. */
+static zoro_status unless_skipped(zoro_stepper *stepper, zoro_status status)
+{
+    if (status || !stepper->skips_qp)
+        return status;
+    stepper->report.qp =
+        (zoro_qp_fault){.nlp_status = ACADOS_QP_FAILURE, .qp_status = ACADOS_QP_FAILURE};
+    return ZORO_QP_FAILED;
 }
 
 static zoro_status robustify_inside(zoro_link *link, void *state)
@@ -140,7 +155,7 @@ static zoro_status robustify_inside(zoro_link *link, void *state)
     zoro_stepper *stepper = state;
     (void)link;
     zoro_lap(stepper, &stepper->report.timings.preparation);
-    return zoro_robustify(stepper, stepper->updates_inside);
+    return unless_skipped(stepper, zoro_robustify(stepper, stepper->updates_inside));
 }
 
 /* Leaves acados at once after a failure: before it prints, and before it takes a bad step. */
@@ -152,6 +167,7 @@ static void judge_qp(void *state, const ocp_qp_in *qp, const ocp_qp_out *result,
     const qp_info *info = result->misc;
     int finite = 1;
 
+    (void)qp;
     if (link->failure)
         longjmp(stepper->escape, 1);
     zoro_lap(stepper, &report->timings.feedback);
@@ -160,9 +176,9 @@ static void judge_qp(void *state, const ocp_qp_in *qp, const ocp_qp_out *result,
     for (int k = 0; k <= link->problem.N; k++)
         finite &= zoro_all_finite(link->dims->nv[k], result->ux[k].pa);
     const int failed = status != ACADOS_SUCCESS && status != ACADOS_MAXITER;
-    const double violation = status || !finite ? zoro_qp_violation(qp, result) : 0.0;
     zoro_record_qp(link, report->qps - stepper->qps_before, status, info->num_iter);
-    if (failed || !finite || !(violation <= QP_TOLERANCE)) {
+    double violation = finite ? 0.0 : NAN;
+    if (failed || !finite || (status && !zoro_is_nearly_feasible(stepper, result, &violation))) {
         report->qp = (zoro_qp_fault){.nlp_status = failed ? ACADOS_QP_FAILURE : 0,
                                      .qp_status = status,
                                      .violation = violation};
@@ -183,8 +199,10 @@ static int run_with_callbacks(zoro_stepper *stepper, acados_solve solve, void *o
     zoro_link *link = stepper->link;
     volatile int status = ACADOS_QP_FAILURE;
 
-    link->failure = ZORO_OK;
+    link->failure = stepper->withheld;
     link->dynamics_linearized = 0;
+    robustifies |=
+        stepper->withheld; /* with that callback, a failure keeps the QP from its solver */
     link->callbacks = (zoro_qp_callbacks){robustifies ? robustify_inside : NULL, judge_qp, stepper};
     if (!setjmp(stepper->escape))
         status =
@@ -314,6 +332,19 @@ ZORO_API zoro_status zoro_run_own_loop(zoro_stepper *stepper, int iterations, do
     return conclude_run(stepper, status);
 }
 
+/* After a linearisation: the tube, the QP and its step. Where that QP is not to be solved, acados
+ * still assembles it for recovery. */
+ZORO_API zoro_status zoro_finish_iteration(zoro_stepper *stepper)
+{
+    zoro_status status = unless_skipped(stepper, zoro_robustify(stepper, 1));
+    if (status && !(stepper->recovers && (status == ZORO_CROSSED || status == ZORO_QP_FAILED)))
+        return status;
+    stepper->withheld = status;
+    status = zoro_take_step(stepper);
+    stepper->withheld = ZORO_OK;
+    return status;
+}
+
 /* Linearisation, the tube, the QP and its step. */
 ZORO_API zoro_status zoro_iterate_once(zoro_stepper *stepper)
 {
@@ -321,6 +352,5 @@ ZORO_API zoro_status zoro_iterate_once(zoro_stepper *stepper)
     if (zoro_uses_own_loop(stepper, ZORO_STEP))
         return zoro_run_own_loop(stepper, 1, 0.0, 1);
     zoro_linearize(stepper);
-    const zoro_status status = zoro_robustify(stepper, 1);
-    return status ? status : zoro_take_step(stepper);
+    return zoro_finish_iteration(stepper);
 }

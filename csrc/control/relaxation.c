@@ -1,9 +1,7 @@
-/* A twin of the present QP in which constraints give way, solved by HPIPM.
+/* Solves the present QP with the rows of relaxed_rows.c, by HPIPM.
  *
- * Each hard constraint keeps its nominal bounds, and gets a second, soft row for the tightened
- * ones. Only if that QP fails do the nominal bounds turn soft too, at a far higher price; those of
- * the controls and of the first state never do. The price counts at every stage, so the plan comes
- * back inside as soon as it can.
+ * Its variables are steps from the path of scales.c, in units of their sizes. So HPIPM gets the
+ * same numbers whatever units and origin the user has chosen.
  */
 #include <stdlib.h>
 
@@ -11,16 +9,12 @@
 #include "hpipm_d_ocp_qp_dim.h"
 #include "hpipm_d_ocp_qp_ipm.h"
 #include "hpipm_d_ocp_qp_sol.h"
-#include "iteration.h"
+#include "relaxed_rows.h"
 
-/* Prices per unit, against a cost that is scaled to about COST_SIZE. */
-#define COST_SIZE 1e-2
-#define PRICE_OF_BACKOFF_ALONE 1e2
-#define PRICE_OF_BACKOFF 1.0
-#define PRICE_OF_NOMINAL 1e3
-#define RELAXED_ITERATIONS 60
-#define RELAXED_TOLERANCE 1e-6
-#define FAR_AWAY 1e8 /* such a bound only slows the interior-point method */
+#define RELAXED_ITERATIONS 50
+#define USUAL_ITERATIONS 18
+/* In units. Few plans get this far from the path, so the first try leaves further bounds out. */
+#define NEARBY 1.5
 
 struct zoro_relaxation {
     struct d_ocp_qp_dim dim;
@@ -29,244 +23,287 @@ struct zoro_relaxation {
     struct d_ocp_qp_ipm_arg options;
     struct d_ocp_qp_ipm_ws work;
     void *dim_memory, *qp_memory, *solution_memory, *options_memory, *work_memory;
+
+    zoro_relaxed_rows rows;
+    double fastest_iteration; /* in seconds; 0 until one is timed */
 };
 
-static int may_give_way(const zoro_stage_bounds *bounds, int at)
+/* ---- Memory ---- */
+
+static void describe_stage(struct d_ocp_qp_dim *dim, const zoro_stage_bounds *bounds, int nbu,
+                           int nbx, int ng, int ns)
 {
-    const int fixed = bounds->dims.nbu + (bounds->k ? 0 : bounds->dims.nbx);
-    return at >= fixed && zoro_slack_of(bounds, at) < 0;
+    d_ocp_qp_dim_set_nx(bounds->k, bounds->dims.nx, dim);
+    d_ocp_qp_dim_set_nu(bounds->k, bounds->dims.nu, dim);
+    d_ocp_qp_dim_set_nbx(bounds->k, nbx, dim);
+    d_ocp_qp_dim_set_nbu(bounds->k, nbu, dim);
+    d_ocp_qp_dim_set_ng(bounds->k, ng, dim);
+    d_ocp_qp_dim_set_ns(bounds->k, ns, dim);
 }
 
-static int has_second_row(const zoro_link *link, int k, int row)
+static void create_dim(zoro_relaxation *r, int N)
 {
-    return zoro_slack_of(link->bounds + k, link->position[row]) < 0;
+    d_ocp_qp_dim_create(N, &r->dim, memset(r->dim_memory, 0, d_ocp_qp_dim_memsize(N)));
 }
 
-static void describe_twin(const zoro_link *link, int nominal_too, struct d_ocp_qp_dim *dim,
-                          void *memory)
+static void create_options(zoro_relaxation *r)
 {
-    memset(memory, 0, d_ocp_qp_dim_memsize(link->problem.N));
-    d_ocp_qp_dim_create(link->problem.N, dim, memory);
-    for (int k = 0; k <= link->problem.N; k++) {
-        const zoro_stage_bounds *bounds = link->bounds + k;
-        int second_rows = 0, softened = 0;
-        for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++)
-            second_rows += has_second_row(link, k, row);
-        for (int at = 0; nominal_too && at < bounds->count; at++)
-            softened += may_give_way(bounds, at);
-        d_ocp_qp_dim_set_nx(k, bounds->dims.nx, dim);
-        d_ocp_qp_dim_set_nu(k, bounds->dims.nu, dim);
-        d_ocp_qp_dim_set_nbx(k, bounds->dims.nbx, dim);
-        d_ocp_qp_dim_set_nbu(k, bounds->dims.nbu, dim);
-        d_ocp_qp_dim_set_ng(k, bounds->dims.ng + bounds->dims.nh + second_rows, dim);
-        d_ocp_qp_dim_set_ns(k, link->dims->ns[k] + second_rows + softened, dim);
-    }
+    struct d_ocp_qp_ipm_arg *options = &r->options;
+    d_ocp_qp_ipm_arg_create(&r->dim, options, r->options_memory);
+    d_ocp_qp_ipm_arg_set_default(SPEED, options);
+    options->iter_max = RELAXED_ITERATIONS;
+    options->stat_max = RELAXED_ITERATIONS + 2;
+    options->res_g_max = 1e-3; /* it is far below that by the time that the others are met */
+    options->res_b_max = options->res_d_max = 1e-8;
+    options->var_init_scheme = 1;
 }
 
-static void set_twin_options(zoro_relaxation *r)
+/* `largest` describes the QP with every row that there can be. */
+static void lay_out_relaxation(zoro_relaxation *r, zoro_relaxation *largest, const zoro_link *link,
+                               zoro_arena *arena)
 {
-    int iterations = RELAXED_ITERATIONS;
-    double barrier = 10.0, tolerance = 1e-8, gradient = 1e-6;
-    d_ocp_qp_ipm_arg_create(&r->dim, &r->options, r->options_memory);
-    d_ocp_qp_ipm_arg_set_default(BALANCE, &r->options);
-    d_ocp_qp_ipm_arg_set_iter_max(&iterations, &r->options);
-    r->options.stat_max = iterations + 2;
-    d_ocp_qp_ipm_arg_set_mu0(&barrier, &r->options);
-    d_ocp_qp_ipm_arg_set_tol_stat(&gradient, &r->options);
-    d_ocp_qp_ipm_arg_set_tol_eq(&tolerance, &r->options);
-    d_ocp_qp_ipm_arg_set_tol_ineq(&tolerance, &r->options);
-    d_ocp_qp_ipm_arg_set_tol_comp(&tolerance, &r->options);
-}
-
-/* `sized` describes the larger of the two twins. */
-static void lay_out_relaxation(zoro_relaxation *r, zoro_relaxation *sized, zoro_arena *arena)
-{
-    r->dim_memory = zoro_take(arena, d_ocp_qp_dim_memsize(sized->dim.N));
-    r->qp_memory = zoro_take(arena, d_ocp_qp_memsize(&sized->dim));
-    r->solution_memory = zoro_take(arena, d_ocp_qp_sol_memsize(&sized->dim));
-    r->options_memory = zoro_take(arena, d_ocp_qp_ipm_arg_memsize(&sized->dim));
-    r->work_memory = zoro_take(arena, d_ocp_qp_ipm_ws_memsize(&sized->dim, &sized->options));
+    zoro_lay_out_relaxed_rows(&r->rows, link, arena);
+    r->dim_memory = zoro_take(arena, d_ocp_qp_dim_memsize(link->problem.N));
+    r->qp_memory = zoro_take(arena, d_ocp_qp_memsize(&largest->dim));
+    r->solution_memory = zoro_take(arena, d_ocp_qp_sol_memsize(&largest->dim));
+    r->options_memory = zoro_take(arena, d_ocp_qp_ipm_arg_memsize(&largest->dim));
+    r->work_memory = zoro_take(arena, d_ocp_qp_ipm_ws_memsize(&largest->dim, &largest->options));
 }
 
 ZORO_API zoro_status zoro_relaxation_create(const zoro_link *link, zoro_relaxation **created)
 {
-    zoro_relaxation sized, counted;
+    zoro_relaxation largest, counted;
     zoro_arena arena = zoro_arena_at(NULL);
     zoro_status status = ZORO_NO_MEMORY;
 
-    if (!(sized.dim_memory = malloc(d_ocp_qp_dim_memsize(link->problem.N))))
+    if (!(largest.dim_memory = malloc(d_ocp_qp_dim_memsize(link->problem.N))))
         return status;
-    describe_twin(link, 1, &sized.dim, sized.dim_memory);
-    if ((sized.options_memory = malloc(d_ocp_qp_ipm_arg_memsize(&sized.dim) + 1))) {
-        set_twin_options(&sized);
-        lay_out_relaxation(&counted, &sized, &arena);
+    create_dim(&largest, link->problem.N);
+    for (int k = 0; k <= link->problem.N; k++) {
+        const zoro_stage_bounds *bounds = link->bounds + k;
+        const int rows = ZORO_ROWS_PER_BOUND * bounds->count;
+        describe_stage(&largest.dim, bounds, ZORO_ROWS_PER_BOUND * bounds->dims.nbu,
+                       ZORO_ROWS_PER_BOUND * bounds->dims.nbx, rows, rows + link->dims->ns[k]);
+    }
+    if ((largest.options_memory = malloc(d_ocp_qp_ipm_arg_memsize(&largest.dim) + 1))) {
+        create_options(&largest);
+        lay_out_relaxation(&counted, &largest, link, &arena);
         if (zoro_arena_size(&arena) > ZORO_MAX_BYTES)
             status = ZORO_TOO_LARGE;
-        else if ((*created = calloc(1, sizeof sized + (size_t)zoro_arena_size(&arena))))
+        else if ((*created = calloc(1, sizeof largest + (size_t)zoro_arena_size(&arena))))
             status = ZORO_OK;
     }
     if (!status) {
         arena = zoro_arena_at(*created + 1);
-        lay_out_relaxation(*created, &sized, &arena);
+        lay_out_relaxation(*created, &largest, link, &arena);
     }
-    free(sized.options_memory);
-    free(sized.dim_memory);
+    free(largest.options_memory);
+    free(largest.dim_memory);
     return status;
 }
 
-static double cost_scale(const zoro_link *link)
+/* ---- The QP ---- */
+
+static void describe_relaxed_qp(zoro_relaxation *r, const zoro_link *link)
 {
-    double size = 0.0;
-    for (int k = 0; k <= link->problem.N; k++)
-        for (int i = 0; i < link->stage[k].nu + link->stage[k].nx; i++) {
-            size = fmax(size, fabs(link->memory->cost_grad[k].pa[i]));
-            size = fmax(size, BLASFEO_DMATEL(link->memory->qp_in->RSQrq + k, i, i));
-        }
-    return size > 0.0 ? COST_SIZE / size : 1.0;
+    create_dim(r, link->problem.N);
+    for (int k = 0; k <= link->problem.N; k++) {
+        int counts[3] = {0, 0, 0};
+        for (const zoro_relaxed_row *row = r->rows.row + r->rows.first[k];
+             row < r->rows.row + r->rows.first[k + 1]; row++)
+            counts[row->is_box ? row->at >= link->bounds[k].dims.nbu : 2]++;
+        describe_stage(&r->dim, link->bounds + k, counts[0], counts[1], counts[2],
+                       r->rows.slacks[k]);
+    }
 }
 
-static void copy_cost_and_dynamics(const zoro_link *link, struct d_ocp_qp *qp, int k, double scale)
+static void write_cost_and_dynamics(zoro_relaxation *r, const zoro_scales *scales,
+                                    const zoro_link *link, int k)
 {
-    const ocp_qp_in *original = link->memory->qp_in;
+    double factor;
+    const ocp_qp_in *users = zoro_final_qp(link, &factor), *plain = link->memory->qp_in;
+    struct d_ocp_qp *qp = &r->qp;
     const zoro_stage *s = link->stage + k;
-    const int nv = s->nu + s->nx, ns = link->dims->ns[k], all_slacks = qp->dim->ns[k];
-    const double *gradient = link->memory->cost_grad[k].pa;
+    const int nv = s->nu + s->nx, ns = link->dims->ns[k];
+    const double *unit = zoro_units(&r->rows, k);
 
     for (int j = 0; j < nv; j++) {
+        const double weight = unit[j] / r->rows.cost_unit;
         for (int i = j; i < nv; i++)
             BLASFEO_DMATEL(qp->RSQrq + k, i, j) = BLASFEO_DMATEL(qp->RSQrq + k, j, i) =
-                scale * BLASFEO_DMATEL(original->RSQrq + k, i, j);
-        BLASFEO_DMATEL(qp->RSQrq + k, j, j) += 1e-8 * COST_SIZE;
-        qp->rqz[k].pa[j] = scale * gradient[j];
+                weight * unit[i] * BLASFEO_DMATEL(users->RSQrq + k, i, j);
+        BLASFEO_DMATEL(qp->RSQrq + k, j, j) += unit[j] > 0.0 ? 1e-10 : 1.0;
+        qp->rqz[k].pa[j] = weight * zoro_gradient_at(users, k, j, zoro_path(scales, k));
+        for (int i = 0; k < link->problem.N && i < s[1].nx; i++)
+            BLASFEO_DMATEL(qp->BAbt + k, j, i) =
+                unit[j] * BLASFEO_DMATEL(s->BAt, j, i) / zoro_units(&r->rows, k + 1)[s[1].nu + i];
     }
     /* The user's own slacks come first. Their bounds are on the step, like all others. */
-    for (int side = 0; side < 2; side++)
-        for (int i = 0; i < ns; i++) {
-            const int from = side * ns + i, to = side * all_slacks + i;
-            qp->Z[k].pa[to] = scale * original->Z[k].pa[from];
-            qp->rqz[k].pa[nv + to] = scale * gradient[nv + from];
-            qp->d[k].pa[2 * (qp->dim->nb[k] + qp->dim->ng[k]) + to] =
-                link->bounds[k].present[2 * link->bounds[k].count + from] - s->ux[nv + from];
-        }
-    if (k < link->problem.N) {
-        blasfeo_dgecp(nv, s[1].nx, original->BAbt + k, 0, 0, qp->BAbt + k, 0, 0);
-        memcpy(qp->b[k].pa, link->memory->dyn_fun[k].pa, sizeof(double) * s[1].nx);
+    for (int from = 0; from < 2 * ns; from++) {
+        const int to = from / ns * r->dim.ns[k] + from % ns;
+        const double size = unit[nv + from % ns], weight = factor * size / r->rows.cost_unit;
+        const double least = link->bounds[k].present[2 * link->bounds[k].count + from];
+        qp->Z[k].pa[to] = weight * size * plain->Z[k].pa[from];
+        qp->rqz[k].pa[nv + to] = weight * plain->rqz[k].pa[nv + from];
+        qp->d[k].pa[2 * (r->dim.nb[k] + r->dim.ng[k]) + to] =
+            fmax((least - s->ux[nv + from]) / size, -ZORO_FAR_AWAY);
     }
-    blasfeo_dgecp(nv, s->linear + s->nonlinear, original->DCt + k, 0, 0, qp->DCt + k, 0, 0);
 }
 
-/* One side of the twin's row `to` gets this much room; infinite room turns it off. */
-static void leave_room(struct d_ocp_qp *qp, int k, int to, int side, double room)
-{
-    const int i = side * (qp->dim->nb[k] + qp->dim->ng[k]) + to, bounded = room < FAR_AWAY;
-    qp->d[k].pa[i] = bounded ? -room : -1.0;
-    qp->d_mask[k].pa[i] = bounded;
-}
-
-static void soften(struct d_ocp_qp *qp, int k, int to, int slack, double price)
-{
-    qp->idxs_rev[k][to] = slack;
-    for (int i = slack; i < 2 * qp->dim->ns[k]; i += qp->dim->ns[k])
-        qp->Z[k].pa[i] = qp->rqz[k].pa[qp->dim->nu[k] + qp->dim->nx[k] + i] = price;
-}
-
-static void write_twin_constraints(const zoro_link *link, struct d_ocp_qp *qp, int k,
-                                   int nominal_too)
+static void write_rows(zoro_relaxation *r, const zoro_link *link, int k)
 {
     const zoro_stage_bounds *bounds = link->bounds + k;
-    const int nv = bounds->dims.nu + bounds->dims.nx, boxes = qp->dim->nb[k],
-              ns = link->dims->ns[k];
-    int slack = ns, second = bounds->count;
+    struct d_ocp_qp *qp = &r->qp;
+    const int nv = bounds->dims.nu + bounds->dims.nx, boxes = r->dim.nb[k];
+    int next[2] = {boxes, 0};
 
-    for (int at = 0; at < bounds->count; at++) {
-        const int own = qp->idxs_rev[k][at] = zoro_slack_of(bounds, at);
-        for (int side = 0; side < 2; side++)
-            leave_room(qp, k, at, side,
-                       zoro_distance_to_bound(bounds, side, at) +
-                           (own < 0 ? 0.0 : link->stage[k].ux[nv + side * ns + own]));
-        if (at < boxes)
-            qp->idxb[k][at] = ZORO_MODEL(bounds, idxb)[at];
-        if (nominal_too && may_give_way(bounds, at))
-            soften(qp, k, at, slack++, PRICE_OF_NOMINAL);
-    }
-    for (int row = link->rows->first[k]; row < link->rows->first[k + 1]; row++) {
-        const int at = link->position[row], count = boxes + qp->dim->ng[k];
-        if (!has_second_row(link, k, row)) {
-            for (int side = 0; side < 2; side++)
-                qp->d[k].pa[side * count + at] += link->rows->backoff[side][row];
-            continue;
-        }
-        for (int i = 0; i < nv; i++)
-            BLASFEO_DMATEL(qp->DCt + k, i, second - boxes) =
-                at < boxes ? qp->idxb[k][at] == i : BLASFEO_DMATEL(qp->DCt + k, i, at - boxes);
+    for (const zoro_relaxed_row *row = r->rows.row + r->rows.first[k];
+         row < r->rows.row + r->rows.first[k + 1]; row++) {
+        const int to = next[row->is_box]++;
+        qp->idxs_rev[k][to] = row->slack;
+        if (row->is_box)
+            qp->idxb[k][to] = ZORO_MODEL(bounds, idxb)[row->at];
+        for (int i = 0; !row->is_box && i < nv; i++)
+            BLASFEO_DMATEL(qp->DCt + k, i, to - boxes) =
+                zoro_slope(bounds, link->stage[k].DCt, row->at, i) * zoro_units(&r->rows, k)[i] /
+                row->unit;
         for (int side = 0; side < 2; side++) {
-            const double backoff = link->rows->backoff[side][row];
-            leave_room(qp, k, second, side,
-                       backoff > 0.0 ? zoro_distance_to_bound(bounds, side, at) - backoff
-                                     : INFINITY);
+            const int i = side * (boxes + r->dim.ng[k]) + to, bounded = isfinite(row->room[side]);
+            qp->d[k].pa[i] = bounded ? -row->room[side] : -1.0;
+            qp->d_mask[k].pa[i] = bounded;
+            if (row->slack >= link->dims->ns[k])
+                qp->rqz[k].pa[nv + side * r->dim.ns[k] + row->slack] =
+                    r->rows.dearness * (bounded ? row->price : ZORO_PRICE_OF_BACKOFF);
         }
-        soften(qp, k, second++, slack++, nominal_too ? PRICE_OF_BACKOFF : PRICE_OF_BACKOFF_ALONE);
     }
 }
 
-static int solve_twin(zoro_stepper *stepper, int nominal_too)
+/* A first barrier far below what the path's violations cost would take twice the iterations. The
+ * last cannot be less than the highest price times a slack's rounding error. */
+static void choose_barriers(zoro_relaxation *r)
 {
-    const zoro_link *link = stepper->link;
-    zoro_relaxation *r = stepper->relaxation;
-    const double scale = cost_scale(link);
-    int status;
+    double first = ZORO_PRICE_OF_BACKOFF, highest = 0.0;
+    for (int i = 0; i < r->rows.first[r->dim.N + 1]; i++) {
+        const zoro_relaxed_row *row = r->rows.row + i;
+        if (row->slack >= 0) {
+            first = fmax(first, -0.1 * row->price * fmin(row->room[0], row->room[1]));
+            highest = fmax(highest, row->price);
+        }
+    }
+    r->options.mu0 = r->rows.dearness * first;
+    r->options.res_m_max = fmax(1e-8, 1e-15 * r->rows.dearness * highest);
+}
 
-    describe_twin(link, nominal_too, &r->dim, r->dim_memory);
-    memset(r->qp_memory, 0, d_ocp_qp_memsize(&r->dim));
-    d_ocp_qp_create(&r->dim, &r->qp, r->qp_memory);
+static void build_relaxed_qp(const zoro_stepper *stepper)
+{
+    zoro_relaxation *r = stepper->relaxation;
+
+    describe_relaxed_qp(r, stepper->link);
+    d_ocp_qp_create(&r->dim, &r->qp, memset(r->qp_memory, 0, d_ocp_qp_memsize(&r->dim)));
     memset(r->solution_memory, 0, d_ocp_qp_sol_memsize(&r->dim));
     d_ocp_qp_sol_create(&r->dim, &r->solution, r->solution_memory);
-    set_twin_options(r);
+    create_options(r);
     memset(r->work_memory, 0, d_ocp_qp_ipm_ws_memsize(&r->dim, &r->options));
     d_ocp_qp_ipm_ws_create(&r->dim, &r->options, &r->work, r->work_memory);
-    for (int k = 0; k <= link->problem.N; k++) {
-        copy_cost_and_dynamics(link, &r->qp, k, scale);
-        write_twin_constraints(link, &r->qp, k, nominal_too);
+    choose_barriers(r);
+    for (int k = 0; k <= r->dim.N; k++) {
+        write_cost_and_dynamics(r, &stepper->scales, stepper->link, k);
+        write_rows(r, stepper->link, k);
     }
-    d_ocp_qp_ipm_solve(&r->qp, &r->solution, &r->options, &r->work);
-    d_ocp_qp_ipm_get_status(&r->work, &status);
-    stepper->report.qps++;
-    /* Prices this far apart may keep it from the last digits, but a feasible plan will do. */
-    return status != NAN_SOL && zoro_qp_violation(&r->qp, &r->solution) <= RELAXED_TOLERANCE;
 }
 
-/* Takes the twin's step, and measures its slacks: first the softened rows', then the second rows'.
- */
-static void take_twin_step(zoro_stepper *stepper, int k)
+static void run_hpipm(zoro_stepper *stepper, int iterations)
 {
-    const zoro_link *link = stepper->link;
-    const zoro_relaxation *r = stepper->relaxation;
-    const int nv = r->dim.nu[k] + r->dim.nx[k], ns = link->dims->ns[k], all_slacks = r->dim.ns[k];
-    const int second_rows = r->dim.nb[k] + r->dim.ng[k] - link->bounds[k].count;
+    zoro_relaxation *r = stepper->relaxation;
+    double seconds = 0.0;
+
+    build_relaxed_qp(stepper);
+    r->options.iter_max = iterations;
+    zoro_lap(stepper, &stepper->report.timings.feedback);
+    d_ocp_qp_ipm_solve(&r->qp, &r->solution, &r->options, &r->work);
+    zoro_lap(stepper, &seconds);
+    stepper->report.timings.feedback += seconds;
+    stepper->report.timings.qp += seconds;
+    seconds /= zoro_max(r->work.iter, 1);
+    if (!r->fastest_iteration || seconds < r->fastest_iteration)
+        r->fastest_iteration = seconds;
+}
+
+/* The fastest iteration so far is the estimate, since any other may have been interrupted. */
+static double iterations_in_time(const zoro_stepper *stepper)
+{
+    return zoro_time_left(stepper) / (1.3 * stepper->relaxation->fastest_iteration);
+}
+
+static int solve_relaxed_qp(zoro_stepper *stepper)
+{
+    zoro_relaxation *r = stepper->relaxation;
+    double residual, complementarity;
+
+    /* One iteration tells the pace, where none has been timed or it seems too slow. */
+    if (stepper->time_limit < INFINITY && zoro_time_left(stepper) > stepper->first_attempt / 2 &&
+        (!r->fastest_iteration ||
+         (iterations_in_time(stepper) > 2 && iterations_in_time(stepper) < USUAL_ITERATIONS)))
+        run_hpipm(stepper, 1);
+    if (stepper->time_limit < INFINITY &&
+        !(r->fastest_iteration && iterations_in_time(stepper) >= USUAL_ITERATIONS))
+        return 0;
+    stepper->report.qps++;
+    run_hpipm(stepper, (int)fmin(iterations_in_time(stepper), RELAXED_ITERATIONS));
+
+    /* Prices this far apart may keep it from the last digits. The constraints must have settled. */
+    d_ocp_qp_ipm_get_max_res_comp(&r->work, &complementarity);
+    d_ocp_qp_ipm_get_max_res_eq(&r->work, &residual);
+    int solved = residual <= ZORO_NEGLIGIBLE && complementarity <= r->rows.dearness;
+    d_ocp_qp_ipm_get_max_res_ineq(&r->work, &residual);
+    for (int k = 0; k <= r->dim.N; k++)
+        solved &= zoro_all_finite(r->solution.ux[k].m, r->solution.ux[k].pa);
+    return solved && residual <= ZORO_NEGLIGIBLE;
+}
+
+/* ---- The result ---- */
+
+/* Turns the solution's u and x into steps from the linearisation point, in the user's units. */
+static void unscale_solution(zoro_relaxation *r, const zoro_scales *scales)
+{
+    for (int k = 0; k <= r->dim.N; k++)
+        for (int i = 0; i < r->dim.nu[k] + r->dim.nx[k]; i++)
+            r->solution.ux[k].pa[i] =
+                zoro_path(scales, k)[i] + zoro_units(&r->rows, k)[i] * r->solution.ux[k].pa[i];
+}
+
+static void add_solution(const zoro_relaxation *r, zoro_link *link, int k)
+{
+    const int nv = r->dim.nu[k] + r->dim.nx[k], ns = link->dims->ns[k];
     const double *step = r->solution.ux[k].pa;
     double *ux = link->out->ux[k].pa;
-    zoro_report *report = &stepper->report;
 
     zoro_axpy(nv, 1.0, step, ux);
-    for (int side = 0; side < 2; side++) {
-        const double *slack = step + nv + side * all_slacks;
-        zoro_axpy(ns, 1.0, slack, ux + nv + side * ns);
-        for (int i = ns; i < all_slacks; i++) {
-            const double amount = slack[i] > RELAXED_TOLERANCE ? slack[i] : 0.0;
-            report->violation = fmax(report->violation, amount);
-            if (i < all_slacks - second_rows)
-                report->nominal_violation = fmax(report->nominal_violation, amount);
-        }
-    }
+    for (int i = 0; i < 2 * ns; i++)
+        ux[nv + i] +=
+            zoro_units(&r->rows, k)[nv + i % ns] * step[nv + i / ns * r->dim.ns[k] + i % ns];
 }
 
-/* From the present linearisation and backoffs. Returns 0 if there is no such plan. */
-ZORO_API int zoro_take_relaxed_step(zoro_stepper *stepper)
+/* From the QP that acados has assembled, the present backoffs, and the path and sizes. With
+ * `all_may_give`, the bounds of `never_relax` are soft too, at the highest price. Returns 0, with
+ * the iterate as it was, if there is no such plan or no time for it. */
+ZORO_API int zoro_take_relaxed_step(zoro_stepper *stepper, int all_may_give, zoro_breach *breach)
 {
-    if (!solve_twin(stepper, 0) && !solve_twin(stepper, 1))
-        return 0;
-    stepper->report.violation = stepper->report.nominal_violation = 0.0;
-    for (int k = 0; k <= stepper->link->problem.N; k++)
-        take_twin_step(stepper, k);
-    return zoro_plan_is_finite(stepper->link);
+    zoro_link *link = stepper->link;
+    zoro_relaxation *r = stepper->relaxation;
+
+    zoro_choose_units(&r->rows, stepper);
+    for (double reach = NEARBY;; reach = ZORO_FAR_AWAY) {
+        zoro_list_relaxed_rows(&r->rows, stepper, reach, all_may_give);
+        if (stepper->report.qps >= ZORO_MOST_QPS || !solve_relaxed_qp(stepper))
+            return 0;
+        unscale_solution(r, &stepper->scales);
+        if (zoro_measure_breach(stepper, r->solution.ux, reach, breach))
+            break;
+    }
+    for (int k = 0; k <= link->problem.N; k++)
+        add_solution(r, link, k);
+    /* The prices are no multipliers of the user's problem, and could spoil an exact Hessian. */
+    zoro_clear_multipliers(link);
+    return 1;
 }

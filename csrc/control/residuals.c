@@ -1,6 +1,10 @@
 /* How far the iterate is from a solution, and a QP's result from being feasible. */
 #include "iteration.h"
 
+/* A QP that stopped at its iteration limit passes for solved in acados, even if it is infeasible.
+ * Here it must keep its constraints to this share of their sizes. */
+#define QP_TOLERANCE 1e-4
+
 /* Unlike fmax, keeps a NaN. */
 static void raise_to(double *largest, double value)
 {
@@ -8,35 +12,57 @@ static void raise_to(double *largest, double value)
         *largest = value;
 }
 
-static double column_times(const struct blasfeo_dmat *matrix, int column, int rows, const double *v)
+/* What a result leaves of the hard bounds and the dynamics: in the user's units, and in sizes. */
+typedef struct {
+    double plain, scaled;
+} leftover;
+
+static void note_leftover(leftover *most, double amount, double size)
 {
-    double sum = 0.0;
-    for (int i = 0; i < rows; i++)
-        sum += BLASFEO_DMATEL(matrix, i, column) * v[i];
-    return sum;
+    if (!(amount <= 0.0))
+        *most = (leftover){fmax(most->plain, amount), fmax(most->scaled, amount / size)};
 }
 
-ZORO_API double zoro_qp_violation(const ocp_qp_in *qp, const ocp_qp_out *result)
+/* `violation` is set to the largest, in the user's units. */
+ZORO_API int zoro_is_nearly_feasible(zoro_stepper *stepper, const ocp_qp_out *result,
+                                     double *violation)
 {
-    const ocp_qp_dims *dims = qp->dim;
-    double violation = 0.0;
+    const zoro_link *link = stepper->link;
+    zoro_scales *s = &stepper->scales;
+    leftover most = {0.0, 0.0};
+    double narrowest = INFINITY;
 
-    for (int k = 0; k <= dims->N; k++) {
-        const int nv = dims->nu[k] + dims->nx[k], boxes = dims->nb[k], count = boxes + dims->ng[k];
+    zoro_find_scales(stepper);
+    for (int k = 0; k <= link->problem.N; k++) {
+        const zoro_stage_bounds *bounds = link->bounds + k;
+        const zoro_stage *stage = link->stage + k;
         const double *step = result->ux[k].pa;
-        for (int at = 0; at < count; at++) {
-            const double change = at < boxes ? step[qp->idxb[k][at]]
-                                             : column_times(qp->DCt + k, at - boxes, nv, step);
-            for (int side = 0; side < 2 && qp->idxs_rev[k][at] < 0; side++)
-                if (qp->d_mask[k].pa[side * count + at] != 0.0)
-                    raise_to(&violation,
-                             qp->d[k].pa[side * count + at] + (side ? change : -change));
+        for (int at = 0; at < bounds->count; at++) {
+            const double size = zoro_row_size(s, bounds, at);
+            const double lower = zoro_room(bounds, 0, at, step);
+            const double upper = zoro_room(bounds, 1, at, step);
+            if (zoro_slack_of(bounds, at) >= 0 || zoro_is_given_state(bounds, at))
+                continue;
+            note_leftover(&most, zoro_backoff_at(bounds, 0, at) - lower, size);
+            note_leftover(&most, zoro_backoff_at(bounds, 1, at) - upper, size);
+            if (lower + upper > size)
+                narrowest = fmin(narrowest, (lower + upper) / size);
+            else if (lower + upper > 0.0)
+                narrowest = 1.0;
         }
-        for (int i = 0; k < dims->N && i < dims->nx[k + 1]; i++)
-            raise_to(&violation, fabs(column_times(qp->BAbt + k, i, nv, step) + qp->b[k].pa[i] -
-                                      result->ux[k + 1].pa[dims->nu[k + 1] + i]));
+        if (k == link->problem.N)
+            break;
+        zoro_respond(stage, step, link->memory->qp_in->b[k].pa, s->point);
+        for (int i = stage[1].nu; i < stage[1].nu + stage[1].nx; i++)
+            if (s->size[k + 1][i] > 0.0)
+                note_leftover(&most, fabs(s->point[i] - result->ux[k + 1].pa[i]),
+                              s->size[k + 1][i]);
     }
-    return violation;
+    *violation = most.plain;
+    /* At rest the sizes shrink to nothing, while a QP solver's errors do not. Small ones then count
+     * against the span of the narrowest bounds. */
+    return most.scaled <=
+           QP_TOLERANCE * (most.plain <= QP_TOLERANCE && isfinite(narrowest) ? narrowest : 1.0);
 }
 
 /* Violations of the present bounds: lower, upper, then those of the slacks. */

@@ -10,15 +10,28 @@ static void lay_out_stepper(zoro_stepper *stepper, zoro_arena *arena)
     stepper->saved_x0 = ZORO_TAKE(arena, double, 2.0 * link->stage->nx);
     stepper->saved_data = ZORO_TAKE(arena, double, zoro_sample_data_size(stepper));
     stepper->state = ZORO_TAKE(arena, double, link->stage->nx);
-    stepper->candidate = ZORO_TAKE(arena, double, zoro_iterate_size(link));
-    stepper->gain = ZORO_TAKE(arena, double, (double)link->stage->nu * link->stage->nx);
     stepper->predictor = zoro_take(arena, zoro_predictor_size(link));
+
+    for (int k = 0; k <= link->problem.N; k++)
+        stepper->most_bounds = zoro_max(stepper->most_bounds, link->bounds[k].count);
+    stepper->never_relaxed = zoro_take(arena, 2.0 * (link->problem.N + 1) * stepper->most_bounds);
+    stepper->best.iterate = ZORO_TAKE(arena, double, zoro_iterate_size(link));
+    stepper->best.linearized_at = ZORO_TAKE(arena, double, zoro_iterate_size(link));
+    stepper->attempt = ZORO_TAKE(arena, double, zoro_iterate_size(link));
+    stepper->projection = ZORO_TAKE(arena, double, 2.0 * link->stage->nu);
+    zoro_lay_out_regulator(&stepper->regulator, link, arena);
+    zoro_lay_out_scales(&stepper->scales, link, arena);
+    zoro_lay_out_good_plan(&stepper->good_plan, link, arena);
 }
 
 ZORO_API zoro_status zoro_stepper_create(zoro_link *link, const zoro_settings *settings,
                                          zoro_stepper **created)
 {
-    zoro_stepper counted = {.link = link, .settings = *settings}, *stepper;
+    zoro_stepper counted = {.link = link,
+                            .settings = *settings,
+                            .report.stage = -1,
+                            .time_limit = INFINITY},
+                 *stepper;
     zoro_arena arena = zoro_arena_at(NULL);
 
     lay_out_stepper(&counted, &arena);
@@ -48,8 +61,18 @@ ZORO_API zoro_status zoro_stepper_set_recovery(zoro_stepper *stepper, int recove
     zoro_status status = ZORO_OK;
     if (recovers && !stepper->relaxation)
         status = zoro_relaxation_create(stepper->link, &stepper->relaxation);
+    if (recovers && !stepper->recovers && stepper->has_plan && !zoro_link_stale(stepper->link))
+        zoro_copy_good_plan(stepper);
     stepper->recovers = recovers && !status;
     return status;
+}
+
+ZORO_API zoro_status zoro_stepper_set_time_limit(zoro_stepper *stepper, double seconds)
+{
+    if (!(seconds > 0.0))
+        return ZORO_BAD_ARGUMENT;
+    stepper->time_limit = seconds;
+    return ZORO_OK;
 }
 
 ZORO_API const zoro_report *zoro_stepper_report(const zoro_stepper *stepper)
@@ -73,8 +96,10 @@ ZORO_API zoro_status zoro_begin(zoro_stepper *stepper, zoro_call_kind call,
     if (!status) {
         zoro_save_iterate(stepper->link, stepper->saved_iterate);
         zoro_lap(stepper, NULL);
-        stepper->report = (zoro_report){.outcome = ZORO_SOLVED};
+        stepper->report = (zoro_report){.outcome = ZORO_SOLVED, .stage = -1};
+        stepper->start = stepper->mark;
         stepper->prepared = stepper->qps_before = 0;
+        stepper->skips_qp = call != ZORO_SOLVE && zoro_expects_failure(stepper);
     }
     return status;
 }
@@ -83,11 +108,21 @@ ZORO_API zoro_status zoro_begin(zoro_stepper *stepper, zoro_call_kind call,
 static void start_plan_at_state(zoro_stepper *stepper)
 {
     const zoro_stage *s = stepper->link->stage;
-    double *x = stepper->link->out->ux->pa + s->nu;
     zoro_first_state(stepper->link, stepper->state);
-    for (int i = 0; i < s->nx; i++)
-        if (fabs(x[i] - stepper->state[i]) > 1e-12 * (1.0 + fabs(x[i])))
-            x[i] = stepper->state[i];
+    memcpy(stepper->link->out->ux->pa + s->nu, stepper->state, sizeof(double) * s->nx);
+}
+
+/* Whether a saved plan was made for the present state. */
+static int starts_at_state(const zoro_stepper *stepper, const double *iterate)
+{
+    const zoro_stage *s = stepper->link->stage;
+    int same = 1;
+    for (int i = 0; same && i < s->nx; i++) {
+        double x = iterate[s->nu + i];
+        zoro_clip(stepper->link, 0, s->nu + i, 1, &x);
+        same = x == iterate[s->nu + i];
+    }
+    return same;
 }
 
 ZORO_API zoro_status zoro_end(zoro_stepper *stepper, const zoro_sample *sample, zoro_status status)
@@ -103,7 +138,12 @@ ZORO_API zoro_status zoro_end(zoro_stepper *stepper, const zoro_sample *sample, 
     } else if (stepper->report.outcome != ZORO_FALLBACK) {
         start_plan_at_state(stepper);
         stepper->has_plan = 1;
-        stepper->age = stepper->shifts = 0;
+        stepper->just_solved = stepper->solving != NULL;
+        stepper->best.outcome = stepper->report.outcome;
+        if (stepper->recovers)
+            zoro_copy_good_plan(stepper);
+    } else {
+        stepper->just_solved = 0;
     }
     return status;
 }
@@ -118,8 +158,8 @@ static zoro_status finish_step(zoro_stepper *stepper, const zoro_sample *sample,
         return status;
     for (int i = 0; i < link->stage->nu; i++)
         u0[i] = link->stage->ux[i];
-    if (stepper->recovers) /* the QP keeps its bounds only to its tolerance */
-        zoro_clip(link, 0, 0, link->stage->nu, u0);
+    if (stepper->recovers)
+        zoro_limit_control(stepper, stepper->state, stepper->report.outcome, u0);
     return ZORO_OK;
 }
 
@@ -128,9 +168,11 @@ ZORO_API zoro_status zoro_step(zoro_stepper *stepper, const zoro_sample *sample,
     const zoro_status status = zoro_begin(stepper, ZORO_STEP, sample);
     if (status)
         return status;
-    if (stepper->shifts_itself)
+    const int shifts = stepper->shifts_itself &&
+                       !(stepper->just_solved && starts_at_state(stepper, stepper->saved_iterate));
+    if (shifts)
         zoro_shift_iterate(stepper->link);
-    return finish_step(stepper, sample, zoro_iterate_once(stepper), stepper->shifts_itself, u0);
+    return finish_step(stepper, sample, zoro_iterate_once(stepper), shifts, u0);
 }
 
 ZORO_API zoro_status zoro_prepare(zoro_stepper *stepper, const zoro_sample *sample)
@@ -138,6 +180,10 @@ ZORO_API zoro_status zoro_prepare(zoro_stepper *stepper, const zoro_sample *samp
     const zoro_status status = zoro_begin(stepper, ZORO_PHASES, sample);
     if (status)
         return status;
+    /* Only the feedback phase will see whether this is still the sample of a solve. */
+    stepper->may_unshift = stepper->shifts_itself && stepper->just_solved;
+    if (stepper->may_unshift)
+        zoro_save_iterate(stepper->link, stepper->attempt);
     if (stepper->shifts_itself)
         zoro_shift(stepper);
     zoro_linearize(stepper);
@@ -154,23 +200,27 @@ ZORO_API zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, doub
     if (status)
         return status;
     stepper->report.timings = so_far;
-    if ((status = zoro_robustify(stepper, 1)))
-        stepper->prepared = !stepper->recovers; /* the linearisation is untouched */
-    else
-        status = zoro_take_step(stepper);
+    if (stepper->may_unshift && starts_at_state(stepper, stepper->attempt)) {
+        zoro_load_iterate(stepper->link, stepper->attempt);
+        zoro_save_iterate(stepper->link, stepper->saved_iterate);
+        zoro_linearize(stepper);
+    }
+    stepper->may_unshift = 0;
+    status = zoro_finish_iteration(stepper);
+    /* If the tube has failed, the linearisation is untouched. */
+    stepper->prepared = status && !stepper->recovers && !stepper->report.qps;
     return finish_step(stepper, &sample, status, 0, u0);
 }
 
 ZORO_API void zoro_shift(zoro_stepper *stepper)
 {
     zoro_shift_iterate(stepper->link);
-    stepper->shifts += stepper->shifts < stepper->link->problem.N;
-    stepper->prepared = 0;
+    stepper->prepared = stepper->just_solved = 0;
 }
 
 ZORO_API void zoro_forget_plan(zoro_stepper *stepper)
 {
-    stepper->prepared = stepper->has_plan = stepper->age = stepper->shifts = 0;
+    stepper->prepared = stepper->has_plan = stepper->just_solved = 0;
     zoro_clear_solver_memory(stepper->link, 1);
 }
 

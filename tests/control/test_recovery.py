@@ -118,6 +118,56 @@ def test_the_fallback_is_the_last_good_plans_law(shift, form):
     assert solver.outcome == "solved" and solver.tube.P[0, 0, 0] == 1e-4
 
 
+def test_the_fallback_goes_by_time_and_has_feedback_without_k():
+    steps = np.r_[0.05, 0.05, np.full(10, 0.2)]
+    ocp = pendulum(time_steps=steps, tf=steps.sum())
+    solver = zoro.ZoroSolver(ocp, zoro.TubeSpec(W=[1e-8, 1e-8]), on_failure="recover")
+    plan, nodes = solver.solve([0.1, 0.0]), np.r_[0, np.cumsum(steps)]
+    for sample, stage in enumerate([1, 2, 2, 2, 2, 3, 3], 1):
+        x = [np.interp(0.05 * sample, nodes, column) for column in plan.x.T]
+        assert solver.step(x, p=[0.0]) == pytest.approx(plan.u[stage])
+        assert solver.outcome == "fallback"
+    for _ in range(200):  # long past the plan's end, and pushed
+        u = solver.step(x, p=[0.0])
+        x = x + 0.05 * np.array([x[1], u[0] - 9.81 * np.sin(x[0])])
+    assert x == pytest.approx([plan.x[-1, 0], 0], abs=0.05)  # undamped, it would swing ever wider
+
+
+def test_own_backoffs_count_when_bounds_cross():
+    def widen(solver):
+        solver.tube.set_backoffs({(5, "ubx"): [3.0], (15, "ubx"): [0.3]})
+
+    plain = recovering(tighten="all")
+    plain.step([0.5, 0.0])
+    solver = zoro.ZoroSolver(cart(), plain.tube.spec, on_failure="recover", updates=[widen])
+    for _ in range(2):
+        solver.step([0.5, 0.0])
+        assert solver.outcome == "relaxed" and solver.error.stage == 5
+        assert solver.x[15, 0] < WALL - 0.3 - plain.tube.backoff(15, "ubx") + 1e-6
+    solver.on_failure = "raise"
+    with pytest.raises(zoro.CrossedBoundsError):
+        solver.step([0.5, 0.0])
+
+
+@pytest.mark.parametrize("halves", [False, True])
+def test_a_step_from_the_state_of_a_solve_does_not_shift(halves):
+    solver = zoro.ZoroSolver(pendulum(), swinging(), shift=True)
+
+    def step(x):
+        return (solver.prepare(), solver.feedback(x))[1] if halves else solver.step(x)
+
+    plan = solver.solve([0.1, 0.0], tol=1e-8)
+    step([0.1, 0.0])
+    np.testing.assert_allclose(solver.u, plan.u, atol=1e-6)
+
+    solver.solve([0.1, 0.0], tol=1e-8)
+    control = step(plan.x[1])  # this one does
+    solver.solve([0.1, 0.0], tol=1e-8)
+    solver.shift()
+    solver.auto_shift = False
+    assert step(plan.x[1]) == pytest.approx(control, abs=1e-7)
+
+
 def test_feedback_recovers_and_the_rest_still_raises():
     solver = recovering()
     solver.prepare()

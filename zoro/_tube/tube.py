@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from .._errors import NotLinearizedError, ZoroError
-from .._native import BACKOFF, NOMINAL, Input, core
+from .._native import BACKOFF, NOMINAL, Input, Status, core
 from .._spec import (
     FIELDS,
     Array,
@@ -235,7 +235,10 @@ class Tube(Guarded, core.SolverProxy):
                 size = len(self._link.field(NOMINAL, stage, field))
                 if self._link.set_backoff(stage, field, arrays.vector(name, values, size)):
                     raise ValueError(f"{name} must be 0 or more, and 0 where tighten has no row")
-            self._link.require(self._link.tighten())
+            status = self._link.tighten()
+            # Inside a step, it is for the step to raise this or to recover from it.
+            if status != Status.CROSSED or self._link.open_calls == 1:
+                self._link.require(status)
 
     def detach(self) -> None:
         """Put the nominal bounds back, and leave the solver without a tube."""

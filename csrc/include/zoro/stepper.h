@@ -73,6 +73,7 @@ typedef struct {
     zoro_timings timings; /* seconds */
     zoro_outcome outcome;
     zoro_status overcome;                /* what the step recovered from */
+    int stage;                           /* at fault in that, or -1 */
     double violation, nominal_violation; /* how far a relaxed plan passes the bounds */
     int qps, failed_hook, hook_status;
     zoro_qp_fault qp;
@@ -88,6 +89,13 @@ ZORO_API void zoro_stepper_set_shifting(zoro_stepper *stepper,
 ZORO_API const zoro_report *zoro_stepper_report(const zoro_stepper *stepper);
 /* Whether a step recovers from failures. Turning it on allocates, the first time. */
 ZORO_API zoro_status zoro_stepper_set_recovery(zoro_stepper *stepper, int recovers);
+/* Recovery starts no QP that would end later than this after the call's start. It may be infinite.
+ */
+ZORO_API zoro_status zoro_stepper_set_time_limit(zoro_stepper *stepper, double seconds);
+/* Recovery keeps this nominal bound, given by acados's name of its vector. Next to the first or the
+ * last stage, that goes for its twin there too. */
+ZORO_API zoro_status zoro_stepper_never_relax(zoro_stepper *stepper, int stage, const char *field,
+                                              int position);
 
 /* NULL, or the name of the solver's option that rules out a call. Such a call is UNSUPPORTED. */
 typedef enum { ZORO_PHASES, ZORO_STEP, ZORO_SOLVE } zoro_call_kind;

@@ -70,6 +70,9 @@ cdef extern from "zoro/stepper.h" nogil:
     void zoro_stepper_destroy(zoro_stepper *stepper)
     void zoro_stepper_set_shifting(zoro_stepper *stepper, int shifts)
     zoro_status zoro_stepper_set_recovery(zoro_stepper *stepper, int recovers)
+    zoro_status zoro_stepper_set_time_limit(zoro_stepper *stepper, double seconds)
+    zoro_status zoro_stepper_never_relax(
+        zoro_stepper *stepper, int stage, const char *field, int position)
     const zoro_report *zoro_stepper_report(const zoro_stepper *stepper)
     const char *zoro_stepper_obstacle(const zoro_stepper *stepper, zoro_call_kind call)
     bint zoro_stepper_takes_state(const zoro_stepper *stepper)

@@ -113,11 +113,15 @@ cdef class Stepper:
         self.ny_e = control.zoro_data_size(made, link.problem.N, "yref")
         return c.ZORO_OK
 
-    def set_behaviour(self, bint recovers, bint shifts):
+    def set_behaviour(self, bint recovers, bint shifts, double time_limit):
         status = control.zoro_stepper_set_recovery(self.pointer, recovers)
         if not status:
             control.zoro_stepper_set_shifting(self.pointer, shifts)
+            status = control.zoro_stepper_set_time_limit(self.pointer, time_limit)
         return status
+
+    def never_relax(self, int stage, bytes field, int position):
+        return control.zoro_stepper_never_relax(self.pointer, stage, field, position)
 
     def obstacle(self, int call):
         cdef const char *option = control.zoro_stepper_obstacle(

@@ -28,11 +28,12 @@ from .._spec import (
     covariance_of,
 )
 from .._tube import SolverPtr, Tube, check_correction, measurement_update, present_entry
+from .behaviour import Behaviour
 from .building import solver_and_spec
 from .custom_updates import CUpdate
 from .samples import stagewise
 from .solution import Solution, Timings
-from .stepper import SOLVE, Outcome, Stepper, check_behaviour, checked_updates
+from .stepper import SOLVE, Outcome, Stepper, checked_updates
 
 if TYPE_CHECKING:
     from acados_template import AcadosOcp, AcadosOcpSolver, ZoroDescription
@@ -49,9 +50,15 @@ class ZoroSolver(Guarded, core.FastSolver):
             It may be of type SQP_RTI or SQP.
         spec: A `TubeSpec` or acados's `ZoroDescription`. By default the OCP's `zoro_description`.
         on_failure: With "raise", a failed step raises and changes nothing. With "recover", `step`
-            and `feedback` always return a finite control within the hard control bounds, after at
-            most seven QPs, and `outcome` says how they got it.
-        shift: Whether each `step` or `prepare` first moves the plan one stage on.
+            and `feedback` always return a finite control within the hard limits on the
+            controls, after at most seven QPs, and `outcome` says how they got it.
+        never_relax: Nominal bounds that recovery never breaks, such as those of an actuator that
+            is a state. The keys and positions are those of `TubeSpec.tighten`, and a key such as
+            "lbx" also serves the same bound at the first and the last stage.
+        time_limit: Seconds for one `step` or `feedback`. Recovery starts no QP that would overrun
+            them, and takes the best control that it has. The step's own first QP always runs.
+        shift: Whether each `step` or `prepare` first moves the plan one stage on. A step from the
+            state of a `solve` just before it does not.
         correction: None for plain zoRO. "backoff" adds each backoff's dependence on its own
             stage to the cost gradient. "adjoint" adds all of it, and so reaches the optimum of
             the whole tube problem.
@@ -79,6 +86,8 @@ class ZoroSolver(Guarded, core.FastSolver):
         spec: "TubeSpec | ZoroDescription | None" = None,
         *,
         on_failure: Literal["raise", "recover"] = "raise",
+        never_relax: Mapping[str, Any] | None = None,
+        time_limit: float | None = None,
         shift: bool = False,
         correction: Literal["backoff", "adjoint"] | None = None,
         updates: Iterable[Callable[["ZoroSolver"], object] | CUpdate] = (),
@@ -86,19 +95,17 @@ class ZoroSolver(Guarded, core.FastSolver):
         kernel: str | None = None,
     ) -> None:
         check_correction(correction)
-        check_behaviour(on_failure, shift)
+        behaviour = Behaviour(on_failure, shift, time_limit, never_relax)
         updates = checked_updates(updates)
 
         solver: Any = ocp_or_solver
         if is_ocp(solver):
-            solver, spec = solver_and_spec(solver, spec, build_dir)
+            solver, spec = solver_and_spec(solver, spec, behaviour, build_dir)
         self._entry, self._given = present_entry(solver), solver
         while isinstance(solver, SolverPtr | ZoroSolver):
             solver = solver.owner if isinstance(solver, SolverPtr) else solver.acados
         self.acados: AcadosOcpSolver = solver
-        self._stepper = Stepper(
-            self, self._entry, solver, correction, updates, on_failure, bool(shift)
-        )
+        self._stepper = Stepper(self, self._entry, solver, correction, updates, behaviour)
         super().__init__(self._entry, self._stepper)
         if spec is None and (spec := getattr(self._entry.ocp, "zoro_description", None)) is None:
             raise TypeError("spec is needed, because the solver's ocp has no zoro_description")
@@ -106,6 +113,7 @@ class ZoroSolver(Guarded, core.FastSolver):
             Tube(self, spec, kernel=kernel)
             self._stepper.adopt(entry.require_tube())
             self._stepper.require_served(SOLVE)
+        behaviour.warn_if_idle("never_relax", "time_limit")
 
     # ---- Iterating ----
 
@@ -215,7 +223,7 @@ class ZoroSolver(Guarded, core.FastSolver):
         try:
             solution = self.solve(x0, tol=options.tolerance, max_iter=options.max_iter - 1)
         except _FAILURES:
-            if self._stepper.on_failure == "raise":
+            if self.on_failure == "raise":
                 raise
             return u0
         if warns and not solution.converged:
@@ -307,20 +315,30 @@ class ZoroSolver(Guarded, core.FastSolver):
     @property
     def on_failure(self) -> Literal["raise", "recover"]:
         """The constructor's argument, which can be changed between steps."""
-        return self._stepper.on_failure
+        return self._stepper.behaviour.on_failure
 
     @on_failure.setter
     def on_failure(self, value: Literal["raise", "recover"]) -> None:
-        self._stepper.configure(value, self._stepper.shifts)
+        self._stepper.configure(on_failure=value)
 
     @property
     def auto_shift(self) -> bool:
         """The constructor's `shift`, which can be changed between steps."""
-        return self._stepper.shifts
+        return self._stepper.behaviour.shift
 
     @auto_shift.setter
     def auto_shift(self, value: bool) -> None:
-        self._stepper.configure(self._stepper.on_failure, value)
+        self._stepper.configure(shift=value)
+
+    @property
+    def time_limit(self) -> float | None:
+        """The constructor's argument, which can be changed between steps."""
+        return self._stepper.behaviour.time_limit
+
+    @time_limit.setter
+    def time_limit(self, value: float | None) -> None:
+        self._stepper.configure(time_limit=value)
+        self._stepper.behaviour.warn_if_idle("time_limit")
 
     @property
     def outcome(self) -> Outcome:

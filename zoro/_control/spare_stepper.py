@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._tube import TubeLink, entry_of
+from .behaviour import Behaviour
 from .solver import ZoroSolver
 from .stepper import Stepper
 
@@ -13,7 +14,7 @@ class SpareStepper(Stepper):
     def __init__(self, solver: Any) -> None:
         acados = solver.acados if isinstance(solver, ZoroSolver) else solver
         with entry_of(solver) as entry:
-            super().__init__(self, entry, acados, None, (), "raise", False)
+            super().__init__(self, entry, acados, None, (), Behaviour())
             self.adopt(entry.require_tube())
 
     def adopt(self, link: TubeLink) -> None:

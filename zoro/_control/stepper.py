@@ -1,6 +1,7 @@
 """Runs a `ZoroSolver`'s samples in C."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import weakref
@@ -19,6 +20,7 @@ from .._errors import (
 from .._native import core
 from .._spec import FIELDS, Array, arrays
 from .._tube import SolverEntry, TubeLink, make_correction
+from .behaviour import Behaviour
 from .custom_updates import CUpdate
 from .forwarding import StockAccess, check_stage, checked_value
 from .options import SolverOptions
@@ -50,12 +52,6 @@ def checked_updates(updates: object) -> tuple[Any, ...]:
     return checked
 
 
-def check_behaviour(on_failure: object, shift: object) -> None:
-    if on_failure not in ("raise", "recover"):
-        raise ValueError(f"on_failure must be 'raise' or 'recover', not {on_failure!r}")
-    arrays.flag("shift", shift)
-
-
 class Stepper(core.Stepper):
     """Follows the solver's present tube, converts the input for C, and words the results.
 
@@ -70,12 +66,11 @@ class Stepper(core.Stepper):
         acados: Any,
         correction: Any,
         updates: tuple[Any, ...],
-        on_failure: Literal["raise", "recover"],
-        shifts: bool,
+        behaviour: Behaviour,
     ) -> None:
         self._solver: Callable[[], Any] = weakref.ref(solver)  # a cycle would keep it alive
         self._entry, self._acados, self._updates = entry, acados, updates
-        self.correction, self.on_failure, self.shifts = correction, on_failure, shifts
+        self.correction, self.behaviour = correction, behaviour
         self.stock, self.options = StockAccess(acados), SolverOptions(entry.ocp)
         self.error: BaseException | None = None
 
@@ -91,11 +86,11 @@ class Stepper(core.Stepper):
         with self._entry:
             return super().report()
 
-    def configure(self, on_failure: Literal["raise", "recover"], shift: bool) -> None:
-        check_behaviour(on_failure, shift)
+    def configure(self, **changes: Any) -> None:
+        behaviour = dataclasses.replace(self.behaviour, **changes)
         with self.replanning() as link:
-            link.require(self.set_behaviour(on_failure == "recover", shift))
-            self.on_failure, self.shifts = on_failure, bool(shift)
+            link.require(self.set_behaviour(behaviour.recovers, behaviour.shift, behaviour.seconds))
+            self.behaviour = behaviour
 
     def adopt(self, link: TubeLink) -> None:
         """Step with this tube from now on."""
@@ -105,7 +100,8 @@ class Stepper(core.Stepper):
             else functools.partial(_call_update, u, self._solver)
             for u in self._updates
         ]
-        ocp = self._entry.ocp
+        ocp, behaviour = self._entry.ocp, self.behaviour
+        firm_bounds = list(behaviour.firm_bounds(link.plan.dims))
         setter = parameter_setter(self._acados) if ocp is not None else None
         count = getattr(models(ocp)[0].p, "numel", int)() if setter else 0
         correction = make_correction(self._entry, self.correction)
@@ -117,10 +113,12 @@ class Stepper(core.Stepper):
                 self.options.need_own_loop,
                 *(setter or (0, 0)),
                 count,
-                self.on_failure == "recover",
+                behaviour.recovers,
             )
         )
-        link.require(self.set_behaviour(self.on_failure == "recover", self.shifts))
+        link.require(self.set_behaviour(behaviour.recovers, behaviour.shift, behaviour.seconds))
+        for bound in firm_bounds:
+            link.require(self.never_relax(*bound))
         self.dims = link.plan.dims
 
     @contextlib.contextmanager
@@ -154,8 +152,9 @@ class Stepper(core.Stepper):
 
     def conclude(self, status: int) -> None:
         """After iterating: raise its failure, or log what it recovered from."""
-        overcome = self.report()["overcome"]
-        self.record(_QP_FAILURE if status or self.outcome == "fallback" else 0)
+        report = self.report()
+        overcome, outcome = report["overcome"], _OUTCOMES[report["outcome"]]
+        self.record(_QP_FAILURE if status or outcome == "fallback" else 0)
         if status or overcome:
             in_c = [isinstance(update, CUpdate) for update in self._updates]
             link = self._entry.require_tube()
@@ -164,7 +163,10 @@ class Stepper(core.Stepper):
                 _log.info("The step failed: %s", error)
                 raise error
             self.error = step_error(overcome, self, link, in_c)
-            _log.warning("The step's outcome is %r: %s", self.outcome, self.error)
+            # Noise that is just as modelled makes backoffs give way now and then.
+            routine = outcome == "relaxed" and not report["nominal_violation"]
+            level = logging.INFO if routine else logging.WARNING
+            _log.log(level, "The step's outcome is %r: %s", outcome, self.error)
 
     # ---- The general path of the calls that the binding starts ----
 

@@ -11,9 +11,9 @@ from .parameters import UncertainParameters
 from .plan import Mode, Plan, Setting
 from .readings import covariance_of, reshaped
 from .riccati import Riccati
-from .rows import Dims, Row
+from .rows import Dims, Row, Rows
 from .sensor import Sensor
-from .tighten import FIELDS, unknown
+from .tighten import FIELDS, check_tighten, unknown
 from .tube_spec import TubeSpec
 
 __all__ = [
@@ -29,12 +29,14 @@ __all__ = [
     "Plan",
     "Riccati",
     "Row",
+    "Rows",
     "Sensor",
     "Setting",
     "TubeSpec",
     "UncertainParameters",
     "arrays",
     "as_spec",
+    "check_tighten",
     "copied",
     "covariance_of",
     "gamma_for",

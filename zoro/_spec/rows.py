@@ -49,7 +49,7 @@ class Row(NamedTuple):
         return " and ".join(f"{field}[{self.position}]" for _, field in self.fields())
 
 
-def _stages(key: str, tighten: Tighten, N: int) -> Iterator[tuple[int, Positions]]:
+def _stages(key: str, tighten: Tighten, N: int, what: str) -> Iterator[tuple[int, Positions]]:
     if key.endswith(("_0", "_e")):
         covered = range(0, 1) if key.endswith("_0") else range(N, N + 1)
     else:
@@ -60,7 +60,7 @@ def _stages(key: str, tighten: Tighten, N: int) -> Iterator[tuple[int, Positions
     ):
         if stage not in covered:
             limits = f"{covered.start} to {covered.stop - 1}"
-            raise ValueError(f"tighten[{key!r}] covers stages {limits}, not stage {stage}")
+            raise ValueError(f"{what}[{key!r}] covers stages {limits}, not stage {stage}")
         if key[1:] != "bx_0":
             yield stage, positions
 
@@ -68,21 +68,23 @@ def _stages(key: str, tighten: Tighten, N: int) -> Iterator[tuple[int, Positions
 class Rows:
     """The rows in the core's order, and which key of `tighten` asked for each side."""
 
-    def __init__(self, wanted: Tighten | Literal["all"], dims: list[Dims]) -> None:
+    def __init__(
+        self, wanted: Tighten | Literal["all"], dims: list[Dims], what: str = "tighten"
+    ) -> None:
         tighten, self._everything = by_key(wanted), wanted == "all"
         found: dict[tuple[int, int], Row] = {}
         # Per key and stage: the side, and the rows in the order that gamma follows.
         self._asked: list[tuple[str, int, list[tuple[int, int]]]] = []
         for key in tighten:
             side, kind = "lu".index(key[0]), key[1:].split("_")[0]
-            for stage, positions in _stages(key, tighten, len(dims) - 1):
+            for stage, positions in _stages(key, tighten, len(dims) - 1, what):
                 span, bits = dims[stage].span(kind), 1 << side
                 if isinstance(positions, str):
                     positions, bits = tuple(range(len(span))), bits | bits << _UNLESS_EQUAL
                 for position in positions:
                     if position >= len(span):
                         raise ValueError(
-                            f"tighten[{key!r}] has position {position}, which is out of range: "
+                            f"{what}[{key!r}] has position {position}, which is out of range: "
                             f"{key[0]}{kind} has {len(span)} entries at stage {stage}"
                         )
                     place = (stage, span[position])
@@ -94,20 +96,20 @@ class Rows:
         self._number = {(row.stage, row.at): i for i, row in enumerate(self.rows)}
         self.first = np.searchsorted([row.stage for row in self.rows], range(len(dims) + 1))
         if not self._everything:
-            self._warn_of_idle_keys(tighten, dims)
+            self._warn_of_idle_keys(tighten, dims, what)
         elif not self.rows:
-            warnings.warn("tighten='all' finds no inequality to tighten", stacklevel=2)
+            warnings.warn(f"{what}='all' finds no inequality", stacklevel=2)
 
-    def _warn_of_idle_keys(self, tighten: Tighten, dims: list[Dims]) -> None:
+    def _warn_of_idle_keys(self, tighten: Tighten, dims: list[Dims], what: str) -> None:
         """An "all" that finds nothing is fine in a shared spec, unless it looks like a mix-up."""
         used = {key for key, _, _ in self._asked}
         for key in tighten.keys() - used:
             other = key.replace("phi", "h") if "phi" in key else key.replace("h", "phi")
-            stages = [k for k, _ in _stages(key, tighten, len(dims) - 1)]
+            stages = [k for k, _ in _stages(key, tighten, len(dims) - 1, what)]
             mistaken = other not in tighten and any(dims[k].nh for k in stages)
             if tighten[key] == "all" and (mistaken or not used):
                 hint = f"; the nonlinear constraints are under {other!r}" if mistaken else ""
-                warnings.warn(f"tighten[{key!r}] matches no constraint{hint}", stacklevel=2)
+                warnings.warn(f"{what}[{key!r}] matches no constraint{hint}", stacklevel=2)
 
     def factors(self, name: str, value: Factors) -> Array:
         """(2, rows): gamma or tau of each lower and upper side."""

@@ -56,21 +56,22 @@ def by_key(tighten: Tighten | Literal["all"]) -> Tighten:
     return _EVERYTHING if isinstance(tighten, str) else tighten
 
 
-def check_tighten(tighten: object) -> Tighten | Literal["all"]:
+def check_tighten(tighten: object, what: str = "tighten") -> Tighten | Literal["all"]:
+    """`what` names the argument, for others that take the same keys and positions."""
     if isinstance(tighten, str):
         if tighten != "all":
-            raise ValueError(f"tighten must be 'all' or map bound names to positions: {tighten!r}")
+            raise ValueError(f"{what} must be 'all' or map bound names to positions: {tighten!r}")
         return "all"
     if not isinstance(tighten, Mapping):
         kind = type(tighten).__name__
-        raise TypeError(f"tighten must be 'all' or map bound names to positions, not {kind}")
+        raise TypeError(f"{what} must be 'all' or map bound names to positions, not {kind}")
     checked: dict[str, Positions | Mapping[int, Positions]] = {}
     for key, value in tighten.items():
-        name = f"tighten[{key!r}]"
+        name = f"{what}[{key!r}]"
         if key in ("lbu_e", "ubu_e"):
             raise ValueError(f"{name}: the last stage has no controls")
         if key not in KEYS:
-            raise unknown("tighten's key", key, KEYS)
+            raise unknown(f"{what}'s key", key, KEYS)
         if isinstance(value, Mapping):
             checked[key] = MappingProxyType(
                 {
@@ -81,7 +82,7 @@ def check_tighten(tighten: object) -> Tighten | Literal["all"]:
         else:
             checked[key] = _positions(name, value)
         if key in ("lbx_0", "ubx_0") and checked[key] not in ("all", ()):
-            raise ValueError(f"{name}: the initial state is never tightened")
+            raise ValueError(f"{name}: the initial state is never tightened or relaxed")
     return MappingProxyType(checked)
 
 

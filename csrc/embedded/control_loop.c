@@ -79,12 +79,45 @@ zoro_status SOLVER(zoro_feedback)(embedded_capsule *capsule, const double *x0, d
     return conclude(capsule, status ? status : zoro_feedback(stepper_of(capsule), x0, u0));
 }
 
+zoro_step_report SOLVER(zoro_report)(embedded_capsule *capsule)
+{
+    if (!link_of(capsule))
+        return (zoro_step_report){ZORO_FALLBACK, SOLVER(zoro_status)(capsule, NULL), -1, 0.0, 0.0};
+    const zoro_report *r = zoro_stepper_report(stepper_of(capsule));
+    return (zoro_step_report){r->outcome, r->overcome, r->stage, r->violation,
+                              r->nominal_violation};
+}
+
 zoro_outcome SOLVER(zoro_outcome)(embedded_capsule *capsule, double *violation)
 {
-    const zoro_report *report = link_of(capsule) ? zoro_stepper_report(stepper_of(capsule)) : NULL;
+    const zoro_step_report report = SOLVER(zoro_report)(capsule);
     if (violation)
-        *violation = report ? report->violation : 0.0;
-    return report ? report->outcome : ZORO_FALLBACK;
+        *violation = report.violation;
+    return report.outcome;
+}
+
+zoro_status SOLVER(zoro_never_relax)(embedded_capsule *capsule, const char *key, int position)
+{
+    REQUIRE_TUBE(capsule);
+    const int N = link_of(capsule)->problem.N;
+    const size_t length = key ? strcspn(key, "_") : 0;
+    char field[8] = "";
+    zoro_status status = length && length < sizeof field ? ZORO_OK : ZORO_BAD_ARGUMENT;
+
+    if (status || (key[length] && strcmp(key + length, "_0") && strcmp(key + length, "_e")))
+        return conclude(capsule, ZORO_BAD_ARGUMENT);
+    memcpy(field, key, length);
+    /* The path's stages are all alike, so the first of them fails if any does. */
+    const int first = !key[length] ? 1 : key[length + 1] == 'e' ? N : 0;
+    for (int k = first; !status && (k == first || (!key[length] && k < N)); k++)
+        status = zoro_stepper_never_relax(stepper_of(capsule), k, field, position);
+    return conclude(capsule, status);
+}
+
+zoro_status SOLVER(zoro_set_time_limit)(embedded_capsule *capsule, double seconds)
+{
+    REQUIRE_TUBE(capsule);
+    return conclude(capsule, zoro_stepper_set_time_limit(stepper_of(capsule), seconds));
 }
 
 zoro_status SOLVER(zoro_configure)(embedded_capsule *capsule, int recover, int shift)

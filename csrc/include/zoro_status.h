@@ -36,4 +36,13 @@ typedef enum {
     ZORO_FALLBACK = 3   /* the last good plan's feedback law */
 } zoro_outcome;
 
+/* All that is known of how a step went. */
+typedef struct {
+    zoro_outcome outcome;
+    zoro_status cause;        /* the failure that it recovered from, or ZORO_OK */
+    int stage;                /* at fault in that failure, or -1 if there is no single one */
+    double violation;         /* how far a relaxed plan passes a tightened bound at most */
+    double nominal_violation; /* likewise for the nominal bounds; 0 if only backoffs gave way */
+} zoro_step_report;
+
 #endif

@@ -88,8 +88,11 @@ def test_a_program_in_cpp_recovers_as_python_does(built):
     solver = twin()
     for x, outcome, row in zip(([0.1, 0], [1, 0.5], [0.5, 0]), (0, 2, 0), rows, strict=False):
         u = solver.step(x, yref=[0.9, 0, 0], P0=[1e-4, 1e-4])
-        np.testing.assert_allclose(row, [0, outcome, *u, solver.violation], atol=1e-6)
-    assert rows[3:, 0].tolist() == [2, 1]  # not finite; a bad argument
+        violations = solver.violation, solver.nominal_violation
+        cause = (19, solver.error.stage) if outcome else (0, -1)  # ZORO_QP_FAILED
+        np.testing.assert_allclose(row, [0, outcome, *u, *violations, *cause], atol=1e-6)
+    assert rows[3:5, 0].tolist() == [2, 1]  # not finite; a bad argument
+    assert rows[5] == pytest.approx([1, 1, 1, 1, 0, 0.85, 3])  # never_relax, and the time limit
 
 
 def test_two_controllers_run_in_one_program_and_take_a_density_and_a_disturbance(built):

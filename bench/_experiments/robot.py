@@ -105,6 +105,30 @@ def _stress(runs: list[Run], problem: Problem) -> Table:
     return table
 
 
+def _recovery_times(repeats: list[list[Run]]) -> Table:
+    table = Table(
+        "recovery_times",
+        "One step in the runs with gusts, as a multiple of the median solved step",
+        {
+            "outcome": ("outcome", ""),
+            "steps": ("steps", "d"),
+            "median_us": ("median µs", ".0f"),
+            "median_ratio": ("median", ".1f"),
+            "p99_ratio": ("99th percentile", ".1f"),
+            "worst_ratio": ("worst", ".1f"),
+        },
+        f"Each step counts with the least of its {len(repeats)} repeats.",
+    )
+    outcomes = np.array([outcome for run in repeats[0] for outcome, _ in run.steps])
+    seconds = np.min([[t for run in runs for _, t in run.steps] for runs in repeats], axis=0)
+    usual = np.median(seconds[outcomes == "solved"])
+    for outcome in OUTCOMES:
+        if len(own := seconds[outcomes == outcome]):
+            ratios = np.percentile(own, [50, 99, 100]) / usual
+            table.add(outcome, len(own), 1e6 * np.median(own), *ratios)
+    return table
+
+
 def _samples(problem: Problem, solver: zoro.ZoroSolver, states: Array, repeats: int) -> list[Table]:
     columns = {
         "variant": ("variant", ""),
@@ -180,7 +204,7 @@ def _phases(
     "--repeats", type=AtLeast(1), default=2, help="Timed runs per variant; the paper has 50."
 )
 @click.option("--riccati", is_flag=True, help="Add a controller with Riccati gains.")
-@click.option("--stress", is_flag=True, help="Add runs with gusts, and report their outcomes.")
+@click.option("--stress", is_flag=True, help="Add runs with gusts, with outcomes and times.")
 def command(seeds: int, repeats: int, riccati: bool, stress: bool, out: Path) -> Report:
     """Drive the robot past its obstacles: collisions, and the time of a sample."""
     problem = robot.problem()
@@ -192,7 +216,8 @@ def command(seeds: int, repeats: int, riccati: bool, stress: bool, out: Path) ->
     runs = {name: _runs(tube, seeds, False, name) for name, tube in specs.items()}
     tables = [_safety(runs, seeds)]
     if stress:
-        tables.append(_stress(_runs(spec, seeds, True, "Gusts"), problem))
+        gusty = [_runs(spec, seeds, True, "Gusts") for _ in range(repeats)]
+        tables += [_stress(gusty[0], problem), _recovery_times(gusty)]
     _inherited.clear()
 
     first = runs["zoRO"][0]

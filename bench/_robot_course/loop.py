@@ -1,5 +1,6 @@
 """The robot's closed loop, as a user would write it."""
 
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,11 +16,15 @@ GUST_EVERY, CALM_AT_THE_END = 25, 40  # samples
 
 @dataclass
 class Run:
-    """`tubes` has the plan, its P and its last obstacle backoffs, at every sixth sample."""
+    """`tubes` has the plan, its P and its last obstacle backoffs, at every sixth sample.
+
+    `steps` has the outcome and the seconds of every call of `step`.
+    """
 
     x: list[Array]
     u: list[Array] = field(default_factory=list)
     outcomes: list[str] = field(default_factory=list)
+    steps: list[tuple[str, float]] = field(default_factory=list)
     tubes: list[tuple[Array, Array, Array]] = field(default_factory=list)
 
     def cost(self) -> float:
@@ -44,7 +49,10 @@ def drive(solver: zoro.ZoroSolver, problem: Problem, path: Array, noise: Array) 
     solver.initialize(problem.x, problem.u)
     for k, w in enumerate(noise):
         for _ in range(ITERATIONS):
-            u = solver.step(x, yref=path[k : k + N], yref_e=path[k + N, :5])
+            yref, yref_e, start = path[k : k + N], path[k + N, :5], time.perf_counter()
+            u = solver.step(x, yref=yref, yref_e=yref_e)
+            seconds = time.perf_counter() - start
+            run.steps.append((solver.outcome, seconds))
             if solver.outcome != "solved":
                 break
         x = plant(x, u).full().ravel() + w

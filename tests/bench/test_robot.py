@@ -23,5 +23,7 @@ def test_the_nominal_robot_collides_and_zoro_does_not(bench):
     (stress,) = results["stress"]
     assert stress["relaxed"] > 0 == stress["controls_out_of_bounds"]
     assert stress["runs_recovered"] == stress["runs_on_course"] == 3
+    solved, *_, relaxed = results["recovery_times"]
+    assert (solved["median_ratio"], relaxed["steps"]) == (1, stress["relaxed"])
     assert len(results["sample"]) == 3 and len(results["latency"]) == 2
     assert figures == 3

@@ -53,10 +53,10 @@ static inline int zoro_most_variables(const zoro_link *link)
     return most;
 }
 
-/* As of the last lap. */
+/* As of the last lap. A solve has no time limit. */
 static inline double zoro_time_left(const zoro_stepper *stepper)
 {
-    return stepper->time_limit - (stepper->mark - stepper->start);
+    return stepper->solving ? INFINITY : stepper->time_limit - (stepper->mark - stepper->start);
 }
 
 /* phases.c: acados's work, with the tube's in between */

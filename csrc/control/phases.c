@@ -337,7 +337,8 @@ ZORO_API zoro_status zoro_run_own_loop(zoro_stepper *stepper, int iterations, do
 ZORO_API zoro_status zoro_finish_iteration(zoro_stepper *stepper)
 {
     zoro_status status = unless_skipped(stepper, zoro_robustify(stepper, 1));
-    if (status && !(stepper->recovers && (status == ZORO_CROSSED || status == ZORO_QP_FAILED)))
+    if (status && !((stepper->recovers || stepper->skips_qp) &&
+                    (status == ZORO_CROSSED || status == ZORO_QP_FAILED)))
         return status;
     stepper->withheld = status;
     status = zoro_take_step(stepper);

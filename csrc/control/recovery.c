@@ -66,7 +66,8 @@ static void start_afresh(zoro_stepper *stepper, int trusts_old_plan)
 
 /* After an iteration that ended with `failure`. Returns whether the iterate is now a relaxed plan.
  */
-static int relax(zoro_stepper *stepper, zoro_status failure, int *all_may_give, zoro_breach *breach)
+ZORO_API int zoro_relax(zoro_stepper *stepper, zoro_status failure, int *all_may_give,
+                        zoro_breach *breach)
 {
     const zoro_link *link = stepper->link;
 
@@ -122,7 +123,7 @@ static zoro_status try_fresh_guess(zoro_stepper *stepper, int trusts_old_plan, i
         const zoro_status status = iterate_again(stepper);
         if (status && !zoro_is_recoverable(status))
             return status;
-        if ((status && !relax(stepper, status, all_may_give, &breach)) ||
+        if ((status && !zoro_relax(stepper, status, all_may_give, &breach)) ||
             !(breach.later_sum < to_beat))
             break;
         if (i || alone)
@@ -161,7 +162,7 @@ static zoro_status search(zoro_stepper *stepper, zoro_status cause)
 
     best->outcome = ZORO_FALLBACK;
     zoro_save_iterate(stepper->link, stepper->attempt);
-    const int relaxed = !unguessed && relax(stepper, cause, &all_may_give, &breach);
+    const int relaxed = !unguessed && zoro_relax(stepper, cause, &all_may_give, &breach);
     zoro_clear_solver_memory(stepper->link, 0);
     if (relaxed)
         choose(stepper, ZORO_RELAXED, breach);

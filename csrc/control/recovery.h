@@ -134,6 +134,8 @@ typedef struct {
 
 ZORO_API int zoro_is_recoverable(zoro_status status);
 ZORO_API int zoro_expects_failure(const zoro_stepper *stepper);
+ZORO_API int zoro_relax(zoro_stepper *stepper, zoro_status failure, int *all_may_give,
+                        zoro_breach *breach);
 ZORO_API zoro_status zoro_recover(zoro_stepper *stepper, zoro_status cause, int shifted,
                                   double *u0);
 

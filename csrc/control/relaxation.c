@@ -241,11 +241,11 @@ static int solve_relaxed_qp(zoro_stepper *stepper)
     double residual, complementarity;
 
     /* One iteration tells the pace, where none has been timed or it seems too slow. */
-    if (stepper->time_limit < INFINITY && zoro_time_left(stepper) > stepper->first_attempt / 2 &&
+    if (isfinite(zoro_time_left(stepper)) && zoro_time_left(stepper) > stepper->first_attempt / 2 &&
         (!r->fastest_iteration ||
          (iterations_in_time(stepper) > 2 && iterations_in_time(stepper) < USUAL_ITERATIONS)))
         run_hpipm(stepper, 1);
-    if (stepper->time_limit < INFINITY &&
+    if (isfinite(zoro_time_left(stepper)) &&
         !(r->fastest_iteration && iterations_in_time(stepper) >= USUAL_ITERATIONS))
         return 0;
     stepper->report.qps++;
@@ -291,11 +291,12 @@ ZORO_API int zoro_take_relaxed_step(zoro_stepper *stepper, int all_may_give, zor
 {
     zoro_link *link = stepper->link;
     zoro_relaxation *r = stepper->relaxation;
+    const int most_qps = stepper->solving ? stepper->solving->max_iterations - 1 : ZORO_MOST_QPS;
 
     zoro_choose_units(&r->rows, stepper);
     for (double reach = NEARBY;; reach = ZORO_FAR_AWAY) {
         zoro_list_relaxed_rows(&r->rows, stepper, reach, all_may_give);
-        if (stepper->report.qps >= ZORO_MOST_QPS || !solve_relaxed_qp(stepper))
+        if (stepper->report.qps >= most_qps || !solve_relaxed_qp(stepper))
             return 0;
         unscale_solution(r, &stepper->scales);
         if (zoro_measure_breach(stepper, r->solution.ux, reach, breach))

@@ -64,12 +64,14 @@ static int take_relaxed_step(zoro_solve_state *s)
     zoro_clear_multipliers(link); /* they could make an exact Hessian indefinite */
     zoro_save_iterate(link, s->steps.from);
     zoro_linearize(stepper);
-    const zoro_status status = noted(s, zoro_robustify(stepper, 1));
-    if ((status && status != ZORO_CROSSED) || zoro_stage_without_model(link) >= 0 ||
-        !zoro_take_relaxed_step(stepper))
+    stepper->skips_qp = 1;
+    int all_may_give = 0;
+    zoro_breach breach;
+    const int relaxed =
+        zoro_relax(stepper, noted(s, zoro_finish_iteration(stepper)), &all_may_give, &breach);
+    stepper->skips_qp = stepper->keeps_sizes = 0;
+    if (!relaxed)
         return 0;
-    zoro_lap(stepper, &stepper->report.timings.feedback);
-    stepper->report.violation = stepper->report.nominal_violation = 0.0;
     zoro_measure_step(s, s->steps.from);
     zoro_step_norm_cover(&s->norm, s->next);
     start_anew(s);

@@ -171,9 +171,13 @@ static void write_rows(zoro_relaxation *r, const zoro_link *link, int k)
             const int i = side * (boxes + r->dim.ng[k]) + to, bounded = isfinite(row->room[side]);
             qp->d[k].pa[i] = bounded ? -row->room[side] : -1.0;
             qp->d_mask[k].pa[i] = bounded;
-            if (row->slack >= link->dims->ns[k])
-                qp->rqz[k].pa[nv + side * r->dim.ns[k] + row->slack] =
-                    r->rows.dearness * (bounded ? row->price : ZORO_PRICE_OF_BACKOFF);
+            if (row->slack < link->dims->ns[k])
+                continue;
+            const int slack = side * r->dim.ns[k] + row->slack;
+            qp->rqz[k].pa[nv + slack] =
+                r->rows.dearness * (bounded ? row->price : ZORO_PRICE_OF_BACKOFF);
+            /* Between bounds that cross, only a square keeps the plan in the middle. */
+            qp->Z[k].pa[slack] = r->rows.dearness * ZORO_PRICE_OF_BACKOFF;
         }
     }
 }

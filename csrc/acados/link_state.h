@@ -185,7 +185,7 @@ ZORO_API zoro_status zoro_link_weigh(zoro_link *link);
 /* renewal.c */
 ZORO_API int zoro_scrub(void *start, const void *end);
 ZORO_API void zoro_scrub_work_space(const zoro_link *link);
-ZORO_API int zoro_can_rebuild_qp_solver(const zoro_link *link);
+ZORO_API void zoro_restart_qp_solver(const zoro_link *link);
 ZORO_API void zoro_set_qp_warm_start(const zoro_link *link, int level);
 ZORO_API void zoro_restart_integrators(const zoro_link *link, int with_z);
 ZORO_API void zoro_renew_if_soiled(zoro_link *link);

@@ -62,39 +62,55 @@ ZORO_API void zoro_scrub_work_space(const zoro_link *link)
     zoro_scrub(link->solver.work, end);
 }
 
-/* HPIPM, qpOASES and DAQP keep everything in the memory that acados gives them. OSQP, qpDUNES and
- * Clarabel allocate, so laying them out again would leak. acados's own reset exits for most. */
-ZORO_API int zoro_can_rebuild_qp_solver(const zoro_link *link)
-{
-    const ocp_qp_xcond_solver_config *qp = link->config->qp_solver;
-    return qp->qp_solver->evaluate == ocp_qp_hpipm ||
-           qp->xcond->condensing == ocp_qp_full_condensing;
-}
-
 ZORO_API void zoro_set_qp_warm_start(const zoro_link *link, int level)
 {
     ocp_qp_xcond_solver_config *qp = link->config->qp_solver;
     qp->opts_set(qp, zoro_nlp_opts(link)->qp_solver_opts, "warm_start", &level);
 }
 
-/* The condensing comes first in this memory, then the solver. Returns its end. */
-static char *renew_qp_memory(const zoro_link *link)
+static void *condensed_dims(const zoro_link *link)
 {
-    ocp_qp_xcond_solver_config *qp = link->config->qp_solver;
-    ocp_qp_xcond_solver_memory *memory = link->memory->qp_solver_mem;
-    void *opts = zoro_nlp_opts(link)->qp_solver_opts;
-    const size_t size = qp->memory_calculate_size(qp, link->dims->qp_solver, opts);
+    ocp_qp_xcond_config *condensing = link->config->qp_solver->xcond;
+    void *dims;
+    condensing->dims_get(condensing, link->dims->qp_solver->xcond_dims, "xcond_dims", &dims);
+    return dims;
+}
 
-    if (zoro_can_rebuild_qp_solver(link))
-        qp->memory_assign(qp, link->dims->qp_solver, opts, memset(memory, 0, size));
-    else /* a zero in the solver's own scaling would give a wrong result, and no failure */
-        zoro_scrub(memory, memory->solver_memory);
+static size_t qp_solver_size(const zoro_link *link)
+{
+    qp_solver_config *solver = link->config->qp_solver->qp_solver;
+    return solver->memory_calculate_size(solver, condensed_dims(link),
+                                         zoro_nlp_opts(link)->qp_solver_opts->qp_solver_opts);
+}
+
+/* HPIPM, qpOASES and DAQP keep everything in the memory that acados gives them. OSQP, qpDUNES and
+ * Clarabel allocate, so laying them out again would leak, and acados's own reset exits for them.
+ * They only start cold. */
+ZORO_API void zoro_restart_qp_solver(const zoro_link *link)
+{
+    const ocp_qp_xcond_solver_config *qp = link->config->qp_solver;
+    if (qp->qp_solver->evaluate == ocp_qp_hpipm || qp->xcond->condensing == ocp_qp_full_condensing)
+        qp->qp_solver->memory_assign(
+            qp->qp_solver, condensed_dims(link),
+            zoro_nlp_opts(link)->qp_solver_opts->qp_solver_opts,
+            memset(link->memory->qp_solver_mem->solver_memory, 0, qp_solver_size(link)));
+    zoro_set_qp_warm_start(link, 0);
+}
+
+/* The condensed QP and its result, from which HPIPM starts. They end where the solver begins. */
+static void renew_condensing(const zoro_link *link)
+{
+    const ocp_qp_xcond_solver_memory *memory = link->memory->qp_solver_mem;
+    char *start = memory->xcond_memory;
+
+    link->config->qp_solver->xcond->memory_assign(
+        link->dims->qp_solver->xcond_dims, zoro_nlp_opts(link)->qp_solver_opts->xcond_opts,
+        memset(start, 0, (char *)memory->solver_memory - start));
     zoro_set_qp_warm_start(link, 0);
 #if ZORO_RTI_KNOWS_FIRST_CALL
     if (zoro_is_rti(link->config))
         ((ocp_nlp_sqp_rti_memory *)link->solver.mem)->is_first_call = true;
 #endif
-    return (char *)memory + size;
 }
 
 /* Zero may be a singular point of the algebraic equations. So they start from the iterate's z, or
@@ -136,8 +152,8 @@ ZORO_API void zoro_restart_integrators(const zoro_link *link, int with_z)
 }
 
 /* A linearisation must follow at once: with zeros for its NaN, the old one would pass for sound.
- * acados takes one block for the memory and the work space after it. The costs' part is spared,
- * since it holds factors of the weights that are not computed again. */
+ * acados takes one block for the memory and the work space after it. The QP solver's part and
+ * the costs' are spared: they may hold scalings and factors that are not computed again. */
 ZORO_API void zoro_renew_if_soiled(zoro_link *link)
 {
     const ocp_nlp_memory *memory = link->memory;
@@ -145,8 +161,10 @@ ZORO_API void zoro_renew_if_soiled(zoro_link *link)
     if (!link->soiled)
         return;
 
+    renew_condensing(link);
     int found = zoro_scrub(link->solver.mem, memory->qp_solver_mem);
-    found |= zoro_scrub(renew_qp_memory(link), memory->cost[0]);
+    found |= zoro_scrub((char *)memory->qp_solver_mem->solver_memory + qp_solver_size(link),
+                        memory->cost[0]);
     found |= zoro_scrub(MODULE_END(link, cost, N, memory, memory), link->solver.work);
     for (int k = 0; k <= N; k++) {
         double *gradient = link->config->cost[k]->memory_get_grad_ptr(memory->cost[k])->pa;

@@ -157,8 +157,10 @@ static int solve_on_sound_memory(zoro_link *link, void *in, void *out)
     const solve_kind kind = kind_of_solve(link);
     const ocp_nlp_solver *solver = &link->solver;
 
-    if (!link->moved && kind != SOLVES_ONLY)
+    if (link->soiled && !link->moved && kind != SOLVES_ONLY) {
+        zoro_restart_qp_solver(link);
         zoro_renew_if_soiled(link);
+    }
     const int status = link->evaluate(solver->config, solver->dims, in, out, solver->opts,
                                       solver->mem, solver->work);
     if (link->moved || kind == LINEARIZES_ONLY)

@@ -112,18 +112,6 @@ ZORO_API void zoro_drop_hot_start(const zoro_link *link)
         memset(slacks[k].pa, 0, sizeof(double) * slacks[k].m);
 }
 
-static void rebuild_qp_solver(const zoro_link *link)
-{
-    const ocp_qp_xcond_solver_config *qp = link->config->qp_solver;
-    qp_solver_config *solver = qp->qp_solver;
-    void *opts = zoro_nlp_opts(link)->qp_solver_opts->qp_solver_opts, *dims;
-    void *memory = link->memory->qp_solver_mem->solver_memory;
-
-    qp->xcond->dims_get(qp->xcond, link->dims->qp_solver->xcond_dims, "xcond_dims", &dims);
-    memset(memory, 0, solver->memory_calculate_size(solver, dims, opts));
-    solver->memory_assign(solver, dims, opts, memory);
-}
-
 static void zero_unless_finite(const struct blasfeo_dvec *vector)
 {
     if (!zoro_all_finite(vector->m, vector->pa))
@@ -145,8 +133,6 @@ ZORO_API void zoro_clear_solver_memory(zoro_link *link, int all_guesses)
     }
     if (all_guesses)
         zoro_restart_integrators(link, 0);
-    if (zoro_can_rebuild_qp_solver(link))
-        rebuild_qp_solver(link);
-    zoro_set_qp_warm_start(link, 0);
+    zoro_restart_qp_solver(link);
     link->soiled = 1;
 }

@@ -94,8 +94,6 @@ class Session:
         return zoro.TubeSpec(**self.inputs)
 
     def check(self, x0):
-        if zoro.build_info()["acados_bundled"] and self.stock.get_stats("qp_iter")[-1] == 50:
-            pytest.xfail("the bundle's HPIPM stalls on about one of 400 of these QPs")
         fresh = zoro.ZoroSolver(untouched(self.dialect, "reference"), zoro.TubeSpec(**self.inputs))
         fresh.acados.set_new_time_steps(self.steps)
         for (stage, field), (setter, value) in self.data.items():

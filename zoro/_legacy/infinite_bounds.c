@@ -25,24 +25,35 @@ static double gain_in_distance(const ocp_qp_in *qp, const double *step, int k, i
            (slack < 0 ? 0.0 : step[nv + upper * qp->dim->ns[k] + slack]);
 }
 
+/* This HPIPM averages the complementarity over all bounds, but its prediction over those whose mask
+ * is not zero. The mismatch inflates the centring, and can stall it. So only one mask is zero,
+ * which switches masking on. The others are as good as zero, even when multiplied by their
+ * distance. */
+static int mask_infinite_bounds(ocp_qp_in *qp)
+{
+    const ocp_qp_dims *d = qp->dim;
+    int found = 0;
+    for (int k = d->N; k >= 0; k--)
+        for (int i = 0; i < 2 * (d->nb[k] + d->ng[k] + d->ns[k]); i++)
+            if (is_unbounded(qp, k, i))
+                qp->d_mask[k].pa[i] = found++ ? -1e-50 / qp->d[k].pa[i] : 0.0;
+            else
+                qp->d_mask[k].pa[i] = 1.0;
+    return found;
+}
+
 static int solve_qp_without_infinite_bounds(void *config, ocp_qp_xcond_solver_dims *dims,
                                             ocp_qp_in *qp, ocp_qp_out *result, void *opts,
                                             void *memory, void *work)
 {
     const ocp_qp_dims *d = qp->dim;
-    int found = 0;
-    for (int k = 0; k <= d->N; k++)
-        for (int i = 0; i < 2 * (d->nb[k] + d->ng[k] + d->ns[k]); i++) {
-            qp->d_mask[k].pa[i] = !is_unbounded(qp, k, i);
-            found |= is_unbounded(qp, k, i);
-        }
-
+    const int found = mask_infinite_bounds(qp);
     const int status = ocp_qp_xcond_solver(config, dims, qp, result, opts, memory, work);
 
     for (int k = 0; found && k <= d->N; k++)
         for (int i = 0; i < 2 * (d->nb[k] + d->ng[k] + d->ns[k]); i++)
             if (is_unbounded(qp, k, i)) {
-                result->lam[k].pa[i] = 0.0;
+                result->lam[k].pa[i] = qp->d_mask[k].pa[i] = 0.0;
                 result->t[k].pa[i] = gain_in_distance(qp, result->ux[k].pa, k, i) - qp->d[k].pa[i];
             }
     return status;

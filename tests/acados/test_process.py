@@ -36,9 +36,9 @@ def test_building_is_quiet_and_leaves_nothing_behind(tmp_path):
     work, temporary = tmp_path / "work", tmp_path / "a temporary folder"
     work.mkdir()
     temporary.mkdir()
-    done = run_python(
-        "BUILD_DIR = None" + SOLVE, work, TMPDIR=str(temporary), ZORO_CACHE_DIR="/proc/nowhere"
-    )
+    # The last line makes the solver outlive the modules of zoro and acados.
+    code = f"BUILD_DIR = None{SOLVE}import os; os.kept = solver, dict(sys.modules)"
+    done = run_python(code, work, TMPDIR=str(temporary), ZORO_CACHE_DIR="/proc/nowhere")
     assert done.stdout + done.stderr == ""
     assert not list(work.iterdir()) and not list(temporary.iterdir())
 

@@ -99,6 +99,7 @@ def adapt(release: Release, package: Path) -> Release:
     _announce_calls(release)
     _check_new_grids(release.module.AcadosOcpSolver)
     _load_the_library_that_was_built()
+    _end_quietly(release.module)
     return release
 
 
@@ -219,6 +220,17 @@ def _load_the_library_that_was_built() -> None:
 
     replace_helper("CDLL", load)
     replace_helper("DllLoader", load)
+
+
+def _end_quietly(module: Any) -> None:
+    """A solver can outlive acados's module at exit. Its destructor could then only print errors."""
+
+    def free(original: Any, solver: Any) -> None:
+        if original.__globals__.get("__name__"):
+            original(solver)
+
+    for kind in (module.AcadosOcpSolver, module.AcadosSimSolver):
+        wrap(kind, "__del__")(free)
 
 
 def _system(command: str) -> int:

@@ -34,6 +34,7 @@ class SolverEntry(core.SolverEntry):
     """
 
     link: TubeLink | None
+    _tables: tuple[dict[Any, Any], ...] = (_by_config, _by_object)  # globals end first at exit
 
     def __init__(self, addresses: tuple[int, ...]) -> None:
         super().__init__(*addresses)
@@ -56,10 +57,9 @@ class SolverEntry(core.SolverEntry):
         self.link = self.tube = self.source = None
         self.calls = self._checked_ocp = None
         self.ended, self.ocp, self.watched = True, None, None
-        if _by_config.get(self.addresses[0]) is self:
-            del _by_config[self.addresses[0]]
-        if _by_object.get(self.object_id) is self:
-            del _by_object[self.object_id]
+        for table, key in zip(self._tables, (self.addresses[0], self.object_id), strict=True):
+            if table.get(key) is self:
+                del table[key]
 
     def require_usable(self) -> None:
         if self.usable():

@@ -113,7 +113,12 @@ def test_two_controllers_run_in_one_program_and_take_a_density_and_a_disturbance
 
 
 def test_installed_controllers_are_found_wherever_they_are_moved(built, tmp_path):
+    (tmp_path / "first/lib").mkdir(parents=True)
+    for name in (others := {"libacados.so", "libacados.so.zoro"}):
+        (tmp_path / "first/lib" / name).touch()
     run("cmake", "--install", built / "build", "--prefix", tmp_path / "first")
+    found = {path.name: path.stat().st_size for path in tmp_path.glob("first/lib/*.so*")}
+    assert found == dict.fromkeys(others, 0), "another acados in the prefix stays as it is"
     prefix = shutil.move(tmp_path / "first", tmp_path / "a user's")
     build(tmp_path, PROJECT_ON_INSTALLED, f"-DCMAKE_PREFIX_PATH={prefix}")
     assert not [path for path in prefix.rglob("*.cmake") if str(built) in path.read_text()]

@@ -74,7 +74,7 @@ def test_condensing_that_would_end_the_process_is_refused():
 
 @pytest.mark.sanitized
 def test_reset_zeros_many_multipliers():
-    ocp, rows = cart("many"), 60
+    ocp, rows = cart("_many__rows_"), 60  # also a name that CasADi itself refuses
     ocp.constraints.C_e, ocp.constraints.lg_e = np.ones((rows, 2)), np.full(rows, -9.0)
     ocp.constraints.ug_e = np.linspace(1, 2, rows)
     solver = zoro.build_solver(ocp)

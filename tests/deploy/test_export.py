@@ -20,6 +20,7 @@ from tools import TESTS, require_program, run
 
 import zoro
 from zoro._acados import redirect_output
+from zoro._deploy.exporting import STAND_IN
 
 BARE = {"PATH": os.environ["PATH"]}
 PROJECT = """\
@@ -135,17 +136,28 @@ def test_controllers_from_different_releases_are_refused_together(built, tmp_pat
         build(tmp_path, PROJECT)
 
 
-@pytest.mark.parametrize("name", ["_cart", "cart_", "my__cart"])
-def test_a_name_that_casadi_cannot_generate_is_refused(name, tmp_path):
+def test_a_name_that_casadi_refuses_is_exported(built, tmp_path):
     ocp = cart()
-    ocp.model.name = name
-    with pytest.raises(ValueError, match=f"{name}.*underscore"):
-        zoro.export(ocp, SPEC, tmp_path)
+    ocp.model.name = "_my__cart_"
+    # Its sources are those that were built and run, but for the name.
+    zoro.export(ocp, SPEC, tmp_path, shift=True)
+    assert "_my__cart__controller_step" in (tmp_path / "closed_loop.c").read_text()
+    for path in [*tmp_path.glob("src/**/*.[ch]"), tmp_path / "CMakeLists.txt"]:
+        name, text = (
+            part.replace("_my__cart_", "main").replace("_MY__CART_", "MAIN")
+            for part in (str(path.relative_to(tmp_path)), path.read_text())
+        )
+        assert text == (built / "controller" / name).read_text()
+
+    redirect_output(ocp, tmp_path / "embedded")
+    with pytest.raises(ValueError, match=r"_my__cart_.*underscore"):
+        zoro.embed(ocp, SPEC)
 
 
 @pytest.mark.usefixtures("built")  # which has compiled this solver
 def test_an_automatic_solver_tightens_in_its_own_solve_and_after_new_condensing(tmp_path):
-    ocp = main_ocp()
+    ocp = cart()
+    ocp.model.name = STAND_IN
     redirect_output(ocp, tmp_path)
     zoro.embed(ocp, SPEC, automatic=True)
     stock = zoro.build_solver(ocp)

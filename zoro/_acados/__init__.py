@@ -16,6 +16,7 @@ from .ocp import (
     redirect_output,
     solver_name,
     stage_constraints,
+    suits_casadi,
     take_description,
 )
 from .problems import consistent_copy, first_stage_is_path, ocp_of
@@ -49,6 +50,7 @@ __all__ = [
     "redirect_output",
     "solver_name",
     "stage_constraints",
+    "suits_casadi",
     "take_description",
     "working_directory",
 ]

@@ -21,6 +21,7 @@ from .ocp import (
     models,
     redirect_output,
     solver_name,
+    suits_casadi,
 )
 from .patches import rendering
 from .quiet import quietly
@@ -40,6 +41,13 @@ def _make(code: Path) -> None:
         run_tool([*command, "ocp_shared_lib"], code, "the acados solver")
     finally:
         (code / "acados_root").unlink()
+
+
+def _rename_for_casadi(ocp: Any) -> None:
+    """A model's name starts those of its functions, and so does the OCP's on an old acados."""
+    for part in [*models(ocp), *([] if installed_release().is_current else [ocp])]:
+        if (name := getattr(part, "name", None)) and not suits_casadi(name):
+            part.name = f"model{name.encode().hex()}"
 
 
 def _build_in(folder: Path, ocp: Any) -> Any:
@@ -126,7 +134,7 @@ def build_solver(
     with contextlib.ExitStack() as cleanup:
         if build_dir is None:
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        private = copy.deepcopy(ocp)
+        _rename_for_casadi(private := copy.deepcopy(ocp))
         with translated(private, installed_release()):
             solver = _build_in(folder, private)
         weakref.finalize(solver, cleanup.pop_all().close)

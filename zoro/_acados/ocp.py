@@ -68,6 +68,11 @@ def solver_name(ocp: Any) -> str:
     return getattr(ocp, "name", None) or ocp.model.name
 
 
+def suits_casadi(name: str) -> bool:
+    """Whether CasADi can generate functions whose names start so."""
+    return ca.Function.check_name(f"{name}_function")
+
+
 def export_directory(ocp: Any) -> Path:
     """Where acados will generate. Pins it, since recent releases derive it from a hash."""
     options = _code_options(ocp)

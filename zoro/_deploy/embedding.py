@@ -4,7 +4,6 @@ import copy
 from pathlib import Path
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from .._acados import (
@@ -17,6 +16,7 @@ from .._acados import (
     export_directory,
     is_multiphase,
     solver_name,
+    suits_casadi,
     take_description,
 )
 from .._errors import UnsupportedError
@@ -60,11 +60,6 @@ _SOURCE = """\
 #include "{folder}/embedded/interface.c"
 #include "{folder}/embedded/control_loop.c"
 """
-
-
-def suits_casadi(name: str) -> bool:
-    """Whether CasADi can generate functions whose names start so."""
-    return ca.Function.check_name(f"{name}_function")
 
 
 def _refuse_unsupported(ocp: Any, automatic: bool) -> None:
@@ -148,7 +143,7 @@ def embed(ocp: Any, spec: Any = None, *, automatic: bool = False) -> None:
     if (name == consistent.model.name or plan.needs_model) and not suits_casadi(name):
         raise ValueError(
             f"CasADi generates no code for the name {name!r}. An underscore can only stand between "
-            "two letters or digits."
+            "two letters or digits. zoro.export takes any name."
         )
     source = _source(consistent, plan, name, automatic)
     header = (SOURCES / "embedded" / "zoro_update.h.in").read_text().replace("@name@", name)

@@ -22,13 +22,15 @@ from .._acados import (
 )
 from .._errors import UnsupportedError
 from .._native import ROOT, SOURCES, build_info
-from .embedding import embed, suits_casadi
+from .embedding import embed
 from .folder import renew
 from .record import digest, read_record
 
 _RECORD = "zoro_export.json"
-# acados's own programs, and its interfaces to other tools. The solver's name follows.
-_NOT_NEEDED = r"(main|main_sim|acados_sim_solver|acados_\w+_sfunction|acados_mex_\w+)_"
+# The code is generated under this name and then renamed, since CasADi refuses some C identifiers.
+STAND_IN = "zoroexported"
+# acados's own programs, and its interfaces to other tools.
+_NOT_NEEDED = rf"(main|main_sim|acados_sim_solver|acados_\w+_sfunction|acados_mex_\w+)_{STAND_IN}"
 # Where the templates go that do not lie at the top of the folder.
 _PLACES = {
     "controller.h": "include/{}_controller.h",
@@ -65,11 +67,15 @@ def _first_state(ocp: Any) -> list[float]:
     return values[np.argsort(order)].clip(-1e10, 1e10).tolist()
 
 
-def _solver_files(generated: Path, name: str) -> dict[str, Path]:
+def _solver_files(generated: Path, name: str) -> dict[str, bytes]:
+    def renamed(text: bytes) -> bytes:
+        names = {STAND_IN.encode(): name.encode(), STAND_IN.upper().encode(): name.upper().encode()}
+        return re.sub(b"|".join(names), lambda found: names[found[0]], text)
+
     return {
-        f"src/{path.relative_to(generated)}": path
+        f"src/{path.relative_to(generated)}".replace(STAND_IN, name): renamed(path.read_bytes())
         for path in sorted(generated.rglob("*.[ch]"))
-        if path.parent != generated or not re.fullmatch(_NOT_NEEDED + name, path.stem)
+        if path.parent != generated or not re.fullmatch(_NOT_NEEDED, path.stem)
     }
 
 
@@ -96,11 +102,11 @@ def _project(generated: Path, name: str, values: dict[str, object]) -> dict[str,
     """Each file by its path in the folder."""
     makefile = (generated / "Makefile").read_text()
     suffix = ".so.zoro" if build_info()["acados_bundled"] else ".so"
-    copied = _solver_files(generated, name)
-    compiled = [p for p in copied if p.endswith(".c") and p.split("/")[1] != EMBEDDED_FOLDER]
+    files = _solver_files(generated, name)
+    compiled = [p for p in files if p.endswith(".c") and p.split("/")[1] != EMBEDDED_FOLDER]
     shared = _acados_files(suffix)
     shared |= {f"include/{h}": SOURCES / "include" / h for h in ("zoro_status.h", "zoro_sample.h")}
-    files = {place: path.read_bytes() for place, path in (copied | shared).items()}
+    files |= {place: path.read_bytes() for place, path in shared.items()}
     # These number the QP solvers in acados's headers.
     definitions = ";".join(sorted(set(re.findall(r"-D(ACADOS_WITH_\w+)", makefile))))
     headers = b"".join(files[place] for place in shared if place.endswith(".h"))
@@ -148,8 +154,9 @@ def export(ocp: Any, spec: Any, folder: str | os.PathLike[str], *, shift: bool =
     name, info = solver_name(ocp), build_info()
     about = {"name": name, "zoro": info["zoro"], "acados": info["acados"]}
     about["machine"] = platform.machine()
-    if suits_casadi(name):  # two controllers of one model must not share its C functions
-        private.model.name = name
+    private.model.name = STAND_IN  # two controllers of one model must not share its C functions
+    if getattr(private, "name", None) is not None:
+        private.name = STAND_IN
     with tempfile.TemporaryDirectory(prefix="zoro-") as scratch:
         redirect_output(private, Path(scratch, "embedded"))
         embed(private, spec, automatic=True)

@@ -330,11 +330,12 @@ def test_what_is_said_to_need_a_newer_acados_is_in_it():
             setattr(cart().cost if "cost" in name else cart().solver_options, name, value)
 
 
-def test_gnsf_builds_or_names_the_integrator_that_does():
+@pytest.mark.parametrize("integrator", ["GNSF", "LIFTED_IRK"])
+def test_an_integrator_runs_or_names_the_one_that_does(integrator):
     ocp = cart()
     ocp.model.xdot = ca.SX.sym("xdot", 2)
     ocp.model.f_impl_expr = ocp.model.xdot - ocp.model.f_expl_expr
-    ocp.solver_options.integrator_type = "GNSF"
+    ocp.solver_options.integrator_type = integrator
     try:
         assert zoro.build_solver(ocp).solve() == 0
     except zoro.UnsupportedError as error:

@@ -47,6 +47,11 @@ def _translate(problem: Any, release: Release) -> None:
                 f"It has {', '.join(release.qp_solvers)}. Use one of these, or build acados with "
                 f"-DACADOS_WITH_{options.qp_solver.rpartition('_')[2]}=ON and {REINSTALL}."
             )
+        # Its model functions take the time, which this integrator does not pass.
+        if options.integrator_type == "LIFTED_IRK" and release.has("model", "t"):
+            raise UnsupportedError(
+                "This acados ends the process on the integrator_type 'LIFTED_IRK'. Use 'IRK'."
+            )
         # A description serves only acados's own update, and without that it breaks the build.
         has_update = options.custom_update_filename not in ("", EMBEDDED_SOURCE)
         if getattr(problem, "zoro_description", None) and not (

@@ -10,7 +10,7 @@ static ptrdiff_t entry_at(const zoro_propagation *propagation, int k, int i, int
 
 /* Tells the kernel where stage k's gradients are. That of control u is a unit vector, which it
  * finds by starting u entries before the 1 in `unit`. */
-static void describe_stage(zoro_propagation *propagation, int k, const double *unit, int *index)
+static void describe_step(zoro_propagation *propagation, int k, const double *unit, int *index)
 {
     const zoro_stage *s = propagation->problem->stage + k;
     zoro_view *view = propagation->view + k;
@@ -90,7 +90,7 @@ ZORO_API void zoro_propagation_lay_out(zoro_propagation *propagation, const zoro
                                                .K_at = (size_t)K_size,
                                                .Q_at = k < problem->N ? (size_t)Q_size : 0,
                                                .row_at = (size_t)rows};
-            describe_stage(propagation, k, unit + nu, index);
+            describe_step(propagation, k, unit + nu, index);
         }
         if (s->nx)
             P_size += (double)entry_at(propagation, k, s->nx, (s->nx - 1) & -kernel->lanes);

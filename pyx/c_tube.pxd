@@ -79,6 +79,7 @@ cdef extern from "zoro/adjoint.h" nogil:
     zoro_status zoro_step_noise(
         zoro_tube *tube, int stage, const double *ux, const double *x_next, double *Q)
     const double *zoro_get_worst_cases(const zoro_tube *tube)
+    bint zoro_is_soft(const zoro_tube *tube, int row)
     const double *zoro_get_shifts(const zoro_tube *tube)
     zoro_disturbance_kind zoro_get_disturbance_kind(const zoro_tube *tube)
     int zoro_is_continuous(const zoro_tube *tube)

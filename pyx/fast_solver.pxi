@@ -43,7 +43,7 @@ cdef class FastSolver(SolverProxy):
     cdef inline bint is_ready(self) except -1:
         """With the lock held."""
         return (self.stepper.fast and self.entry.link is self.stepper.link
-                and SolverEntry.usable(self.entry))
+                and not self.stepper.link.gains_unseen and SolverEntry.usable(self.entry))
 
     cdef bint assign(self, tuple inputs) except -1:
         P0, W, W_add, G, K, gamma, Sigma = inputs

@@ -37,6 +37,7 @@ cdef class TubeLink:
     # While the gains are Riccati's: the barrier, tau, and whether the rows have a tau of their own.
     cdef readonly tuple riccati
     cdef tuple kept_riccati
+    cdef public bint gains_unseen  # keeps the fast paths shut until Python has seen Riccati's
 
     def __dealloc__(self):
         acados.zoro_link_destroy(self.pointer)
@@ -123,7 +124,7 @@ cdef class TubeLink:
         return c.zoro_set(self.core, <c.zoro_input> input, data(values), form)
 
     def use_riccati(self, int barrier, double tau):
-        self.riccati = barrier, tau, False
+        self.riccati, self.gains_unseen = (barrier, tau, False), True
         return c.zoro_use_riccati(self.core, barrier, tau)
 
     def use_disturbance(self, int kind, int width):
@@ -162,7 +163,8 @@ cdef class TubeLink:
     cdef inline bint update_quickly(self, P0, W, W_add, G, K, gamma, Sigma) except -1:
         """A whole update. If it returns False, nothing has changed."""
         cdef bint succeeded = False
-        if self.open_calls:  # inside a custom update, where a revert would undo the step
+        # Inside a custom update, a revert would undo the step.
+        if self.open_calls or self.gains_unseen:
             return False
         self.open_calls += 1
         try:
@@ -274,6 +276,10 @@ cdef class TubeLink:
 
     def shifts(self):
         return self.over_rows(c.zoro_get_shifts(self.core))
+
+    def soft(self):
+        cdef int row, count = c.zoro_get_rows(self.core).count
+        return [c.zoro_is_soft(self.core, row) for row in range(count)]
 
     def met(self):
         cdef const c.zoro_rows *rows = c.zoro_get_rows(self.core)

@@ -74,6 +74,11 @@ ZORO_API zoro_disturbance_kind zoro_get_disturbance_kind(const zoro_tube *tube)
     return tube->now.disturbance;
 }
 
+ZORO_API int zoro_is_soft(const zoro_tube *tube, int row)
+{
+    return tube->sides.overlap[row] > 0.0;
+}
+
 ZORO_API int zoro_is_continuous(const zoro_tube *tube)
 {
     return tube->now.continuous;

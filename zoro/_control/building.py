@@ -33,7 +33,7 @@ def _refuse_before_building(ocp: Any, spec: Any, behaviour: Behaviour) -> None:
     ]
     size = core.workspace_size(np.array(columns, dtype=np.intc).T.copy())
     if size > core.MAX_BYTES:
-        raise error_for(Status.TOO_LARGE, None, [], size)
+        raise error_for(Status.TOO_LARGE, None, None, size)
 
 
 def solver_and_spec(

@@ -43,10 +43,7 @@ def _likely_cause(fault: dict[str, Any], link: TubeLink) -> str:
     if fault["unguessed"]:
         return f"The {_NO_GUESS}"
     if fault["tightened"]:
-        return (
-            "The tightening may have made the problem infeasible from this state. Try a smaller "
-            "gamma, a stabilising K, or soft constraints."
-        )
+        return link.remedies.for_infeasible_qp()
     return "The problem may be infeasible from this state even without backoffs, or badly scaled."
 
 

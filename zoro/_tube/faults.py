@@ -1,10 +1,12 @@
 """Words the C core's status codes as exceptions."""
 
+from collections.abc import Callable
 from typing import Any
 
 from .. import _errors
 from .._native import COMPLAINTS, Input, Status, core
 from .._spec import Row
+from .remedies import Remedies
 
 # Status: the exception, and its message with {stage} and {row} to fill in.
 _MESSAGES: dict[int, tuple[type[_errors.ZoroError], str]] = {
@@ -26,14 +28,12 @@ _MESSAGES: dict[int, tuple[type[_errors.ZoroError], str]] = {
     Status.BAD_BOUND: (_errors.NumericalError, "The nominal bound {row} at stage {stage} is NaN."),
     Status.OVERFLOW: (
         _errors.NumericalError,
-        "The tube overflows at stage {stage}. A - B K is probably unstable; the convention is "
-        "u = u_nominal - K (x - x_nominal).",
+        "The tube overflows at stage {stage}.",
     ),
     Status.RICCATI_FAILED: (
         _errors.NumericalError,
         "The Riccati pass breaks down at stage {stage}: R + B'VB is not finite and positive "
-        "definite. Try a larger R or a smaller tau. If the weights are the cost's, it may not be "
-        "convex, or not weigh every control: give Q and R.",
+        "definite.",
     ),
     Status.MODEL_FAILED: (
         _errors.NumericalError,
@@ -59,18 +59,21 @@ _MESSAGES: dict[int, tuple[type[_errors.ZoroError], str]] = {
         "The solver was re-created, or its bounds' indices were changed.",
     ),
 }
+_ADVICE: dict[int, Callable[[Remedies], str]] = {
+    Status.OVERFLOW: Remedies.for_overflow,
+    Status.RICCATI_FAILED: Remedies.for_riccati,
+}
 _NAMES = {
     Input.sensor: "the Jacobian of the sensor's y",
     Input.disturbance_G: "the disturbance's G",
 }
 
 
-def _crossed(row: Row, backoff: float, room: float) -> _errors.CrossedBoundsError:
+def _crossed(
+    row: Row, backoff: float, room: float, remedies: Remedies
+) -> _errors.CrossedBoundsError:
     if room > 0:
-        advice = (
-            "A stabilising K (or zoro.Riccati), a smaller gamma or a shorter horizon shrinks the "
-            "tube; soft constraints or on_crossing='meet' live with it."
-        )
+        advice = remedies.for_crossing(row)
     elif room == 0:
         advice = "It is an equality: leave it out of tighten, as 'all' does."
     else:
@@ -86,8 +89,10 @@ def _crossed(row: Row, backoff: float, room: float) -> _errors.CrossedBoundsErro
     )
 
 
-def error_for(status: int, fault: dict[str, Any] | None, rows: list[Row], size: float) -> Exception:
-    """`fault` is the core's `zoro_fault`, or None if there is no tube yet."""
+def error_for(
+    status: int, fault: dict[str, Any] | None, remedies: Remedies | None, size: float
+) -> Exception:
+    """`fault` is the core's `zoro_fault`. It and `remedies` are None if there is no tube yet."""
     if status == Status.TOO_LARGE:
         size += fault["room"] if fault else 0.0  # what it has reserved since, and asks for now
         return _errors.UnsupportedError(
@@ -95,11 +100,14 @@ def error_for(status: int, fault: dict[str, Any] | None, rows: list[Row], size: 
             f"(the tube's takes {size / 2**30:.3g} GiB)."
         )
     fault = fault or {"stage": -1, "row": -1, "input": -1}
+    rows = remedies.plan.rows.rows if remedies else []
     stage, row = fault["stage"], rows[fault["row"]] if 0 <= fault["row"] < len(rows) else None
-    if status == Status.CROSSED and row:
-        return _crossed(row, fault["backoff"], fault["room"])
+    if status == Status.CROSSED and row and remedies:
+        return _crossed(row, fault["backoff"], fault["room"], remedies)
     if status in _MESSAGES:
         kind, message = _MESSAGES[status]
+        if status in _ADVICE and remedies:
+            message += f" {_ADVICE[status](remedies)}"
         return kind(
             message.format(stage=stage, row=row), stage=stage if "{stage}" in message else None
         )

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from .._model import (
 from .._native import COMPLAINTS, Input, core
 from .._spec import Dims, Mode, Plan, Setting, as_spec
 from .faults import error_for
+from .remedies import Remedies, has_gains
 
 
 class TubeLink(core.TubeLink):
@@ -35,7 +37,7 @@ class TubeLink(core.TubeLink):
         if kernel is not None and kernel not in core.kernels():
             raise ValueError(f"kernel must be one of {core.kernels()} here, not {kernel!r}")
         self.plan = plan = Plan(as_spec(spec, ocp), dims)
-        self._ocp = ocp
+        self._ocp, self._said = ocp, getattr(entry, "warnings_given", set())
         self._sized: tuple[Any, list[int]] | None = None
         check_cost_weights(ocp, plan.spec.K)
         # Whatever is wrong with the spec is said before its model is compiled.
@@ -69,10 +71,14 @@ class TubeLink(core.TubeLink):
             self._sized = ocp, [s.p.numel() for s in stage_models(ocp, self.plan, "Sampling")]
         return self._sized[1]
 
+    @property
+    def remedies(self) -> Remedies:
+        return Remedies(self, self.plan)
+
     def error(self, status: int) -> Exception:
         """The exception for a status that the core has just returned."""
         fault = self.fault()
-        error = error_for(status, fault, self.plan.rows.rows, self.size)
+        error = error_for(status, fault, self.remedies if fault else None, self.size)
         if fault and status in COMPLAINTS and self.from_model(fault["input"]):
             return NumericalError(f"At the present iterate, {error}", stage=fault["stage"])
         return error
@@ -84,13 +90,25 @@ class TubeLink(core.TubeLink):
     @contextlib.contextmanager
     def changing(self) -> Iterator[None]:
         """All changes in the block stand or fall together."""
-        succeeded = False
+        succeeded, updates = False, self.updates()
         self.open()
         try:
             yield
             succeeded = True
         finally:
+            warning = self.gains_unseen and self._judge_gains(self.updates() > updates)
             self.close(succeeded)
+            if warning and warning not in self._said:
+                self._said.add(warning)
+                warnings.warn(warning, stacklevel=5)
+
+    def _judge_gains(self, updated: bool) -> str | None:
+        """A warning, if the first update since Riccati was chosen has found no gain."""
+        self.gains_unseen = self.riccati is not None and not updated
+        steerable = any(d.nu for d in self.plan.dims[1:])
+        if self.riccati and updated and steerable and not has_gains(self, self.plan.N):
+            return self.remedies.for_no_gains()
+        return None
 
     def _apply(self, settings: Iterable[Setting | Mode]) -> None:
         for step in settings:

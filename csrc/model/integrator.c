@@ -1,4 +1,5 @@
 /* The forward pass: the step and its derivative in given directions. */
+#include <float.h>
 #include <string.h>
 
 #include "integrator.h"
@@ -6,7 +7,9 @@
 #include "stage_equations.h"
 
 #define NEWTON_LIMIT 50
+/* Of all unknowns together, and of each by itself: one in small units hides among the others. */
 #define NEWTON_TOLERANCE 1e-12
+#define ENTRY_TOLERANCE 1e-8
 
 ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *problem,
                                       const zoro_model *model, int parameters, int directions,
@@ -100,6 +103,15 @@ static int solve_explicit(zoro_integrator *in, const zoro_record *record, const 
     return 1;
 }
 
+/* The error in the slopes that comes from rounding the state, which grows with its origin. */
+static double rounding_of_slopes(const zoro_integrator *in)
+{
+    double sum = 0.0;
+    for (int i = 0; i < in->nx; i++)
+        sum += fabs(in->x[i]);
+    return in->h > 0.0 ? in->scheme.stages * DBL_EPSILON * sum / in->h : 0.0;
+}
+
 /* Newton's method, which keeps its factorisation for as long as that converges fast. */
 static int solve_implicit(zoro_integrator *in, const zoro_record *record, const double *u, int step)
 {
@@ -109,6 +121,7 @@ static int solve_implicit(zoro_integrator *in, const zoro_record *record, const 
 
     for (int iteration = 0; iteration < NEWTON_LIMIT; iteration++) {
         double change = 0.0, size = 1.0;
+        int each_settled = 1;
         for (int i = 0; i < in->scheme.stages; i++)
             if (!evaluate_stage(in, record, u, step, i))
                 return 0;
@@ -119,11 +132,13 @@ static int solve_implicit(zoro_integrator *in, const zoro_record *record, const 
             in->k[i] -= in->residual[i];
             change += fabs(in->residual[i]);
             size += fabs(in->k[i]);
+            each_settled &= fabs(in->residual[i]) <= ENTRY_TOLERANCE * fabs(in->k[i]);
         }
         if (!isfinite(change))
             return 0;
         /* The second test accepts a stiff system whose rounding lies above the tolerance. */
-        if (change <= NEWTON_TOLERANCE * size || (change >= last && change <= 1e-9 * size)) {
+        if (change <= (each_settled ? NEWTON_TOLERANCE : 4.0 * DBL_EPSILON) * size ||
+            (change >= last && change <= 1e-9 * size + 100.0 * rounding_of_slopes(in))) {
             if (in->directions && !refactor)
                 zoro_factor_stages(in, record->jacobian, 0);
             return 1;

@@ -1,32 +1,6 @@
 /* Feedback gains from a backward Riccati pass over the current linearisation. */
 #include "state.h"
 
-/* Smaller distances and backoffs count as this, which keeps the weights finite and positive. */
-#define BARRIER_FLOOR 1e-4
-/* Stands in for the last backoff in the first update, as in acados. */
-#define FIRST_BACKOFF 1e-2
-
-static double floored(double value)
-{
-    return value > BARRIER_FLOOR ? value : BARRIER_FLOOR;
-}
-
-static double barrier_weight(const zoro_tube *tube, int row)
-{
-    double weight = 0.0;
-    for (int side = 0; side < 2; side++) {
-        if (tube->sides.active[side][row] == 0.0)
-            continue;
-        const double d = floored(tube->rows.distance[side][row]);
-        const double last = tube->now.updates ? tube->sides.backoff[side][row] : FIRST_BACKOFF;
-        const zoro_value *each = &tube->now.input[ZORO_TAU];
-        const double tau =
-            each->trivial ? tube->now.tau : each->data[side * tube->rows.count + row];
-        weight += tau / (d * (tube->now.barrier == 1 ? d : 2.0 * floored(last)));
-    }
-    return weight;
-}
-
 /* H = the stage's weight over (u, x), with its barrier terms. */
 static void weigh_stage(zoro_tube *tube, int k, const double *weight, double *H)
 {
@@ -38,7 +12,7 @@ static void weigh_stage(zoro_tube *tube, int k, const double *weight, double *H)
         memcpy(H + i * ld, weight + i * nv, sizeof(double) * (i + 1));
     for (int r = 0; tube->now.barrier && r < s->rows; r++) {
         const int gradient = s->row[r].gradient;
-        const double w = barrier_weight(tube, tube->rows.first[k] + r);
+        const double w = zoro_barrier_weight(tube, tube->rows.first[k] + r);
         if (gradient < nv) {
             H[gradient * (ld + 1)] += w;
         } else {
@@ -121,6 +95,8 @@ ZORO_API zoro_status zoro_optimize_gains(zoro_tube *tube)
     const int N = tube->problem->N;
     double *V = tube->work.gains.V, *H = tube->work.gains.H;
 
+    if (tube->now.barrier)
+        zoro_measure_extents(tube);
     /* The first control is applied at a known state, so it has no feedback. */
     memset(zoro_rewrite(tube, ZORO_K, 1)->data, 0, sizeof(double) * stage->nu * stage->nx);
     weigh_stage(tube, N, zoro_matrix(tube, ZORO_WEIGHT_E, 0), V);

@@ -32,6 +32,7 @@ static void lay_out_rows(zoro_tube *tube, zoro_arena *arena)
     const double padded = count + 2 * ZORO_MAX_LANES;
     tube->row = ZORO_TAKE(arena, const zoro_row *, count);
     tube->rows.met = tube->met = ZORO_TAKE(arena, char, count);
+    tube->row_extent = ZORO_TAKE(arena, double, count);
     tube->sides.overlap = ZORO_TAKE(arena, double, padded);
     for (int i = 0; i < 2; i++) {
         tube->deviation[i] = ZORO_TAKE(arena, double, padded);

@@ -121,6 +121,7 @@ struct zoro_tube {
     zoro_rows rows;
     zoro_sides sides;
     const zoro_row **row;
+    double *row_extent; /* the size of each row's constraint, for a barrier */
     char *met;
     int any_met;
 
@@ -279,6 +280,10 @@ ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena);
 ZORO_API void zoro_start_curvature(zoro_tube *tube);
 ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k);
 ZORO_API zoro_status zoro_advance_spread(zoro_tube *tube, int k);
+
+/* barrier.c */
+ZORO_API void zoro_measure_extents(zoro_tube *tube);
+ZORO_API double zoro_barrier_weight(const zoro_tube *tube, int row);
 
 /* riccati.c */
 ZORO_API zoro_status zoro_optimize_gains(zoro_tube *tube);

@@ -10,7 +10,7 @@ from small import cart
 import zoro
 
 NOISE = {"W": [1e-4, 1e-2], "gamma": 2.0}
-SET = {"disturbance": zoro.Ellipsoid([1e-4, 1e-3])}
+SET = {"disturbance": zoro.Ellipsoid([1e-4, 1e-2])}
 
 
 @functools.cache
@@ -18,7 +18,7 @@ def stock():
     return zoro.build_solver(cart())
 
 
-def controller(state_weight=1.0, force=40.0, **spec):
+def controller(x0=(0.0, 0.0), state_weight=1.0, force=40.0, **spec):
     stock().reset()
     solver = zoro.ZoroSolver(stock(), zoro.TubeSpec(**spec))
     for k in range(20):
@@ -28,23 +28,24 @@ def controller(state_weight=1.0, force=40.0, **spec):
     solver.cost_set(20, "W", state_weight * np.eye(2))
     for k in range(1, 20):
         solver.set(k, "lbx", [-0.5])
+    solver.initialize(x0)
     return solver
 
 
 def complaint(error, x0=(0.0, 0.0), **options):
     with pytest.raises(error) as caught:
-        controller(**options).solve(x0)
+        controller(x0, **options).solve(x0)
     return str(caught.value)
 
 
 def solves(x0=(0.0, 0.0), **options):
-    return controller(**options).solve(x0).converged
+    return controller(x0, **options).solve(x0).converged
 
 
 @pytest.mark.parametrize("call", ["step", "solve", "feedback", "update"])
 def test_riccati_without_a_gain_warns_once(call):
     stock.cache_clear()  # a solver hears of it only once
-    solver = controller(0.0, W=[1e-6, 1e-6], K=zoro.Riccati())
+    solver = controller(state_weight=0.0, W=[1e-6, 1e-6], K=zoro.Riccati())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(3):
@@ -90,11 +91,11 @@ def test_gamma_is_no_remedy_for_a_bounded_disturbance(unused):
 
 
 def test_a_failed_qp_names_the_hard_bounds_and_not_the_gains_in_use():
-    options = NOISE | {"x0": [0.7, 0.0], "force": 0.5, "tighten": {"ubx": [0]}}
-    message = complaint(zoro.QPError, K=zoro.Riccati([1, 1], [1e4]), **options | {"W": [1e-4, 0.1]})
+    options = NOISE | {"x0": [0.4, 0.0], "force": 0.01, "tighten": {"ubx": [0]}}
+    message = complaint(zoro.QPError, K=zoro.Riccati([1, 1], [2]), **options)
     assert "larger Q" in message and "hard bounds on bx" in message
     assert "stabilising" not in message and "zoro.Riccati" not in message
-    assert solves(K=zoro.Riccati([1e4, 1e2], [1]), **options | {"W": [1e-4, 0.1]})
+    assert solves(K=zoro.Riccati([1e4, 1e2], [1e-2]), **options)
 
 
 def test_soft_bounds_are_not_advised_again():
@@ -110,7 +111,7 @@ def test_soft_bounds_are_not_advised_again():
 
 
 def test_a_riccati_pass_that_breaks_down_names_only_what_it_has():
-    solver = controller(0.0, K=zoro.Riccati(), **NOISE)
+    solver = controller(state_weight=0.0, K=zoro.Riccati(), **NOISE)
     solver.cost_set(19, "W", np.zeros((3, 3)))
     with pytest.raises(zoro.NumericalError, match="a Q and an R of your own") as caught:
         solver.step([0.0, 0.0])

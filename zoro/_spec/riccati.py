@@ -31,7 +31,8 @@ class Riccati(Frozen):
         Q_e: Like Q; by default Q.
         barrier: 1 adds tau / d^2 times the outer product of each tightened constraint's gradient
             to the weights, where d is the trajectory's distance to the nominal bound. 2 adds
-            tau / (2 d backoff), with the last backoff. Both count as at least 1e-4.
+            tau / (2 d backoff), with the last backoff. Both count as at least 1e-4, or
+            as a like share of a constraint whose values are very small or very large.
         tau: The barrier's weight: a number, or a mapping by the keys of `tighten` to a number or
             one per row.
 
@@ -105,7 +106,8 @@ def _joint_weight(Q: Array, R: Array, S: Array | None, where: str) -> Array:
     shape = (len(R), len(Q))
     if S is not None and S.shape != shape:
         raise ValueError(f"S{where} must have shape (nu, nx) = {shape}, not {S.shape}")
-    if R.size and np.linalg.eigvalsh(R)[0] <= 0:
+    scale = np.sqrt(np.abs(np.diag(R)))  # in unlike units, rounding would hide an eigenvalue
+    if R.size and (not scale.all() or np.linalg.eigvalsh(R / np.outer(scale, scale))[0] <= 0):
         raise ValueError(f"R{where} is not positive definite")
     S = np.zeros(shape) if S is None else S
     return arrays.covariance(f"The weight [R S; S' Q]{where}", np.block([[R, S], [S.T, Q]]))

@@ -17,15 +17,21 @@ _DISCRETE = 0
 
 
 def _newton(residual: Callable[[Array], tuple[Array, Array]], guess: Array) -> Array:
-    """The root, or NaN if it is not found."""
+    """The root, or NaN if it is not found. Each entry is judged by its own size."""
+    last = np.full_like(guess, np.inf)
     for _ in range(40):
         value, jacobian = residual(guess)
         if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
             break
-        step = np.linalg.lstsq(jacobian, value, rcond=None)[0]
-        guess = guess - step
-        if np.abs(step).max() <= 1e-11 * (1 + np.abs(guess).max()):
+        try:  # least squares would take unlike units for a lack of rank
+            step = np.linalg.solve(jacobian, value)
+        except np.linalg.LinAlgError:
+            step = np.linalg.lstsq(jacobian, value, rcond=None)[0]
+        guess, moved = guess - step, np.abs(step)
+        only_rounding = (moved >= 0.5 * last) & (moved <= 1e-8 * np.abs(guess).max())
+        if np.all((moved <= 1e-9 * np.abs(guess)) | only_rounding):
             return guess
+        last = np.minimum(last, moved)
     return np.full_like(guess, np.nan)
 
 
@@ -86,7 +92,10 @@ def check_model(link: TubeLink, ocp: Any) -> None:
         if k < plan.N and integrable and stage.model.dyn_ext_fun_type == "casadi":
             x_next = _integrate(stage, view.scheme(k), at, view.z(k), p)
             change = np.abs(at.x_next - at.x if len(at.x) == len(x_next) else x_next)
-            _compare("the next state", k, x_next, at.x_next, change + 1e-3 * change.max())
+            # What the other variables bring to each entry, in that entry's units.
+            moved = np.r_[at.u, change if len(at.x) == len(x_next) else at.x]
+            scale = change + 1e-2 * np.abs(at.BA) @ np.abs(moved)
+            _compare("the next state", k, x_next, at.x_next, scale)
         h = stage.constraints() if d.nh else stage.kind(0, 1)
         if h.numel() != d.nh:
             raise ModelMismatchError(

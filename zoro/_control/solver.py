@@ -139,7 +139,8 @@ class ZoroSolver(Guarded, core.FastSolver):
     ) -> Solution:
         """Iterate from the present plan until the trajectory and the backoffs settle.
 
-        A failed QP raises `QPError` whatever `on_failure` says, and then nothing has changed.
+        Steps that swing or overshoot are damped. Crossed bounds or a failed QP raise only if they
+        persist; `on_failure` has no say in that, and nothing has changed afterwards.
 
         Args:
             x0: The first state, (nx,). None leaves its bounds as they are.

@@ -75,10 +75,10 @@ class Remedies(NamedTuple):
                 "Every tightened bound can give way, so the QP is badly scaled, or infeasible "
                 f"even without backoffs. {self._narrower(None)}"
             )
-        names = dict.fromkeys(self.plan.rows.rows[i].kind for i in np.flatnonzero(hard))
+        kinds = _either(sorted({self.plan.rows.rows[i].kind for i in np.flatnonzero(hard)}))
         return (
             "The tightening may have made the problem infeasible from this state. "
-            f"{self._narrower(None)} To live with it, soften the hard bounds on {_either([*names])}."
+            f"{self._narrower(None)} To live with it, soften the hard bounds on {kinds}."
         )
 
     def for_overflow(self) -> str:

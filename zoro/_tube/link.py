@@ -37,7 +37,8 @@ class TubeLink(core.TubeLink):
         if kernel is not None and kernel not in core.kernels():
             raise ValueError(f"kernel must be one of {core.kernels()} here, not {kernel!r}")
         self.plan = plan = Plan(as_spec(spec, ocp), dims)
-        self._ocp, self._said = ocp, getattr(entry, "warnings_given", set())
+        self._ocp = ocp
+        self._said: set[str] = getattr(entry, "warnings_given", set())
         self._sized: tuple[Any, list[int]] | None = None
         check_cost_weights(ocp, plan.spec.K)
         # Whatever is wrong with the spec is said before its model is compiled.

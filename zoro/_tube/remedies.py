@@ -69,7 +69,9 @@ class Remedies(NamedTuple):
         )
 
     def for_infeasible_qp(self) -> str:
-        hard = np.any(self.link.backoffs(), axis=0) & ~np.array(self.link.soft(), bool)
+        # A step that has been undone may have taken its backoffs along.
+        tightened = np.any(self.link.backoffs(), axis=0)
+        hard = (tightened | ~tightened.any()) & ~np.array(self.link.soft(), bool)
         if not hard.any():
             return (
                 "Every tightened bound can give way, so the QP is badly scaled, or infeasible "

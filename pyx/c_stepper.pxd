@@ -71,6 +71,8 @@ cdef extern from "zoro/stepper.h" nogil:
     void zoro_stepper_set_shifting(zoro_stepper *stepper, int shifts)
     zoro_status zoro_stepper_set_recovery(zoro_stepper *stepper, int recovers)
     zoro_status zoro_stepper_set_time_limit(zoro_stepper *stepper, double seconds)
+    zoro_status zoro_stepper_set_sample_time(zoro_stepper *stepper, double time)
+    double zoro_sample_time(const zoro_stepper *stepper)
     zoro_status zoro_stepper_never_relax(
         zoro_stepper *stepper, int stage, const char *field, int position)
     const zoro_report *zoro_stepper_report(const zoro_stepper *stepper)
@@ -87,7 +89,7 @@ cdef extern from "zoro/stepper.h" nogil:
     zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample *sample)
     void zoro_keep_plan(zoro_stepper *stepper)
     void zoro_fall_back(zoro_stepper *stepper, const double *x, double *u0)
-    void zoro_shift(zoro_stepper *stepper)
+    zoro_status zoro_shift_by(zoro_stepper *stepper, double time)
     void zoro_initialize(
         zoro_stepper *stepper, const double *x, int same_x, const double *u, int same_u)
     void zoro_forget_plan(zoro_stepper *stepper)

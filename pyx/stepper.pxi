@@ -113,12 +113,15 @@ cdef class Stepper:
         self.ny_e = control.zoro_data_size(made, link.problem.N, "yref")
         return c.ZORO_OK
 
-    def set_behaviour(self, bint recovers, bint shifts, double time_limit):
+    def set_behaviour(self, bint recovers, bint shifts, double time_limit, double sample_time):
         status = control.zoro_stepper_set_recovery(self.pointer, recovers)
         if not status:
             control.zoro_stepper_set_shifting(self.pointer, shifts)
             status = control.zoro_stepper_set_time_limit(self.pointer, time_limit)
-        return status
+        return status or control.zoro_stepper_set_sample_time(self.pointer, sample_time)
+
+    def sample_time(self):
+        return control.zoro_sample_time(self.pointer)
 
     def never_relax(self, int stage, bytes field, int position):
         return control.zoro_stepper_never_relax(self.pointer, stage, field, position)
@@ -185,8 +188,8 @@ cdef class Stepper:
     def fall_back(self, cnp.ndarray x not None, cnp.ndarray u0 not None):
         control.zoro_fall_back(self.pointer, data(x), data(u0))
 
-    def shift(self):
-        control.zoro_shift(self.pointer)
+    def shift(self, double time):
+        return control.zoro_shift_by(self.pointer, time)
 
     def initialize(self, x, u):
         control.zoro_initialize(self.pointer, data(x), 0, data_or_null(u), 0)

@@ -35,19 +35,13 @@ ZORO_API void zoro_copy_good_plan(zoro_stepper *stepper)
     p->age = 0.0;
 }
 
-/* The interval that the plan has reached, and how much of it has passed. The plan ends at its last
- * control, or where its dimensions change. */
-static int interval_reached(const zoro_link *link, double age, double *share)
+/* The plan ends at its last control, or where its dimensions change. */
+static int last_to_follow(const zoro_link *link)
 {
     const zoro_stage *s = link->stage;
     int k = 0;
-    /* A sum of time steps may fall short of a node by rounding. */
-    for (; s[k + 1].nu == s->nu && s[k + 1].nx == s->nx && k + 1 < link->problem.N; k++) {
-        if (age < (1.0 - 1e-9) * *s[k].dt)
-            break;
-        age -= *s[k].dt;
-    }
-    *share = s[k + 1].nx == s->nx && age > 1e-9 * *s[k].dt ? fmin(age / *s[k].dt, 1.0) : 0.0;
+    while (k + 1 < link->problem.N && s[k + 1].nu == s->nu && s[k + 1].nx == s->nx)
+        k++;
     return k;
 }
 
@@ -78,8 +72,8 @@ static void follow_good_plan(zoro_stepper *stepper, const double *x, double *u0)
 
     /* Another iteration from the plan's own state is still the same sample. */
     if (p->age > 0.0 || memcmp(x, p->ux + nu, sizeof(double) * nx))
-        p->age += *link->stage->dt;
-    const int k = interval_reached(link, p->age, &share);
+        p->age += zoro_sample_time(stepper);
+    const int k = zoro_stage_after(link, 0, last_to_follow(link), p->age, &share);
     const double *from = p->ux + (size_t)k * p->stride;
     const double *to = share > 0.0 ? from + p->stride + link->stage[k + 1].nu : from + nu;
 

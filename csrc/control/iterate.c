@@ -1,4 +1,4 @@
-/* The solver's primal-dual iterate: saved, restored, shifted and guessed. */
+/* The solver's primal-dual iterate: saved, restored and guessed. */
 #include "iteration.h"
 
 enum { ITERATE_PARTS = 4 };
@@ -47,59 +47,24 @@ ZORO_API void zoro_load_iterate(zoro_link *link, const double *saved)
         }
 }
 
+ZORO_API int zoro_iterate_equals(const zoro_link *link, const double *saved)
+{
+    for (int part = 0; part < ITERATE_PARTS; part++)
+        for (int k = 0; k <= link->problem.N; k++) {
+            const iterate_part present = part_of_iterate(link, part, k);
+            if (memcmp(saved, present.values, sizeof(double) * present.count))
+                return 0;
+            saved += present.count;
+        }
+    return 1;
+}
+
 ZORO_API int zoro_plan_is_finite(const zoro_link *link)
 {
     int finite = 1;
     for (int k = 0; k <= link->problem.N; k++)
         finite &= zoro_all_finite(link->dims->nv[k], link->out->ux[k].pa);
     return finite;
-}
-
-/* Where stages differ in size, the values stay. */
-static void take_over(double *to, int count, const double *from, int from_count)
-{
-    if (count == from_count)
-        memcpy(to, from, sizeof(double) * count);
-}
-
-static void shift_multipliers(const zoro_link *link, int k)
-{
-    const zoro_dims a = link->bounds[k].dims, b = link->bounds[k + 1].dims;
-    /* The first state's bounds are of another kind than the later ones. */
-    const int sizes[2][4] = {{a.nbu, a.nbx, a.ng, a.nh}, {b.nbu, b.nbx, b.ng, b.nh}};
-    double *to = link->out->lam[k].pa;
-    const double *from = link->out->lam[k + 1].pa;
-
-    for (int side = 0; side < 2; side++)
-        for (int kind = 0; kind < 4; kind++) {
-            if (k || kind != 1)
-                take_over(to, sizes[0][kind], from, sizes[1][kind]);
-            to += sizes[0][kind];
-            from += sizes[1][kind];
-        }
-    take_over(to, 2 * link->dims->ns[k], from, 2 * link->dims->ns[k + 1]);
-}
-
-/* The last state and the last control are repeated. */
-ZORO_API void zoro_shift_iterate(zoro_link *link)
-{
-    const ocp_nlp_out *out = link->out;
-    for (int k = 0; k < link->problem.N; k++) {
-        const zoro_stage *s = link->stage + k;
-        double *to = out->ux[k].pa;
-        const double *from = out->ux[k + 1].pa;
-
-        take_over(to + s->nu, s->nx, from + s[1].nu, s[1].nx);
-        if (k + 1 == link->problem.N)
-            break;
-        take_over(to, s->nu, from, s[1].nu);
-        take_over(to + s->nu + s->nx, 2 * link->dims->ns[k], from + s[1].nu + s[1].nx,
-                  2 * link->dims->ns[k + 1]);
-        take_over(out->z[k].pa, s->nz, out->z[k + 1].pa, s[1].nz);
-        take_over(out->pi[k].pa, s[1].nx, out->pi[k + 1].pa, s[2].nx);
-        shift_multipliers(link, k);
-    }
-    zoro_drop_hot_start(link);
 }
 
 ZORO_API void zoro_clear_multipliers(zoro_link *link)
@@ -142,10 +107,10 @@ ZORO_API void zoro_guess(zoro_link *link, const double *x, int same_x, const dou
         const zoro_stage *s = first + k;
         double *ux = link->out->ux[k].pa;
         memset(ux, 0, sizeof(double) * link->dims->nv[k]);
-        take_over(ux + s->nu, s->nx, x, same_x ? first->nx : s->nx);
+        zoro_take_over(ux + s->nu, s->nx, x, same_x ? first->nx : s->nx);
         x += same_x ? 0 : s->nx;
         if (u) {
-            take_over(ux, s->nu, u, same_u ? first->nu : s->nu);
+            zoro_take_over(ux, s->nu, u, same_u ? first->nu : s->nu);
             u += same_u ? 0 : s->nu;
         } else {
             zoro_clip(link, k, 0, s->nu, ux);

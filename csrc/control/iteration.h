@@ -7,11 +7,19 @@
 
 #include "recovery.h"
 
+/* The iterate `result` is `origin`, moved on by `time`. That is 0 if there is nothing to keep. */
+typedef struct {
+    double *origin, *result;
+    double time, time_before; /* the last shift */
+} zoro_shifts;
+
 struct zoro_stepper {
     zoro_link *link;
     zoro_settings settings;
     zoro_report report;
     int recovers, shifts_itself;
+    double sample_time; /* 0 for the first interval's length */
+    zoro_shifts shifts;
 
     int takes_state, prepared, has_plan;
     int just_solved;    /* the plan is that of a solve, and has not been shifted */
@@ -53,6 +61,13 @@ static inline int zoro_most_variables(const zoro_link *link)
     return most;
 }
 
+/* Where stages differ in size, the values stay. */
+static inline void zoro_take_over(double *to, int count, const double *from, int from_count)
+{
+    if (count == from_count)
+        memcpy(to, from, sizeof(double) * count);
+}
+
 /* As of the last lap. A solve has no time limit. */
 static inline double zoro_time_left(const zoro_stepper *stepper)
 {
@@ -86,11 +101,19 @@ ZORO_API size_t zoro_iterate_size(const zoro_link *link);
 ZORO_API void zoro_save_iterate(const zoro_link *link, double *saved);
 ZORO_API void zoro_load_iterate(zoro_link *link, const double *saved);
 ZORO_API int zoro_plan_is_finite(const zoro_link *link);
-ZORO_API void zoro_shift_iterate(zoro_link *link);
+ZORO_API int zoro_iterate_equals(const zoro_link *link, const double *saved);
 ZORO_API void zoro_clear_multipliers(zoro_link *link);
 ZORO_API void zoro_guess(zoro_link *link, const double *x, int same_x, const double *u, int same_u);
 ZORO_API void zoro_clip(const zoro_link *link, int k, int first, int count, double *values);
 ZORO_API void zoro_first_state(const zoro_link *link, double *x0);
+
+/* shift.c */
+/* The stage, up to `last`, whose interval holds the moment `time` after stage k; and the share of
+ * the way from its state to the next. */
+ZORO_API int zoro_stage_after(const zoro_link *link, int k, int last, double time, double *share);
+ZORO_API void zoro_shift_iterate(zoro_stepper *stepper, double time);
+/* The iterate has been put back to what it was before that shift. */
+ZORO_API void zoro_forget_last_shift(zoro_stepper *stepper);
 
 /* solver_memory.c */
 ZORO_API void zoro_choose_qp_start(const zoro_link *link, int first);

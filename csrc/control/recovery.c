@@ -41,11 +41,9 @@ ZORO_API int zoro_expects_failure(const zoro_stepper *stepper)
            !(stepper->time_limit < 2.0 * stepper->last_recovery);
 }
 
-static void start_from(zoro_stepper *stepper, const double *iterate, int shifted)
+static void start_from(zoro_stepper *stepper, const double *iterate)
 {
     zoro_load_iterate(stepper->link, iterate);
-    if (shifted)
-        zoro_shift_iterate(stepper->link);
     zoro_clear_solver_memory(stepper->link, 0);
 }
 
@@ -141,7 +139,7 @@ static zoro_status return_to_best(zoro_stepper *stepper)
     zoro_status status = ZORO_OK;
 
     if (best->linearization != stepper->link->linearizations) {
-        start_from(stepper, best->linearized_at, 0);
+        start_from(stepper, best->linearized_at);
         zoro_linearize(stepper);
         status = zoro_robustify(stepper, 1);
     }
@@ -168,7 +166,7 @@ static zoro_status search(zoro_stepper *stepper, zoro_status cause)
         choose(stepper, ZORO_RELAXED, breach);
     if (stepper->skips_qp && cause == ZORO_QP_FAILED && may_iterate(stepper, 0) &&
         !(relaxed && breach.size > DOUBTFUL_BREACH)) {
-        start_from(stepper, relaxed ? best->linearized_at : stepper->attempt, 0);
+        start_from(stepper, relaxed ? best->linearized_at : stepper->attempt);
         const zoro_status status = iterate_again(stepper);
         if (!status)
             choose(stepper, ZORO_SOLVED, (zoro_breach){.last_stage = -1});
@@ -207,8 +205,10 @@ ZORO_API zoro_status zoro_recover(zoro_stepper *stepper, zoro_status cause, int 
         zoro_load_iterate(stepper->link, stepper->saved_iterate);
         zoro_first_state(stepper->link, stepper->state);
         zoro_fall_back(stepper, stepper->state, u0);
-        if (shifted)
-            zoro_shift_iterate(stepper->link);
+        if (shifted) {
+            zoro_forget_last_shift(stepper);
+            zoro_shift_iterate(stepper, zoro_sample_time(stepper));
+        }
     } else {
         report->violation = best->breach.tightened;
         report->nominal_violation = best->breach.nominal;

@@ -10,6 +10,8 @@ static void lay_out_stepper(zoro_stepper *stepper, zoro_arena *arena)
     stepper->saved_x0 = ZORO_TAKE(arena, double, 2.0 * link->stage->nx);
     stepper->saved_data = ZORO_TAKE(arena, double, zoro_sample_data_size(stepper));
     stepper->state = ZORO_TAKE(arena, double, link->stage->nx);
+    stepper->shifts.origin = ZORO_TAKE(arena, double, zoro_iterate_size(link));
+    stepper->shifts.result = ZORO_TAKE(arena, double, zoro_iterate_size(link));
     stepper->predictor = zoro_take(arena, zoro_predictor_size(link));
 
     for (int k = 0; k <= link->problem.N; k++)
@@ -154,7 +156,9 @@ static zoro_status finish_step(zoro_stepper *stepper, const zoro_sample *sample,
     const zoro_link *link = stepper->link;
     if (stepper->recovers && zoro_is_recoverable(status))
         status = zoro_recover(stepper, status, shifted, u0);
-    if (zoro_end(stepper, sample, status) || stepper->report.outcome == ZORO_FALLBACK)
+    if (zoro_end(stepper, sample, status) && shifted)
+        zoro_forget_last_shift(stepper);
+    if (status || stepper->report.outcome == ZORO_FALLBACK)
         return status;
     for (int i = 0; i < link->stage->nu; i++)
         u0[i] = link->stage->ux[i];
@@ -171,7 +175,7 @@ ZORO_API zoro_status zoro_step(zoro_stepper *stepper, const zoro_sample *sample,
     const int shifts = stepper->shifts_itself &&
                        !(stepper->just_solved && starts_at_state(stepper, stepper->saved_iterate));
     if (shifts)
-        zoro_shift_iterate(stepper->link);
+        zoro_shift_iterate(stepper, zoro_sample_time(stepper));
     return finish_step(stepper, sample, zoro_iterate_once(stepper), shifts, u0);
 }
 
@@ -212,10 +216,18 @@ ZORO_API zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, doub
     return finish_step(stepper, &sample, status, 0, u0);
 }
 
+ZORO_API zoro_status zoro_shift_by(zoro_stepper *stepper, double time)
+{
+    if (!(time >= 0.0) || isinf(time))
+        return ZORO_BAD_ARGUMENT;
+    zoro_shift_iterate(stepper, time);
+    stepper->prepared = stepper->just_solved = 0;
+    return ZORO_OK;
+}
+
 ZORO_API void zoro_shift(zoro_stepper *stepper)
 {
-    zoro_shift_iterate(stepper->link);
-    stepper->prepared = stepper->just_solved = 0;
+    zoro_shift_by(stepper, zoro_sample_time(stepper));
 }
 
 ZORO_API void zoro_forget_plan(zoro_stepper *stepper)

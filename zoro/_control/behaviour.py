@@ -17,6 +17,7 @@ class Behaviour:
     shift: bool = False
     time_limit: float | None = None
     never_relax: Any = None
+    sample_time: float | None = None
 
     def __post_init__(self) -> None:
         if self.on_failure not in ("raise", "recover"):
@@ -27,6 +28,10 @@ class Behaviour:
             if isinstance(self.time_limit, bool) or seconds.size != 1 or not seconds.item() > 0:
                 raise ValueError(f"time_limit must be seconds above 0, not {self.time_limit!r}")
             checked["time_limit"] = seconds.item()
+        if self.sample_time is not None:
+            checked["sample_time"] = arrays.amount("sample_time", self.sample_time)
+            if not checked["sample_time"]:
+                raise ValueError("sample_time must be above 0, or None for the first interval")
         if self.never_relax is not None:
             checked["never_relax"] = check_tighten(self.never_relax, "never_relax")
         vars(self).update(checked)
@@ -38,6 +43,11 @@ class Behaviour:
     @property
     def seconds(self) -> float:
         return self.time_limit or math.inf
+
+    @property
+    def for_core(self) -> tuple[bool, bool, float, float]:
+        """The arguments of the binding's `set_behaviour`."""
+        return self.recovers, self.shift, self.seconds, self.sample_time or 0.0
 
     def warn_if_idle(self, *names: str) -> None:
         for name in names:

@@ -57,8 +57,10 @@ class ZoroSolver(Guarded, core.FastSolver):
             "lbx" also serves the same bound at the first and the last stage.
         time_limit: Seconds for one `step` or `feedback`. Recovery starts no QP that would overrun
             them, and takes the best control that it has. The step's own first QP always runs.
-        shift: Whether each `step` or `prepare` first moves the plan one stage on. A step from the
-            state of a `solve` just before it does not.
+        shift: Whether each `step` or `prepare` first moves the plan on by `sample_time`. A step
+            from the state of a `solve` just before it does not.
+        sample_time: The time between two steps, in the OCP's unit. By default it is the OCP's
+            first interval. `shift` and the fallback of recovery go by it.
         correction: None for plain zoRO. "backoff" adds each backoff's dependence on its own
             stage to the cost gradient. "adjoint" adds all of it, and so reaches the optimum of
             the whole tube problem.
@@ -89,13 +91,14 @@ class ZoroSolver(Guarded, core.FastSolver):
         never_relax: Mapping[str, Any] | None = None,
         time_limit: float | None = None,
         shift: bool = False,
+        sample_time: float | None = None,
         correction: Literal["backoff", "adjoint"] | None = None,
         updates: Iterable[Callable[["ZoroSolver"], object] | CUpdate] = (),
         build_dir: str | os.PathLike[str] | None = None,
         kernel: str | None = None,
     ) -> None:
         check_correction(correction)
-        behaviour = Behaviour(on_failure, shift, time_limit, never_relax)
+        behaviour = Behaviour(on_failure, shift, time_limit, never_relax, sample_time)
         updates = checked_updates(updates)
 
         solver: Any = ocp_or_solver
@@ -247,10 +250,18 @@ class ZoroSolver(Guarded, core.FastSolver):
             )
             self._stepper.initialize(states, controls)
 
-    def shift(self) -> None:
-        """Move the plan and its multipliers one stage on. The last state and control repeat."""
-        with self._stepper.replanning():
-            self._stepper.shift()
+    def shift(self, dt: float | None = None) -> None:
+        """Move the plan on by a time. Past its end, the last state and control repeat.
+
+        States are interpolated linearly. Controls, slacks and multipliers are those of the
+        interval that holds the new time. Shifts in a row add up to one shift by their sum.
+
+        Args:
+            dt: In the OCP's unit of time. By default `sample_time`.
+        """
+        with self._stepper.replanning() as link:
+            time = self._stepper.sample_time() if dt is None else arrays.amount("dt", dt)
+            link.require(self._stepper.shift(time))
 
     def reset(self, *arguments: int, **keywords: int) -> None:
         """acados's `reset`: zero the iterate. The tube and its inputs stay."""
@@ -330,6 +341,16 @@ class ZoroSolver(Guarded, core.FastSolver):
     @auto_shift.setter
     def auto_shift(self, value: bool) -> None:
         self._stepper.configure(shift=value)
+
+    @property
+    def sample_time(self) -> float:
+        """The time between two steps. It can be changed, and None restores the first interval."""
+        with self._stepper.following():
+            return self._stepper.sample_time()
+
+    @sample_time.setter
+    def sample_time(self, value: float | None) -> None:
+        self._stepper.configure(sample_time=value)
 
     @property
     def time_limit(self) -> float | None:

@@ -89,7 +89,7 @@ class Stepper(core.Stepper):
     def configure(self, **changes: Any) -> None:
         behaviour = dataclasses.replace(self.behaviour, **changes)
         with self.replanning() as link:
-            link.require(self.set_behaviour(behaviour.recovers, behaviour.shift, behaviour.seconds))
+            link.require(self.set_behaviour(*behaviour.for_core))
             self.behaviour = behaviour
 
     def adopt(self, link: TubeLink) -> None:
@@ -116,7 +116,7 @@ class Stepper(core.Stepper):
                 behaviour.recovers,
             )
         )
-        link.require(self.set_behaviour(behaviour.recovers, behaviour.shift, behaviour.seconds))
+        link.require(self.set_behaviour(*behaviour.for_core))
         for bound in firm_bounds:
             link.require(self.never_relax(*bound))
         self.dims = link.plan.dims

@@ -86,6 +86,9 @@ ZORO_API zoro_status zoro_stepper_create(zoro_link *link, const zoro_settings *s
 ZORO_API void zoro_stepper_destroy(zoro_stepper *stepper);
 ZORO_API void zoro_stepper_set_shifting(zoro_stepper *stepper,
                                         int shifts); /* before each preparation */
+/* The time between two steps, which shifts and the fallback go by. 0 is the first interval's. */
+ZORO_API zoro_status zoro_stepper_set_sample_time(zoro_stepper *stepper, double time);
+ZORO_API double zoro_sample_time(const zoro_stepper *stepper);
 ZORO_API const zoro_report *zoro_stepper_report(const zoro_stepper *stepper);
 /* Whether a step recovers from failures. Turning it on allocates, the first time. */
 ZORO_API zoro_status zoro_stepper_set_recovery(zoro_stepper *stepper, int recovers);
@@ -116,7 +119,8 @@ ZORO_API zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample 
 ZORO_API void zoro_keep_plan(zoro_stepper *stepper);
 ZORO_API void zoro_fall_back(zoro_stepper *stepper, const double *x, double *u0);
 
-/* Moves the plan and its multipliers one stage on. */
+/* Move the plan and its multipliers on: by a time of at least 0, or by the sample time. */
+ZORO_API zoro_status zoro_shift_by(zoro_stepper *stepper, double time);
 ZORO_API void zoro_shift(zoro_stepper *stepper);
 /* A fresh guess: x and u for every stage, or with `same` one for all. NULL is the present first
  * state, or zero within the control bounds. */

@@ -205,3 +205,16 @@ def test_plots_show_the_disturbances_reach():
         corners.max(axis=0), solver.get(6, "x") + solver.tube.backoff(6, "ubx")
     )
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("Qc", "G"), [(np.full(10, 0.05), [0, 1]), (0.05, [[0, 1]]), (0.05, np.tile([0, 1], (10, 1)))]
+)
+def test_a_true_density_comes_in_any_shape_that_the_tube_takes(Qc, G):
+    def under(W):
+        solver = solved(cart(W=zoro.Density([0.02], G=[[1], [1]])))
+        covariance = zoro.validate(solver, samples=20, W=W).covariance
+        return np.append(covariance, zoro.simulate(solver, [0, 0], 2, W=W).x)
+
+    expected = under(zoro.Density([[0.05]], G=[[0], [1]]))
+    np.testing.assert_allclose(under(zoro.Density(Qc, G)), expected, atol=1e-8)

@@ -17,7 +17,8 @@ class TrueNoise:
 
     def __init__(self, fitted: Plan, W: Any) -> None:
         self.continuous = isinstance(W, Density)
-        W, G = (W.Qc, W.G) if self.continuous else (W, None)
+        density = fitted.fitted_density(W) if self.continuous else None
+        W, G = (density.Qc, density.G) if density else (W, None)
         self.W = fitted.per_stage("W", fitted.matrices(Input.W, W))
         self.G = None if G is None else fitted.per_stage("G", fitted.matrices(Input.G, G))
 

@@ -141,13 +141,16 @@ class Plan:
         if isinstance(tau, Mapping):
             yield self._factors(Input.tau, tau)
 
+    def fitted_density(self, density: Density) -> Density:
+        """With its arrays in the shapes that this problem calls for."""
+        matrices = matrices_of(density, Qc=("N", "nw", "nw"), G=("N", "nx", "nw"))
+        changes = refitted(matrices, self._sizes | {"nw": self.nw[0]}) if self._uniform else {}
+        return density.replace(**changes) if changes else density
+
     def _density(self, density: Density) -> Iterator[Setting]:
         if not self.continuous:
             raise ValueError("W can be a Density only if the spec's W is one")
-        if self._uniform:
-            matrices = matrices_of(density, Qc=("N", "nw", "nw"), G=("N", "nx", "nw"))
-            changes = refitted(matrices, self._sizes | {"nw": self.nw[0]})
-            density = density.replace(**changes) if changes else density
+        density = self.fitted_density(density)
         yield self._setting(Input.W, density.Qc, given_shape(density, "Qc"), CONTINUOUS)
         if density.G is not None:
             yield self._setting(Input.G, density.G, given_shape(density, "G"))

@@ -55,7 +55,7 @@ def meddle(end):
     def before_step(solver, step, x):
         solver.set(4, "ubx", [0.9, 2.9])
         solver.tube.set_backoffs({(3, "ubx"): [0, 0.02], (5, "ubx"): [0.03, 0]})
-        solver.auto_shift = True
+        solver.auto_shift, solver.time_limit = True, 1e3
         if end and step == 2:
             raise end
 
@@ -81,7 +81,7 @@ def test_a_closed_loop_gives_every_input_back(own, gains, end):
                 check()
         else:
             assert not check().failures
-        assert (solver.on_failure, solver.auto_shift) == ("raise", False)
+        assert (solver.on_failure, solver.auto_shift, solver.time_limit) == ("raise", False, None)
         for found, expected in zip(answer(solver), before, strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 
@@ -153,6 +153,15 @@ def test_after_a_study_the_tube_belongs_to_the_plan_again():
     before = solver.tube.P
     zoro.study(solver, [0.0], 3, 1, reference=[-1.0, 0])
     np.testing.assert_allclose(solver.tube.P, before, rtol=1e-6)
+
+
+def test_after_a_study_the_fallback_follows_the_users_plan():
+    solver = solved(cart({"on_failure": "recover"}))
+    expected = solver.u[1] - K @ ([0.1, 1.5] - solver.x[1])
+    zoro.study(solver, [0.5, 0], 5, 1)
+    control = solver.step([0.1, 1.5], p=[1e300, 1e300, 1e300, 50])
+    assert solver.outcome == "fallback"
+    np.testing.assert_allclose(control, np.clip(expected, -20, 20), atol=1e-6)
 
 
 def test_a_solver_is_not_sent_to_another_process():

@@ -11,6 +11,8 @@ from .._native import core
 from .._spec import FIELDS, Array
 from .._tube import SavedInputs, entry_of
 
+_SETTINGS = ("time_limit", "auto_shift", "on_failure")
+
 
 def _stage_data(stepper: SpareStepper) -> dict[tuple[int, bytes], Array]:
     """The references, parameters and nominal bounds."""
@@ -29,9 +31,9 @@ def inputs_restored(solver: Any) -> Iterator[None]:
     with entry_of(solver) as entry:
         link, stepper = entry.require_tube(), SpareStepper(solver)
         inputs, data = SavedInputs(link), _stage_data(stepper)
-        behaviour, phase = None, None
+        settings, phase = {}, None
         if isinstance(solver, ZoroSolver):
-            behaviour = solver.on_failure, solver.auto_shift
+            settings = {name: getattr(solver, name) for name in _SETTINGS}
         elif entry.ocp is not None and entry.ocp.solver_options.nlp_solver_type == "SQP_RTI":
             phase = core.rti_phase(entry)
     try:
@@ -39,8 +41,9 @@ def inputs_restored(solver: Any) -> Iterator[None]:
     finally:
         with entry:
             if entry.usable() and entry.link is not None:  # `before_step` may do anything
-                if behaviour:
-                    solver.on_failure, solver.auto_shift = behaviour
+                for name, value in settings.items():
+                    if getattr(solver, name) != value:
+                        setattr(solver, name, value)
                 if phase is not None:
                     solver.options_set("rti_phase", phase)
                 with stepper.following():
@@ -64,3 +67,7 @@ def plan_restored(solver: Any) -> Iterator[None]:
                 if not stepper.run_prepare(None, None, None):
                     link.open()
                     link.close(not link.update())
+                if isinstance(solver, ZoroSolver) and solver.on_failure == "recover":
+                    # Recovery starts anew, with this plan as its fallback in place of the run's.
+                    solver.on_failure = "raise"
+                    solver.on_failure = "recover"

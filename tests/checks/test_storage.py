@@ -70,6 +70,26 @@ def test_a_file_can_be_read_without_zoro(results, tmp_path):
     np.testing.assert_array_equal(archive[document["result"]["fields"]["P"]["array"]], results[0].P)
 
 
+def test_a_file_has_the_lowest_version_that_holds_it(results, tmp_path):
+    def fields(value):
+        if isinstance(value, dict):
+            own = {(value["type"], name) for name in value.get("fields", ())}
+            return own | fields(list(value.values()))
+        return set().union(*map(fields, value)) if isinstance(value, list) else set()
+
+    def document(path):
+        with np.load(path) as archive:
+            return json.loads(archive["result.json"])
+
+    released = fields([document(path) for path in STORED.glob("*/*.zoro")])
+    nominal = zoro.study(tank, [0.0], 2, 1, baseline="nominal")
+    for result in (*results, nominal):
+        result.save(path := tmp_path / "result")
+        found, expected = document(path), {("Study", "nominal")} if result is nominal else set()
+        assert (found["version"], fields(found) - released) == (1 + len(expected), expected)
+    assert zoro.Study.load(path).baseline.nominal
+
+
 def test_damage_is_never_silent(results, tmp_path):
     results[0].save(path := tmp_path / "report")
     data, rng = path.read_bytes(), np.random.default_rng(0)
@@ -99,7 +119,7 @@ def rewritten(path, change, array=None):
 @pytest.mark.parametrize(
     ("change", "array", "message"),
     [
-        (lambda d: d.update(version=2), None, "version 2.*upgrade"),
+        (lambda d: d.update(version=3), None, "version 3.*upgrade"),
         (lambda d: d.update(format="other"), None, "not a file of zoro's"),
         (lambda d: d["result"].update(type="Study"), None, "holds a Study, not a Validation"),
         (lambda d: d["result"]["fields"].update(samples="9"), None, "Validation.samples"),

@@ -111,7 +111,7 @@ class Study(Storable):
     seeds: tuple[int, ...]
     runs: tuple[ClosedLoop, ...] = field(repr=False)
     baseline: "Study | None" = field(default=None, repr=False)
-    nominal: bool = field(default=False, repr=False)
+    nominal: bool = field(default=False, repr=False, metadata={"since": 2})
 
     @property
     def violation_rate(self) -> float:

@@ -1,6 +1,6 @@
 """The file format of results: a ZIP archive of one JSON document and NumPy's .npy arrays.
 
-`result.json` is {"format": "zoro", "version": 1, "result": value}. A value is JSON's null, boolean,
+`result.json` is {"format": "zoro", "version": n, "result": value}. A value is JSON's null, boolean,
 number or string; a JSON array, for a tuple; or an object that is one of
 
     {"type": class name, "fields": {name: value}}    a result, or a part of one
@@ -9,7 +9,8 @@ number or string; a JSON array, for a tuple; or an object that is one of
     {"list": [value]}
     {"map": {name: value}}
 
-Fields that a file lacks get their defaults. Any other change raises the version.
+Fields that a file lacks get their defaults. A new field names its version in its metadata, as
+"since", and is left out while it has its default. So a file has the lowest version that holds it.
 """
 
 import dataclasses
@@ -27,7 +28,7 @@ from typing import Any
 import numpy as np
 from typing_extensions import Self
 
-VERSION = 1
+VERSION = 2
 _DOCUMENT = "result.json"
 
 
@@ -59,7 +60,8 @@ class Storable(Record):
             path: The file's name, used as it is given. By convention it ends in ".zoro".
         """
         arrays: dict[str, bytes] = {}
-        document = {"format": "zoro", "version": VERSION, "result": _encode(self, arrays)}
+        result = _encode(self, arrays, versions := {1})
+        document = {"format": "zoro", "version": max(versions), "result": result}
         target = Path(os.path.realpath(_path(path)))
         partial = target.parent / f".zoro-{secrets.token_hex(8)}"
         try:
@@ -108,22 +110,26 @@ def _path(path: object) -> Path:
     return Path(path)
 
 
-def _encode(value: Any, arrays: dict[str, bytes]) -> Any:
+def _encode(value: Any, arrays: dict[str, bytes], versions: set[int]) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value)]
-        fields = {name: _encode(getattr(value, name), arrays) for name in names}
+        fields = {}
+        for field in dataclasses.fields(value):
+            item, since = getattr(value, field.name), field.metadata.get("since", 1)
+            if since == 1 or item != field.default:
+                fields[field.name] = _encode(item, arrays, versions)
+                versions.add(since)
         return {"type": type(value).__name__, "fields": fields}
     if isinstance(value, np.ndarray):
         np.save(buffer := io.BytesIO(), value, allow_pickle=False)
         arrays[name := f"arrays/{len(arrays)}.npy"] = buffer.getvalue()
         return {"array": name}
     if isinstance(value, tuple | list):
-        items = [_encode(item, arrays) for item in value]
+        items = [_encode(item, arrays, versions) for item in value]
         return items if isinstance(value, tuple) else {"list": items}
     if isinstance(value, dict):
-        return {"map": {name: _encode(item, arrays) for name, item in value.items()}}
+        return {"map": {name: _encode(item, arrays, versions) for name, item in value.items()}}
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
     return value

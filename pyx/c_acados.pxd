@@ -34,6 +34,7 @@ cdef extern from "zoro/link.h" nogil:
     zoro_status zoro_link_attach(zoro_link *link)
     void zoro_link_detach(zoro_link *link)
     zoro_link *zoro_link_of(const zoro_solver *solver)
+    int zoro_link_rti_phase(const zoro_link *link)
     bint zoro_link_stale(const zoro_link *link)
     void zoro_link_follow(zoro_link *link, const void *nlp_solver)
     void zoro_link_automate(zoro_link *link)

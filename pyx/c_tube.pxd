@@ -82,6 +82,7 @@ cdef extern from "zoro/adjoint.h" nogil:
     bint zoro_is_soft(const zoro_tube *tube, int row)
     const double *zoro_get_shifts(const zoro_tube *tube)
     zoro_disturbance_kind zoro_get_disturbance_kind(const zoro_tube *tube)
+    int zoro_get_riccati(const zoro_tube *tube, double *tau)
     int zoro_is_continuous(const zoro_tube *tube)
     void zoro_get(const zoro_tube *tube, zoro_input input, int stage, double *matrix)
     void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int *shape)

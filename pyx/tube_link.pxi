@@ -9,21 +9,6 @@ cdef enum:
     UNUSUAL = -1
 
 
-# acados can set this option, but not tell it.
-cdef extern from "acados_c/ocp_nlp_interface.h":
-    ctypedef struct ocp_nlp_solver:
-        void *opts
-
-cdef extern from "acados/ocp_nlp/ocp_nlp_sqp_rti.h":
-    ctypedef struct ocp_nlp_sqp_rti_opts:
-        int rti_phase
-
-
-def rti_phase(SolverEntry entry not None):
-    """Of a solver that is of type SQP_RTI."""
-    return (<ocp_nlp_sqp_rti_opts *> (<ocp_nlp_solver *> entry.solver.solver).opts).rti_phase
-
-
 cdef class TubeLink:
     cdef acados.zoro_link *pointer
     cdef c.zoro_tube *core
@@ -34,9 +19,6 @@ cdef class TubeLink:
     cdef readonly int open_calls
     cdef bint spoiled  # an inner call failed, and took the outer one's changes with it
     cdef readonly double size
-    # While the gains are Riccati's: the barrier, tau, and whether the rows have a tau of their own.
-    cdef readonly tuple riccati
-    cdef tuple kept_riccati
     cdef public bint gains_unseen  # keeps the fast paths shut until Python has seen Riccati's
 
     def __dealloc__(self):
@@ -77,9 +59,9 @@ cdef class TubeLink:
         self.open_calls -= 1
         if not succeeded:
             acados.zoro_link_revert(self.pointer)
-            self.spoiled, self.riccati = True, self.kept_riccati
+            self.spoiled = True
         if self.open_calls == 0:
-            self.spoiled, self.kept_riccati = False, self.riccati
+            self.spoiled = False
             c.zoro_accept(self.core)
 
     cdef inline int form_of(self, c.zoro_input input, cnp.ndarray array) noexcept:
@@ -108,8 +90,6 @@ cdef class TubeLink:
             return c.zoro_set(self.core, input, &number, c.ZORO_SCALAR)
         cdef cnp.ndarray array = as_plain(value) if input < 6 else None
         form = -1 if array is None else self.form_of(input, array)
-        if input == c.ZORO_K and form >= 0:
-            self.riccati = None
         return UNUSUAL if form < 0 else c.zoro_set(self.core, input, data(array), form)
 
     def set_quickly(self, int input, value):
@@ -117,14 +97,10 @@ cdef class TubeLink:
         return self.store(<c.zoro_input> input, value)
 
     def set(self, int input, cnp.ndarray values not None, int form):
-        if input == c.ZORO_K:
-            self.riccati = None
-        elif input == c.ZORO_TAU:
-            self.riccati = self.riccati[:2] + (True,)
         return c.zoro_set(self.core, <c.zoro_input> input, data(values), form)
 
     def use_riccati(self, int barrier, double tau):
-        self.riccati, self.gains_unseen = (barrier, tau, False), True
+        self.gains_unseen = True
         return c.zoro_use_riccati(self.core, barrier, tau)
 
     def use_disturbance(self, int kind, int width):
@@ -177,6 +153,9 @@ cdef class TubeLink:
     def attach(self):
         return acados.zoro_link_attach(self.pointer)
 
+    def rti_phase(self):
+        return acados.zoro_link_rti_phase(self.pointer)
+
     def detach(self):
         acados.zoro_link_detach(self.pointer)
 
@@ -210,6 +189,13 @@ cdef class TubeLink:
 
     def reserved(self):
         return c.zoro_reserved_bytes(self.core) if self.core != NULL else 0.0
+
+    @property
+    def riccati(self):
+        """The barrier and tau, or None if K is given. tau is negative if each row has its own."""
+        cdef double tau
+        barrier = c.zoro_get_riccati(self.core, &tau)
+        return None if barrier < 0 else (barrier, tau)
 
     def continuous(self):
         return bool(c.zoro_is_continuous(self.core))

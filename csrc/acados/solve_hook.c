@@ -135,6 +135,12 @@ static void hook_split_condensing(zoro_link *link)
 }
 #endif
 
+ZORO_API int zoro_link_rti_phase(const zoro_link *link)
+{
+    const ocp_nlp_sqp_rti_opts *opts = link->solver.opts;
+    return zoro_is_rti(link->config) ? (int)opts->rti_phase : 0;
+}
+
 typedef enum { LINEARIZES_ONLY, SOLVES_ONLY, DOES_BOTH } solve_kind;
 
 static solve_kind kind_of_solve(const zoro_link *link)

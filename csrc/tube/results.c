@@ -79,6 +79,12 @@ ZORO_API int zoro_is_soft(const zoro_tube *tube, int row)
     return tube->sides.overlap[row] > 0.0;
 }
 
+ZORO_API int zoro_get_riccati(const zoro_tube *tube, double *tau)
+{
+    *tau = tube->now.input[ZORO_TAU].trivial ? tube->now.tau : -1.0;
+    return tube->now.riccati ? tube->now.barrier : -1;
+}
+
 ZORO_API int zoro_is_continuous(const zoro_tube *tube)
 {
     return tube->now.continuous;

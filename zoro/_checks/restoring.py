@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._control import SpareStepper, ZoroSolver
-from .._native import core
 from .._spec import FIELDS, Array
 from .._tube import SavedInputs, entry_of
 
@@ -31,11 +30,8 @@ def inputs_restored(solver: Any) -> Iterator[None]:
     with entry_of(solver) as entry:
         link, stepper = entry.require_tube(), SpareStepper(solver)
         inputs, data = SavedInputs(link), _stage_data(stepper)
-        settings, phase = {}, None
-        if isinstance(solver, ZoroSolver):
-            settings = {name: getattr(solver, name) for name in _SETTINGS}
-        elif entry.ocp is not None and entry.ocp.solver_options.nlp_solver_type == "SQP_RTI":
-            phase = core.rti_phase(entry)
+        names, phase = _SETTINGS if isinstance(solver, ZoroSolver) else (), link.rti_phase()
+        settings = {name: getattr(solver, name) for name in names}
     try:
         yield
     finally:
@@ -44,7 +40,7 @@ def inputs_restored(solver: Any) -> Iterator[None]:
                 for name, value in settings.items():
                     if getattr(solver, name) != value:
                         setattr(solver, name, value)
-                if phase is not None:
+                if entry.link.rti_phase() != phase and not names:
                     solver.options_set("rti_phase", phase)
                 with stepper.following():
                     for key, values in _stage_data(stepper).items():

@@ -32,9 +32,11 @@ def _setting(link: TubeLink, which: Input) -> Call:
 def _gains(link: TubeLink) -> list[Call]:
     if link.riccati is None:
         return [_setting(link, Input.K)]
-    barrier, tau, by_row = link.riccati
+    barrier, tau = link.riccati
     calls = [_setting(link, Input.weight), _setting(link, Input.weight_e)]
-    return [*calls, ("use_riccati", barrier, tau), *[_setting(link, Input.tau)] * by_row]
+    if tau < 0:  # each row has its own
+        return [*calls, ("use_riccati", barrier, 0.0), _setting(link, Input.tau)]
+    return [*calls, ("use_riccati", barrier, tau)]
 
 
 def _disturbance(link: TubeLink) -> list[Call]:

@@ -46,6 +46,8 @@ ZORO_API void zoro_link_detach(zoro_link *link);
 ZORO_API void zoro_link_automate(zoro_link *link);
 ZORO_API int zoro_link_is_automatic(const zoro_link *link);
 ZORO_API zoro_status zoro_link_failure(const zoro_link *link);
+/* The option that acados can set but not tell; 0 for a solver that has no phases. */
+ZORO_API int zoro_link_rti_phase(const zoro_link *link);
 
 /* The link that is attached to this solver, if any. */
 ZORO_API zoro_link *zoro_link_of(const zoro_solver *solver);

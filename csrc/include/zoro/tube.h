@@ -147,6 +147,8 @@ ZORO_API const double *zoro_get_shifts(const zoro_tube *tube);
 ZORO_API zoro_disturbance_kind zoro_get_disturbance_kind(const zoro_tube *tube);
 ZORO_API int zoro_is_soft(const zoro_tube *tube, int row);
 ZORO_API int zoro_is_continuous(const zoro_tube *tube); /* whether W is a density now */
+/* The Riccati pass's barrier, or -1 if K is given. `tau` is negative if each row has its own. */
+ZORO_API int zoro_get_riccati(const zoro_tube *tube, double *tau);
 ZORO_API int zoro_from_model(const zoro_tube *tube, zoro_input input);
 ZORO_API const double *zoro_get_deviations(const zoro_tube *tube); /* sqrt(j P j') per row */
 ZORO_API unsigned long long zoro_update_count(const zoro_tube *tube);

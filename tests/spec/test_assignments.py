@@ -1,8 +1,11 @@
 """Assigning to one of our names takes effect or raises, and other names are the user's."""
 
+import _thread
 import ctypes
 import functools
 import inspect
+import operator
+import queue
 
 import numpy as np
 import pytest
@@ -150,6 +153,9 @@ def test_writing_into_a_copy_that_nobody_keeps_raises(names, statement):
         "log = {}; log[0], log[1] = solver.x, solver.u; a, log[2] = solver.u[:2]",
         "log = {}; log[solver.x[0, 0]] = log[1] = solver.x",
         "log = {}; log[1 if log else 2] = solver.x, 1 if log else 2; log[0] = 1",
+        "counts = {solver.x[1, 0]: 0}; counts[solver.x[1, 0]] += 1",
+        "sums = {tube.P[1, 0, 0]: 0}; sums[tube.P[1][0][0]] -= solver.u[0]",
+        "k = 0; (x := solver.x)[k] = 1",
         "a = b = 1; assert not solver.x[0, 0] < a < b",
         "assert type(solver.x) is type(tube.P) is np.ndarray and solver.x.flags.writeable",
     ],
@@ -157,3 +163,10 @@ def test_writing_into_a_copy_that_nobody_keeps_raises(names, statement):
 def test_a_copy_that_is_kept_is_a_plain_array_of_the_users(names, statement):
     exec(statement, names)
     exec(f"def in_a_function():\n    {statement}\nin_a_function()", names)
+
+
+def test_a_caller_without_a_python_frame_gets_its_copy(names):
+    """As a program in C or Julia does. Here a thread runs nothing but built-in functions."""
+    found, read = queue.SimpleQueue(), operator.attrgetter("x", "tube.P")
+    _thread.start_new_thread(list, (map(found.put, map(read, [names["solver"]])),))
+    np.testing.assert_array_equal(found.get(timeout=20)[1], names["tube"].P)

@@ -59,8 +59,8 @@ class Guarded:
 
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_") and _would_be_lost(self, name, value):
-            kind = _our_class(self)
-            if kind is type(self) or sys._getframe(1).f_locals.get("self") is not self:
+            kind, caller = _our_class(self), sys._getframe().f_back
+            if kind is type(self) or not caller or caller.f_locals.get("self") is not self:
                 what = "a method" if callable(getattr(kind, name, None)) else "no setting"
                 way = _ways(kind).get(name, "")
                 raise AttributeError(
@@ -97,7 +97,7 @@ def copied(getter: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
 
     @functools.wraps(getter)
     def read(thing: Any) -> _Value:
-        if core.writes_into_result(sys._getframe(1)):
+        if core.writes_into_result(sys._getframe().f_back):
             raise lost_write(thing, getter.__name__)
         return getter(thing)
 

@@ -27,6 +27,7 @@ Estimator: TypeAlias = Callable[
     [Array, Array | None, np.random.Generator], tuple[ArrayLike, ArrayLike | None] | ArrayLike
 ]
 Baseline: TypeAlias = bool | Literal["nominal"]
+BeforeStep: TypeAlias = Callable[[Any, int, Array], object]
 Before: TypeAlias = Callable[[int], object]
 Reference: TypeAlias = ArrayLike | Callable[[int], Mapping[str, Any] | ArrayLike]
 
@@ -116,7 +117,7 @@ class Loop:
     noise: Noise = "gaussian"
     W: ArrayLike | Density | None = None
     iterations: int = 1
-    before_step: Callable[[Any, int, Array], object] | None = None
+    before_step: BeforeStep | None = None
     plant: OwnPlant | None = None
     estimator: Estimator | None = None
     reference: Reference | None = None
@@ -216,7 +217,7 @@ def simulate(
     noise: Noise = "gaussian",
     W: ArrayLike | Density | None = None,
     iterations: int = 1,
-    before_step: Callable[[Any, int, Array], object] | None = None,
+    before_step: BeforeStep | None = None,
     plant: OwnPlant | None = None,
     estimator: Estimator | None = None,
     reference: Reference | None = None,

@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from .._native import Progress, showing_progress
-from .._spec import Array, Density, arrays
-from .closed_loop import Baseline, Before, Estimator, Loop, OwnPlant, Reference
+from .._spec import Density, arrays
+from .closed_loop import Baseline, Before, BeforeStep, Estimator, Loop, OwnPlant, Reference
 from .controllers import Solver, is_solver, tube_of
 from .noise import Noise
 from .restoring import plan_restored
@@ -94,7 +94,7 @@ def study(
     noise: Noise = "gaussian",
     W: ArrayLike | Density | None = None,
     iterations: int = 1,
-    before_step: Callable[[Any, int, Array], object] | None = None,
+    before_step: BeforeStep | None = None,
     plant: OwnPlant | None = None,
     estimator: Estimator | None = None,
     reference: Reference | None = None,

@@ -125,17 +125,17 @@ class Validation(Storable):
 
     Attributes:
         constraints: A `ConstraintCheck` for each finite, tightened bound at each stage.
-        x: (N + 1, nx), the plan.
-        mean: (N + 1, nx), the mean of the rollouts.
-        P: (N + 1, nx, nx), the tube.
-        covariance: (N + 1, nx, nx), the covariance of the rollouts. Unlike `P`, it includes the
+        x (Array): The plan, (N + 1, nx).
+        mean (Array): The mean of the rollouts, (N + 1, nx).
+        P (Array): The tube, (N + 1, nx, nx).
+        covariance (Array): That of the rollouts, (N + 1, nx, nx). Unlike `P`, it includes the
             scatter that a bounded `disturbance` causes.
         samples: The number of rollouts.
         unprotected: A `ConstraintCheck` for each bound that is not tightened and was broken. The
             verdict does not count these, since the spec asks nothing of them.
         joint_rate: The share of rollouts that broke any tightened bound at any stage.
         joint_interval: Its confidence interval.
-        predicted_mean: (N + 1, nx), the mean that a tube of order 2 predicts; otherwise None.
+        predicted_mean (Array | None): The mean that a tube of order 2 predicts, (N + 1, nx).
         lost: The number of rollouts that the model could not follow to the end.
         bounded: Whether all noise that was drawn is bounded.
         noise: The kind of noise, as given to `validate`.

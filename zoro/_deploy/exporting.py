@@ -7,7 +7,7 @@ import re
 import string
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,6 +25,11 @@ from .._native import ROOT, SOURCES, build_info
 from .embedding import embed
 from .folder import renew
 from .record import digest, read_record
+
+if TYPE_CHECKING:
+    from acados_template import AcadosOcp, ZoroDescription
+
+    from .._spec import TubeSpec
 
 _RECORD = "zoro_export.json"
 # The code is generated under this name and then renamed, since CasADi refuses some C identifiers.
@@ -124,7 +129,13 @@ def _project(generated: Path, name: str, values: dict[str, object]) -> dict[str,
     return files
 
 
-def export(ocp: Any, spec: Any, folder: str | os.PathLike[str], *, shift: bool = False) -> Path:
+def export(
+    ocp: "AcadosOcp",
+    spec: "TubeSpec | ZoroDescription | None",
+    folder: str | os.PathLike[str],
+    *,
+    shift: bool = False,
+) -> Path:
     """Write a CMake project with the solver, its automatic tube, and a closed loop in C.
 
     The folder can be moved, and builds with no Python and no variable. Its header,

@@ -124,7 +124,7 @@ def ellipses(
     *,
     gamma: float | None = None,
     ax: Axes | None = None,
-    color: Any = "C0",
+    color: str | tuple[float, float, float] | tuple[float, float, float, float] = "C0",
     label: str | None = None,
     constraints: bool = True,
 ) -> Axes:

@@ -18,15 +18,10 @@ def _setting(link: TubeLink, which: Input) -> Call:
     form = CONTINUOUS if which == Input.W and link.continuous() else MATRIX
     if link.from_model(which):
         return "set", which, np.zeros(0), form | FROM_MODEL
-    first, stages = link.input(which, 0), range(1 if which in _ONCE else link.plan.N)
-    if all(np.array_equal(link.input(which, k), first) for k in stages[1:]):
-        return "set", which, first, form
-    return (
-        "set",
-        which,
-        np.concatenate([link.input(which, k).ravel() for k in stages]),
-        form | STAGEWISE,
-    )
+    values = [link.input(which, k) for k in range(1 if which in _ONCE else link.plan.N)]
+    if all(np.array_equal(value, values[0]) for value in values):
+        return "set", which, values[0], form
+    return "set", which, np.concatenate([value.ravel() for value in values]), form | STAGEWISE
 
 
 def _gains(link: TubeLink) -> list[Call]:
@@ -97,11 +92,9 @@ class SavedInputs:
 def without_fixed_backoffs(link: TubeLink) -> Iterator[None]:
     """Those that gamma does not scale: the user's own, and a disturbance's."""
     own, disturbed = link.input(Input.backoff, 0), link.disturbance_kind()
-    saved = [("set_row_backoffs", own), *(_disturbance(link) if disturbed else ())]
+    saved, none = (_disturbance(link), _no_disturbance(link)) if disturbed else ([], [])
     try:
-        _change(
-            link, [("set_row_backoffs", 0 * own), *(_no_disturbance(link) if disturbed else ())]
-        )
+        _change(link, [("set_row_backoffs", 0 * own), *none])
         yield
     finally:
-        _change(link, saved)
+        _change(link, [("set_row_backoffs", own), *saved])

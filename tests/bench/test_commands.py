@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from tools import TESTS
 
 import zoro
 from zoro.bench._experiments import kernel
@@ -78,6 +79,18 @@ def test_info_and_mistakes(tmp_path):
     ]:
         done = call(*arguments)
         assert done.returncode and message in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_report_has_the_keys_and_types_of_the_second_release(capfd):
+    def layout(report):
+        parts = [report, report["environment"], *report["results"]["info"][:1]]
+        return {
+            (i, key, type(value)) for i, part in enumerate(parts) for key, value in part.items()
+        }
+
+    assert main(["info", "--json"]) == 0
+    stored = json.loads((TESTS / "stored" / "5263490" / "info.json").read_text())
+    assert layout(stored) <= layout(json.loads(capfd.readouterr().out))
 
 
 def test_ctrl_c_is_clean(tmp_path):

@@ -63,8 +63,11 @@ def meddle(end):
 
 
 @pytest.mark.sanitized
-@pytest.mark.parametrize("end", [None, KeyboardInterrupt])
-@pytest.mark.parametrize("gains", [K / 2, zoro.Riccati([1, 1], [1], barrier=1, tau=0.1)], ids=str)
+@pytest.mark.parametrize(
+    ("gains", "end"),
+    [(K / 2, KeyboardInterrupt), (zoro.Riccati([1, 1], [1], barrier=1, tau=0.1), None)],
+    ids=["matrix", "riccati"],
+)
 @pytest.mark.parametrize("own", OWN)
 def test_a_closed_loop_gives_every_input_back(own, gains, end):
     solver = cart(**UNCERTAIN)

@@ -68,6 +68,7 @@ def test_a_refusal_names_the_right_way(names, target, way):
 
 def test_every_keyword_of_the_solver_is_refused_or_is_a_setting(names):
     solver, accepted = names["solver"], set()
+    solver.on_failure = "recover"
     for call in (zoro.ZoroSolver, solver.step, solver.solve, solver.predict, zoro.TubeSpec):
         for name in inspect.signature(call).parameters:
             try:
@@ -75,7 +76,7 @@ def test_every_keyword_of_the_solver_is_refused_or_is_a_setting(names):
             except AttributeError:
                 continue
             accepted.add(name)
-    assert accepted == {"on_failure"}
+    assert accepted == {"on_failure", "time_limit", "sample_time"}
 
 
 def test_every_call_takes_all_of_the_tubes_inputs():

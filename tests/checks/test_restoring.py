@@ -55,7 +55,7 @@ def meddle(end):
     def before_step(solver, step, x):
         solver.set(4, "ubx", [0.9, 2.9])
         solver.tube.set_backoffs({(3, "ubx"): [0, 0.02], (5, "ubx"): [0.03, 0]})
-        solver.auto_shift, solver.time_limit = True, 1e3
+        solver.auto_shift, solver.time_limit, solver.sample_time = True, 1e3, 0.05
         if end and step == 2:
             raise end
 
@@ -73,7 +73,7 @@ def test_a_closed_loop_gives_every_input_back(own, gains, end):
     solver = cart(**UNCERTAIN)
     solver.step([0.1, 0], yref=[1.5, 0, 0], p=[1, 1.1, 0.2, 30], **OWN[own])
     solver.tube.set_backoffs({(3, "ubx"): [0.01, 0]})
-    before = answer(solver)
+    before, sample_time = answer(solver), solver.sample_time
     options = {"before_step": meddle(end), "reference": lambda step: OTHER | {"K": gains}}
     for check in (
         lambda: zoro.simulate(solver, X0, 4, **options),
@@ -85,6 +85,7 @@ def test_a_closed_loop_gives_every_input_back(own, gains, end):
         else:
             assert not check().failures
         assert (solver.on_failure, solver.auto_shift, solver.time_limit) == ("raise", False, None)
+        assert solver.sample_time == sample_time
         for found, expected in zip(answer(solver), before, strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 

@@ -233,8 +233,9 @@ def simulate(
     errors of your own `plant`, `estimator`, `reference` and `before_step`.
 
     However the run ends, the solver gets back its tube's inputs, its references, parameters and
-    nominal bounds, and its `on_failure`, `auto_shift`, `time_limit` and `rti_phase`. Anything else
-    that your `before_step` sets stays, such as a cost weight. The plan is that of the last step.
+    nominal bounds, and its `on_failure`, `auto_shift`, `time_limit`, `sample_time` and `rti_phase`.
+    Anything else that your `before_step` sets stays, such as a cost weight. The plan is that of the
+    last step.
 
     The bounds are the nominal ones along the path, as they stand at stage 1 at each step, with the
     control bounds of stage 0. A parameter that changes at stage 0 during the run, such as a moving

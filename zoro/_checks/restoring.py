@@ -10,7 +10,7 @@ from .._control import SpareStepper, ZoroSolver
 from .._spec import FIELDS, Array
 from .._tube import SavedInputs, entry_of
 
-_SETTINGS = ("time_limit", "auto_shift", "on_failure")
+_SETTINGS = ("time_limit", "sample_time", "auto_shift", "on_failure")
 
 
 def _stage_data(stepper: SpareStepper) -> dict[tuple[int, bytes], Array]:

@@ -64,7 +64,7 @@ static inline double *zoro_law(const zoro_regulator *r, int k)
 typedef struct {
     double *path;  /* per stage: the regulator's step, within the controls' bounds */
     double **size; /* per stage: how far each variable is likely to move; 0 if nothing moves it */
-    double *sizes, *amplitude, *point;
+    double *sizes, *amplitude, *extent, *point;
     int stride;
 } zoro_scales;
 
@@ -73,6 +73,12 @@ ZORO_API void zoro_lay_out_scales(zoro_scales *s, const zoro_link *link, zoro_ar
 ZORO_API void zoro_find_scales(zoro_stepper *stepper);
 /* How far a bound's value is likely to move. */
 ZORO_API double zoro_row_size(const zoro_scales *s, const zoro_stage_bounds *bounds, int at);
+/* Sizes are vast where the path runs away, as it does on an unstable plant. So a result is also
+ * judged by extents: how far each variable moves in these steps, and along the plan they give. */
+ZORO_API void zoro_find_extents(zoro_scales *s, const zoro_link *link,
+                                const struct blasfeo_dvec *steps);
+/* The same for a bound's value, and no less than its backoffs. */
+ZORO_API double zoro_row_extent(const zoro_scales *s, const zoro_stage_bounds *bounds, int at);
 /* After this step of the stage's (u, x): the distance to a nominal bound; negative past it. */
 ZORO_API double zoro_room(const zoro_stage_bounds *bounds, int side, int at, const double *step);
 ZORO_API double zoro_backoff_at(const zoro_stage_bounds *bounds, int side, int at);
@@ -83,6 +89,11 @@ ZORO_API void zoro_respond(const zoro_stage *s, const double *ux, const double *
 static inline double *zoro_path(const zoro_scales *s, int k)
 {
     return s->path + (size_t)k * s->stride;
+}
+
+static inline double *zoro_extents(const zoro_scales *s, int k)
+{
+    return s->extent + (s->size[k] - s->sizes);
 }
 
 /* ---- relaxation.c ---- */

@@ -7,6 +7,7 @@
 #include "relaxed_rows.h"
 
 #define FAR_PAST 1e3 /* a bound that is passed by more sizes takes its unit from that */
+#define ROUNDING 1e-13
 
 ZORO_API void zoro_lay_out_relaxed_rows(zoro_relaxed_rows *r, const zoro_link *link,
                                         zoro_arena *arena)
@@ -182,10 +183,19 @@ ZORO_API void zoro_list_relaxed_rows(zoro_relaxed_rows *r, const zoro_stepper *s
     }
 }
 
-ZORO_API int zoro_measure_breach(const zoro_stepper *stepper, const struct blasfeo_dvec *steps,
+/* A plan may pass a bound by this much through rounding and the QP's tolerance alone. */
+static double negligible(const zoro_scales *scales, const zoro_stage_bounds *bounds, int at,
+                         double unit)
+{
+    return ZORO_NEGLIGIBLE * fmin(unit, zoro_row_extent(scales, bounds, at)) +
+           ROUNDING * (unit + fabs(zoro_constraint_value(bounds, at)));
+}
+
+ZORO_API int zoro_measure_breach(zoro_stepper *stepper, const struct blasfeo_dvec *steps,
                                  double reach, zoro_breach *breach)
 {
-    const zoro_scales *scales = &stepper->scales;
+    zoro_scales *scales = &stepper->scales;
+    zoro_find_extents(scales, stepper->link, steps);
     *breach = (zoro_breach){.last_stage = -1};
     for (int k = 0; k <= stepper->link->problem.N; k++) {
         const zoro_stage_bounds *bounds = stepper->link->bounds + k;
@@ -201,12 +211,13 @@ ZORO_API int zoro_measure_breach(const zoro_stepper *stepper, const struct blasf
                 const double room = zoro_room(bounds, side, at, zoro_path(scales, k));
                 if (reach < ZORO_FAR_AWAY && (past > 0.0 ? room : room - backoff) >= reach * unit)
                     return 0;
-                if (past + backoff > ZORO_NEGLIGIBLE * unit) {
+                const double least = negligible(scales, bounds, at, unit);
+                if (past + backoff > least) {
                     breach->tightened = fmax(breach->tightened, past + backoff);
                     breach->size = fmax(breach->size, (past + backoff) / unit);
                     breach->last_stage = k;
                 }
-                if (past > ZORO_NEGLIGIBLE * unit) {
+                if (past > least) {
                     breach->nominal = fmax(breach->nominal, past);
                     breach->later_sum += k ? past / unit : 0.0;
                 }

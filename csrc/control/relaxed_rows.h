@@ -42,7 +42,7 @@ ZORO_API double zoro_gradient_at(const ocp_qp_in *qp, int k, int i, const double
 ZORO_API void zoro_list_relaxed_rows(zoro_relaxed_rows *r, const zoro_stepper *stepper,
                                      double reach, int all_may_give);
 /* Returns 0 if these steps of each stage's (u, x) pass a bound that was left out. */
-ZORO_API int zoro_measure_breach(const zoro_stepper *stepper, const struct blasfeo_dvec *steps,
+ZORO_API int zoro_measure_breach(zoro_stepper *stepper, const struct blasfeo_dvec *steps,
                                  double reach, zoro_breach *breach);
 
 #endif

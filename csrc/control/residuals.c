@@ -17,8 +17,11 @@ typedef struct {
     double plain, scaled;
 } leftover;
 
-static void note_leftover(leftover *most, double amount, double size)
+/* A small amount may be the QP solver's own error, which a plan at rest has too. */
+static void note_leftover(leftover *most, double amount, double size, double extent)
 {
+    if (amount > QP_TOLERANCE)
+        size = fmin(size, extent);
     if (!(amount <= 0.0))
         *most = (leftover){fmax(most->plain, amount), fmax(most->scaled, amount / size)};
 }
@@ -33,18 +36,20 @@ ZORO_API int zoro_is_nearly_feasible(zoro_stepper *stepper, const ocp_qp_out *re
     double narrowest = INFINITY;
 
     zoro_find_scales(stepper);
+    zoro_find_extents(s, link, result->ux);
     for (int k = 0; k <= link->problem.N; k++) {
         const zoro_stage_bounds *bounds = link->bounds + k;
         const zoro_stage *stage = link->stage + k;
         const double *step = result->ux[k].pa;
         for (int at = 0; at < bounds->count; at++) {
             const double size = zoro_row_size(s, bounds, at);
+            const double extent = zoro_row_extent(s, bounds, at);
             const double lower = zoro_room(bounds, 0, at, step);
             const double upper = zoro_room(bounds, 1, at, step);
             if (zoro_slack_of(bounds, at) >= 0 || zoro_is_given_state(bounds, at))
                 continue;
-            note_leftover(&most, zoro_backoff_at(bounds, 0, at) - lower, size);
-            note_leftover(&most, zoro_backoff_at(bounds, 1, at) - upper, size);
+            note_leftover(&most, zoro_backoff_at(bounds, 0, at) - lower, size, extent);
+            note_leftover(&most, zoro_backoff_at(bounds, 1, at) - upper, size, extent);
             if (lower + upper > size)
                 narrowest = fmin(narrowest, (lower + upper) / size);
             else if (lower + upper > 0.0)
@@ -55,8 +60,8 @@ ZORO_API int zoro_is_nearly_feasible(zoro_stepper *stepper, const ocp_qp_out *re
         zoro_respond(stage, step, link->memory->qp_in->b[k].pa, s->point);
         for (int i = stage[1].nu; i < stage[1].nu + stage[1].nx; i++)
             if (s->size[k + 1][i] > 0.0)
-                note_leftover(&most, fabs(s->point[i] - result->ux[k + 1].pa[i]),
-                              s->size[k + 1][i]);
+                note_leftover(&most, fabs(s->point[i] - result->ux[k + 1].pa[i]), s->size[k + 1][i],
+                              zoro_extents(s, k + 1)[i]);
     }
     *violation = most.plain;
     /* At rest the sizes shrink to nothing, while a QP solver's errors do not. Small ones then count

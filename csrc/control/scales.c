@@ -20,6 +20,7 @@ ZORO_API void zoro_lay_out_scales(zoro_scales *s, const zoro_link *link, zoro_ar
     s->path = ZORO_TAKE(arena, double, stages * s->stride);
     s->sizes = ZORO_TAKE(arena, double, stages * s->stride);
     s->amplitude = ZORO_TAKE(arena, double, stages * s->stride);
+    s->extent = ZORO_TAKE(arena, double, stages * s->stride);
     s->point = ZORO_TAKE(arena, double, 2.0 * s->stride);
     s->size = ZORO_TAKE(arena, double *, stages);
     for (int k = 0; s->size && k <= link->problem.N; k++)
@@ -57,14 +58,44 @@ ZORO_API double zoro_backoff_at(const zoro_stage_bounds *bounds, int side, int a
     return 0.0;
 }
 
-ZORO_API double zoro_row_size(const zoro_scales *s, const zoro_stage_bounds *bounds, int at)
+/* How far a bound's value can move, if each of (u, x) moves this far. */
+static double movement_of_row(const zoro_stage_bounds *bounds, int at, const double *movement)
 {
     const zoro_stage *stage = bounds->link->stage + bounds->k;
     const int boxes = bounds->dims.nbu + bounds->dims.nbx;
-    double size = at < boxes ? s->size[bounds->k][ZORO_MODEL(bounds, idxb)[at]] : 0.0;
+    double sum = at < boxes ? movement[ZORO_MODEL(bounds, idxb)[at]] : 0.0;
     for (int i = 0; at >= boxes && i < stage->nu + stage->nx; i++)
-        size += fabs(BLASFEO_DMATEL(stage->DCt, i, at - boxes)) * s->size[bounds->k][i];
-    return size;
+        sum += fabs(BLASFEO_DMATEL(stage->DCt, i, at - boxes)) * movement[i];
+    return sum;
+}
+
+ZORO_API double zoro_row_size(const zoro_scales *s, const zoro_stage_bounds *bounds, int at)
+{
+    return movement_of_row(bounds, at, s->size[bounds->k]);
+}
+
+ZORO_API double zoro_row_extent(const zoro_scales *s, const zoro_stage_bounds *bounds, int at)
+{
+    return fmax(movement_of_row(bounds, at, zoro_extents(s, bounds->k)),
+                zoro_backoff_at(bounds, 0, at) + zoro_backoff_at(bounds, 1, at));
+}
+
+ZORO_API void zoro_find_extents(zoro_scales *s, const zoro_link *link,
+                                const struct blasfeo_dvec *steps)
+{
+    memset(s->extent, 0, sizeof(double) * (link->problem.N + 1) * s->stride);
+    for (int k = 0; k <= link->problem.N; k++) {
+        const zoro_stage *stage = link->stage + k;
+        double *extent = zoro_extents(s, k);
+        for (int i = 0; i < stage->nu + stage->nx; i++) {
+            if (continues_phase(link, k)) {
+                const int before = i + stage[-1].nu - stage->nu;
+                extent[i] += fabs(stage->ux[i] - stage[-1].ux[before] + steps[k].pa[i] -
+                                  steps[k - 1].pa[before]);
+            }
+            extent[i] = fmax(extent[i], fabs(steps[k].pa[i]));
+        }
+    }
 }
 
 /* Whether this is a bound that fixes one of the first states. */

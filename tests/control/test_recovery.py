@@ -225,3 +225,25 @@ def test_the_error_names_the_likely_cause():
     with pytest.raises(zoro.QPError, match="NaN or infinity at stage 3") as caught:
         solver.step([0.0, 0.0])
     assert caught.value.stage == 3
+
+
+def upright(on_failure, **options):
+    """So unstable that it falls at once without the wall, which the target lies far behind."""
+    spec = swinging(W=[1e-9, 1e-9], K=[[300.0, 17.0]])
+    solver = zoro.ZoroSolver(pendulum(**options), spec, on_failure=on_failure)
+    for k in range(1, solver.N):
+        solver.set(k, "ubx", [0.05])
+    return solver, {"p": [-0.035], "yref": [30.0, 0, 0], "yref_e": [0.0, 0]}
+
+
+def test_a_plant_that_could_run_away_hides_no_violation():
+    solver, sample = upright("recover")
+    solver.initialize([0.12, 0.0])
+    solver.step([0.12, 0.0], **sample)
+    assert solver.outcome == "relaxed" and solver.x[1, 0] > 0.06
+    assert solver.nominal_violation == pytest.approx(solver.x[1, 0] - 0.05, abs=1e-4)
+
+    solver, sample = upright("raise", qp_solver_iter_max=8)
+    solver.initialize([0.12, 0.0])
+    with pytest.raises(zoro.QPError):
+        solver.step([0.12, 0.0], **sample)

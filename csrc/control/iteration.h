@@ -41,8 +41,8 @@ struct zoro_stepper {
     double *projection;  /* two vectors of the first stage's nu */
     char *never_relaxed; /* per stage and side, `most_bounds` apart */
     int most_bounds, any_never_relaxed;
-    int skips_qp, keeps_sizes;
-    double time_limit, first_attempt, last_recovery; /* seconds */
+    int skips_qp, keeps_sizes, lacked_time;
+    double time_limit, first_attempt; /* seconds; the last failed attempt that was not skipped */
 
     /* While acados runs. */
     zoro_status withheld; /* why the QP is only assembled, or ZORO_OK */

@@ -31,14 +31,16 @@ ZORO_API int zoro_is_recoverable(zoro_status status)
     }
 }
 
-/* Whether the last plan passes a bound that still lies ahead, so that the user's QP can be skipped.
- * Not under a time limit, which may leave room for that QP alone. */
+/* Whether to begin with the relaxed QP: the last plan passes a bound that still lies ahead, or the
+ * user's QP has failed and left no time for another. */
 ZORO_API int zoro_expects_failure(const zoro_stepper *stepper)
 {
     const zoro_candidate *last = &stepper->best;
+    if (last->outcome == ZORO_FALLBACK)
+        return stepper->recovers && stepper->lacked_time &&
+               stepper->time_limit > zoro_usual_seconds(stepper->relaxation);
     return stepper->recovers && stepper->has_plan && last->outcome == ZORO_RELAXED &&
-           last->breach.last_stage > 1 && last->breach.size > DOUBTFUL_BREACH &&
-           !(stepper->time_limit < 2.0 * stepper->last_recovery);
+           last->breach.last_stage > 1 && last->breach.size > DOUBTFUL_BREACH;
 }
 
 static void start_from(zoro_stepper *stepper, const double *iterate)
@@ -97,6 +99,12 @@ static int may_iterate(const zoro_stepper *stepper, int times)
 {
     return stepper->report.qps + 2 <= ZORO_MOST_QPS &&
            zoro_time_left(stepper) > (times + 1) * stepper->first_attempt;
+}
+
+/* The same for a QP that was skipped. If it is feasible, it is no slower than the relaxed one. */
+static int may_make_up(const zoro_stepper *stepper)
+{
+    return !stepper->report.qps || zoro_time_left(stepper) > stepper->mark - stepper->start;
 }
 
 static zoro_status iterate_again(zoro_stepper *stepper)
@@ -164,7 +172,7 @@ static zoro_status search(zoro_stepper *stepper, zoro_status cause)
     zoro_clear_solver_memory(stepper->link, 0);
     if (relaxed)
         choose(stepper, ZORO_RELAXED, breach);
-    if (stepper->skips_qp && cause == ZORO_QP_FAILED && may_iterate(stepper, 0) &&
+    if (stepper->skips_qp && cause == ZORO_QP_FAILED && may_make_up(stepper) &&
         !(relaxed && breach.size > DOUBTFUL_BREACH)) {
         start_from(stepper, relaxed ? best->linearized_at : stepper->attempt);
         const zoro_status status = iterate_again(stepper);
@@ -189,10 +197,12 @@ ZORO_API zoro_status zoro_recover(zoro_stepper *stepper, zoro_status cause, int 
     zoro_fault *fault = zoro_get_fault(stepper->link->tube);
     const zoro_fault first_fault = *fault;
     const zoro_qp_fault first_qp = report->qp;
+    const int skipped = stepper->skips_qp;
 
-    stepper->first_attempt = report->timings.preparation + report->timings.propagation +
-                             report->timings.correction + report->timings.updates +
-                             report->timings.feedback;
+    if (!skipped)
+        stepper->first_attempt = report->timings.preparation + report->timings.propagation +
+                                 report->timings.correction + report->timings.updates +
+                                 report->timings.feedback;
     zoro_status status = search(stepper, cause);
     if (!status && best->outcome != ZORO_FALLBACK)
         status = return_to_best(stepper);
@@ -214,7 +224,8 @@ ZORO_API zoro_status zoro_recover(zoro_stepper *stepper, zoro_status cause, int 
         report->nominal_violation = best->breach.nominal;
     }
     zoro_lap(stepper, &report->timings.feedback);
-    stepper->last_recovery = stepper->mark - stepper->start;
+    stepper->lacked_time = isfinite(stepper->time_limit) && cause == ZORO_QP_FAILED && !skipped &&
+                           first_qp.suspect != ZORO_SUSPECT_MODEL;
     report->outcome = best->outcome;
     report->overcome = best->outcome == ZORO_SOLVED ? ZORO_OK : cause;
     if (report->overcome)

@@ -109,6 +109,8 @@ typedef struct {
 } zoro_breach;
 
 ZORO_API zoro_status zoro_relaxation_create(const zoro_link *link, zoro_relaxation **relaxation);
+/* What a relaxed QP needs; 0 until one has been timed. */
+ZORO_API double zoro_usual_seconds(const zoro_relaxation *relaxation);
 ZORO_API int zoro_take_relaxed_step(zoro_stepper *stepper, int all_may_give, zoro_breach *breach);
 
 /* ---- actuators.c: the bounds that never give way ---- */

@@ -234,9 +234,20 @@ static void run_hpipm(zoro_stepper *stepper, int iterations)
 }
 
 /* The fastest iteration so far is the estimate, since any other may have been interrupted. */
+ZORO_API double zoro_usual_seconds(const zoro_relaxation *relaxation)
+{
+    return USUAL_ITERATIONS * 1.3 * relaxation->fastest_iteration;
+}
+
 static double iterations_in_time(const zoro_stepper *stepper)
 {
-    return zoro_time_left(stepper) / (1.3 * stepper->relaxation->fastest_iteration);
+    return USUAL_ITERATIONS * zoro_time_left(stepper) / zoro_usual_seconds(stepper->relaxation);
+}
+
+static int has_time(const zoro_stepper *stepper)
+{
+    const double needed = zoro_usual_seconds(stepper->relaxation);
+    return isinf(zoro_time_left(stepper)) || (needed > 0.0 && zoro_time_left(stepper) >= needed);
 }
 
 static int solve_relaxed_qp(zoro_stepper *stepper)
@@ -245,12 +256,9 @@ static int solve_relaxed_qp(zoro_stepper *stepper)
     double residual, complementarity;
 
     /* One iteration tells the pace, where none has been timed or it seems too slow. */
-    if (isfinite(zoro_time_left(stepper)) && zoro_time_left(stepper) > stepper->first_attempt / 2 &&
-        (!r->fastest_iteration ||
-         (iterations_in_time(stepper) > 2 && iterations_in_time(stepper) < USUAL_ITERATIONS)))
+    if (!has_time(stepper) && zoro_time_left(stepper) > (stepper->mark - stepper->start) / 2)
         run_hpipm(stepper, 1);
-    if (isfinite(zoro_time_left(stepper)) &&
-        !(r->fastest_iteration && iterations_in_time(stepper) >= USUAL_ITERATIONS))
+    if (!has_time(stepper))
         return 0;
     stepper->report.qps++;
     run_hpipm(stepper, (int)fmin(iterations_in_time(stepper), RELAXED_ITERATIONS));

@@ -233,6 +233,7 @@ ZORO_API void zoro_shift(zoro_stepper *stepper)
 ZORO_API void zoro_forget_plan(zoro_stepper *stepper)
 {
     stepper->prepared = stepper->has_plan = stepper->just_solved = 0;
+    stepper->lacked_time = 0;
     zoro_clear_solver_memory(stepper->link, 1);
 }
 

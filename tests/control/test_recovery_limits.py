@@ -178,6 +178,21 @@ def test_a_time_limit_leaves_the_best_control_so_far(stock):
     assert solver.outcome == "solved"
 
 
+def test_a_step_that_lacked_time_is_followed_by_the_relaxed_qp(stock):
+    attempts = []
+    solver, _ = run(stock, Units(), TOO_FAST, time_limit=1e-9, updates=[attempts.append])
+    assert solver.outcome == "fallback"
+    solver.time_limit = 1e3
+    attempts.clear()
+    solver.step(START)  # the relaxed QP finds that nothing gives way, and the user's follows
+    assert solver.outcome == "solved" and len(attempts) == 2
+
+    solver.time_limit = 1e-9  # with no time for it, the user's QP still gets its turn
+    for x, outcome in ((TOO_FAST, "fallback"), (START, "solved")):
+        solver.step(x)
+        assert solver.outcome == outcome
+
+
 def test_only_broken_nominal_bounds_are_logged_as_warnings(stock, caplog):
     with caplog.at_level(logging.INFO, "zoro"):
         for gust in ([0.995, 0.0, 0.0, 0.0], TOO_FAST):

@@ -28,7 +28,7 @@ cmake_minimum_required(VERSION 3.16)
 project(user C CXX)
 add_subdirectory(controller)
 add_subdirectory(other)
-target_compile_options(Main_controller PRIVATE -Og)  # the first has the real flags
+target_compile_options(Main_controller PRIVATE -Og -Werror=return-type)  # main has the real flags
 foreach(source user.cpp controller/closed_loop.c both.c)
     get_filename_component(program ${source} NAME_WE)
     add_executable(${program} ${source})
@@ -175,6 +175,7 @@ def test_an_automatic_solver_tightens_in_its_own_solve_and_after_new_condensing(
         expected = wall_backoffs(stock, **SWINGING | {"K": SPEC.K}, P0=P0)
         np.testing.assert_allclose(backoffs_in_qp(stock, points), expected, atol=1e-12)
         assert stock.custom_update(np.array(data, float)) == 0
+    assert stock.custom_update(np.array([np.nan, 0.0])) != 0
     stock.set(7, "lbx", np.array([0.7999]))
     assert stock.solve() != 0
 

@@ -26,6 +26,8 @@ _LONG_ENOUGH = r"""int multipliers = 0;
     for (int i = 0; i <= N; i++)
         multipliers = multipliers > 2 * nlp_dims->ni[i] ? multipliers : 2 * nlp_dims->ni[i];
     \g<0>multipliers+"""
+# The custom update's status is not returned, so its caller reads whatever the compiler left.
+_DROPPED_STATUS = re.compile(r"^ +(?=custom_update_function\(capsule, data)", re.MULTILINE)
 _IN = "capsule->nlp_config, capsule->nlp_dims, capsule->nlp_in"
 _OPTS = "capsule->nlp_config, capsule->nlp_opts"
 _CALLBACKS = ("n_in", "n_out", "sparsity_in", "sparsity_out", "work")
@@ -192,6 +194,7 @@ def extend(ocp: Any, has_first_stage: bool) -> None:
     name, folder = solver_name(ocp), export_directory(ocp)
     source, header = (_Source(folder / f"acados_solver_{name}.{end}", name) for end in "ch")
     source.text = _RESET_BUFFER.sub(_LONG_ENOUGH, source.text)
+    source.text = _DROPPED_STATUS.sub(r"\g<0>return ", source.text)
     if not has_first_stage:
         if first_stage.is_wanted(ocp):
             _first_stage(ocp, source, header)

@@ -95,6 +95,14 @@ def test_uncertain_parameters(integrator, constant):
             check(c, tube, tolerance=1e-8, S=S, Sigma=Sigma, constant=constant, **inputs)
 
 
+def test_a_prediction_has_the_spread_of_uncertain_parameters():
+    c, Sigma = case(), np.array([[0.2, 0.1], [0.1, 0.3]])
+    S, parameters = finite_differences(c, [2, 0])[0], zoro.UncertainParameters([2, 0], Sigma)
+    spec = zoro.TubeSpec(np.ones(4), parameters=parameters, tighten={})
+    _, P = zoro.ZoroSolver(c.solver, spec).predict(c.x[0], c.u[0])
+    np.testing.assert_allclose(P, np.eye(4) + S @ Sigma @ S.T, atol=1e-9)
+
+
 def test_naming_parameters():
     c = case().prepare()
     p = c.ocp.model.p

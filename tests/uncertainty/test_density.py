@@ -44,6 +44,13 @@ def test_each_step_of_an_uneven_grid_adds_the_integral(name):
         assert np.all(np.abs(found - expected) <= 1e-5 * scale + 1e-15 * scale.max())
 
 
+def test_equal_steps_of_a_linear_model_each_have_their_own_density():
+    densities = np.arange(1, len(UNEVEN) + 1)[:, None, None] * np.eye(4)
+    added = added_noise(OSCILLATOR, zoro.Density(densities))
+    for dt, density, found in zip(UNEVEN, densities, added, strict=True):
+        np.testing.assert_allclose(found, joint.van_loan(OSCILLATOR, density, dt), atol=1e-5)
+
+
 def test_a_nonlinear_model_follows_the_differential_equation_of_P():
     c = case(integrator="IRK")
     model, D = c.ocp.model, covariance(np.random.default_rng(0), 4)

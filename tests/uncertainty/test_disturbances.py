@@ -62,6 +62,13 @@ def test_gamma_scales_the_noise_and_not_the_disturbance():
     np.testing.assert_allclose(both.backoff(N, "ubx"), worst + 2 * np.sqrt(both.P[N][0, 0]))
 
 
+def test_own_backoffs_add_to_those_of_a_disturbance():
+    tube = planned(zoro.Box([0.02, 0.05], G))[0].tube
+    worst = tube.backoff(N, "ubx")
+    tube.set_backoffs({(N, "ubx_e"): [0.125]})
+    np.testing.assert_allclose(tube.backoff(N, "ubx"), worst + 0.125)
+
+
 def test_a_steady_wind_needs_three_times_what_one_ellipsoid_for_the_horizon_gives():
     ocp = bare_ocp("tank", 1, 1, 10)
     set_dynamics(ocp, ocp.model.u, "DISCRETE", dt=1.0)

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-from cases import case
+from cases import case, random_inputs
 from small import plan_of
 from test_dialect import DT, N, cart, optimal_controls, rk4, speed_limit
 from test_fresh_solver import NO_BOUND, untouched
@@ -91,6 +91,8 @@ def test_a_bound_that_replaces_none_after_prepare_is_exact(kind, since, none):
     stock = untouched("installed")
     stock.solve_for_x0(np.array([0.1234567, 0.0123456]))
     x = stock.get(3, "x")
+    stock.set(3, "sl", np.array([0.05]))
+    stock.set(3, "su", np.array([0.07]))
 
     def free(now):
         for side, sign in (("l", -1), ("u", 1)) if now == since else ():
@@ -106,6 +108,37 @@ def test_a_bound_that_replaces_none_after_prepare_is_exact(kind, since, none):
     solver.feedback([0.1, 0.0])
     distance = stock.get_from_qp_in(3, "ubx" if kind == "bx" else "ug").ravel()[-1]
     assert distance == pytest.approx(0.3 - x[int(kind == "h")] + slack, abs=1e-13)
+
+
+def test_a_slacks_bound_that_is_set_after_prepare_counts():
+    c = case(soft=True, qp_solver="FULL_CONDENSING_HPIPM").prepare()
+    zoro.propagate_and_tighten(c.solver, zoro.TubeSpec(**random_inputs(c)))
+    try:
+        c.set_in_c(3, "ush", np.array([0.25]))
+        c.feedback()
+        assert c.solver.get(3, "su")[-1] == pytest.approx(0.25, abs=1e-6)
+    finally:
+        c.set_in_c(3, "ush", np.zeros(1))
+
+
+def test_a_tube_does_not_tighten_bounds_that_have_moved_to_other_states():
+    c = case().prepare()
+    zoro.propagate_and_tighten(c.solver, zoro.TubeSpec(**random_inputs(c)))
+    index = c.ocp.constraints.idxbx.astype(np.intc)
+    try:
+        c.set_in_c(3, "idxbx", np.roll(index, 1))
+        with pytest.raises(zoro.StaleSolverError):
+            zoro.propagate_and_tighten(c.solver)
+    finally:
+        c.set_in_c(3, "idxbx", index)
+
+
+def test_bounds_that_cross_after_the_update_stop_an_attached_solver():
+    c = case()
+    tube = zoro.attach(c.solver, zoro.TubeSpec(**random_inputs(c)))
+    zoro.propagate_and_tighten(c.prepare().solver)
+    c.set_bound(3, "ubx", c.nominal[3, "lbx"] + 1e-3)
+    assert c.phase(2) != 0 and isinstance(tube.error, zoro.CrossedBoundsError)
 
 
 def test_an_integrator_has_the_model_that_it_was_given(tmp_path, monkeypatch):

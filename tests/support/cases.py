@@ -231,14 +231,17 @@ class Case:
         self.nominal[k, field] = np.array(value, dtype=float)
         if "phi" not in field:
             return self.solver.constraints_set(k, field, self.nominal[k, field])
-        # The Python interface of older releases exits on these names.
+        return self.set_in_c(k, field, self.nominal[k, field])
+
+    def set_in_c(self, k, field, array):
+        """For the names on which the Python interface of older releases exits."""
         s, header = self.solver, Path(ACADOS, "include/acados_c/ocp_nlp_interface.h").read_text()
         takes_out = "ocp_nlp_out" in re.search(r"ocp_nlp_constraints_model_set\([^)]*", header)[0]
         pointers = map(
             ctypes.c_void_p, [s.nlp_config, s.nlp_dims, s.nlp_in] + [s.nlp_out] * takes_out
         )
         setter = ctypes.CDLL(s.shared_lib_name).ocp_nlp_constraints_model_set
-        return setter(*pointers, k, field.encode(), self.nominal[k, field].ctypes)
+        return setter(*pointers, k, field.encode(), array.ctypes)
 
     def phase(self, number):
         self.solver.options_set("rti_phase", number)

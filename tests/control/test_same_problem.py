@@ -44,6 +44,17 @@ def test_soft_bounds_are_soft_at_stage_0_and_count_in_the_cost():
         assert solver.feedback(X0) == pytest.approx(u0, abs=1e-4)
 
 
+def test_a_soft_lower_bound_is_soft_at_stage_0_too():
+    solver = zoro.ZoroSolver(soft_pendulum(nlp_solver_type="SQP"), QUIET)
+    solver.constraints_set(0, "ubu", [40.0])
+    solver.constraints_set(0, "lbu", [35.0])
+    u0 = solver.solve(X0).u[0]
+    assert u0 < 34
+    for _ in range(3):
+        solver.prepare()
+        assert solver.feedback(X0) == pytest.approx(u0, abs=1e-4)
+
+
 def test_a_bound_set_between_the_phases_brings_in_nothing_else():
     ocp = pendulum()
     ocp.model.con_h_expr = ocp.model.x[1] ** 2 + ocp.model.x[1] + ocp.model.p

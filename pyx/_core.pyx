@@ -9,7 +9,7 @@ back up is `general_path`, which lets a control loop's calls start here, without
 cimport numpy as cnp
 from cpython.ref cimport PyObject
 from libc.stdlib cimport calloc, free
-from libc.string cimport memcpy, memset
+from libc.string cimport memcmp, memcpy, memset
 
 cimport c_acados as acados
 cimport c_sampler
@@ -39,7 +39,7 @@ MAX_BYTES = int(c.ZORO_MAX_BYTES)
 
 def propagate_and_tighten(
     solver_ptr, spec=None, *, P0=None, W=None, W_add=None, G=None, K=None, gamma=None, Sigma=None,
-    disturbance=None
+    disturbance=None, V=None
 ):
     """Propagate the uncertainty along the solver's linearisation, and tighten its bounds.
 
@@ -52,7 +52,8 @@ def propagate_and_tighten(
         solver_ptr: An `AcadosOcpSolver`, a `ZoroSolver` or a `SolverPtr`.
         spec: A `TubeSpec` or acados's `ZoroDescription`. The first call attaches it. The same
             object, or none, reuses the tube; another one replaces it.
-        P0: The covariance of the first state: (nx,) diagonal or (nx, nx).
+        P0: The covariance of the first state: (nx,) diagonal or (nx, nx). Or an `Estimate`, whose
+            error the tube starts from until the next sample is over. Its state is not set.
         W: The covariance of the noise per step: (nw,) diagonal, (nw, nw), (N, nw) diagonals or
             (N, nw, nw). It may be a `Density` if the spec's is one.
         W_add: Added to W at each stage: (N, nw) diagonals or (N, nw, nw).
@@ -62,6 +63,7 @@ def propagate_and_tighten(
             mapping by the keys of `tighten` to a number or one per row.
         Sigma: The uncertain parameters' covariance: (np,) diagonal or (np, np).
         disturbance: A `Box` or an `Ellipsoid`, in place of any that the tube has.
+        V: The covariance of the sensor's noise: (ny,) diagonal, (ny, ny) or (N, ny, ny).
 
     A keyword's value holds until it is given again. A call that raises changes nothing.
 
@@ -80,14 +82,14 @@ def propagate_and_tighten(
         entry.enter()
         try:
             if (entry.link is not None and (spec is None or spec is entry.source)
-                    and disturbance is None and SolverEntry.usable(entry)
+                    and disturbance is None and V is None and SolverEntry.usable(entry)
                     and entry.link.update_quickly(P0, W, W_add, G, K, gamma, Sigma)):
                 return entry.tube
         finally:
             entry.leave()
     return general_path(
         "propagate_and_tighten", solver_ptr, spec, P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma,
-        Sigma=Sigma, disturbance=disturbance)
+        Sigma=Sigma, disturbance=disturbance, V=V)
 
 
 def kernels():

@@ -57,6 +57,11 @@ cdef inline double *data(array) noexcept:
     return <double *> cnp.PyArray_DATA(<cnp.ndarray> array)
 
 
+cdef bint same_values(cnp.ndarray a, cnp.ndarray b) noexcept:
+    return (cnp.PyArray_SIZE(a) == cnp.PyArray_SIZE(b)
+            and not memcmp(data(a), data(b), cnp.PyArray_NBYTES(a)))
+
+
 cdef object matrix(cnp.npy_intp rows, cnp.npy_intp columns):
     cdef cnp.npy_intp[2] shape = [rows, columns]
     return cnp.PyArray_ZEROS(2, shape, cnp.NPY_DOUBLE, 0)

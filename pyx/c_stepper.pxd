@@ -33,7 +33,7 @@ cdef extern from "zoro/stepper.h" nogil:
         const double *yref
         const double *yref_e
         const double *p
-        int same_yref, same_p
+        int same_yref, same_p, estimated
 
     ctypedef struct zoro_timings:
         double preparation, propagation, correction, updates, feedback, qp
@@ -82,7 +82,7 @@ cdef extern from "zoro/stepper.h" nogil:
 
     zoro_status zoro_step(zoro_stepper *stepper, const zoro_sample *sample, double *u0)
     zoro_status zoro_prepare(zoro_stepper *stepper, const zoro_sample *sample)
-    zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, double *u0)
+    zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, int estimated, double *u0)
     zoro_status zoro_solve(
         zoro_stepper *stepper, const zoro_sample *sample, const zoro_solve_options *options,
         zoro_convergence *result)
@@ -96,6 +96,15 @@ cdef extern from "zoro/stepper.h" nogil:
     zoro_status zoro_predict(
         zoro_stepper *stepper, const double *x, const double *u, const double *P, double *x_next,
         double *P_next)
+    zoro_status zoro_correct(
+        zoro_stepper *stepper, double *x, double *P, const double *y, const double *V)
+    zoro_status zoro_estimate_start(
+        zoro_stepper *stepper, const double *x, const double *P, double *estimate)
+    zoro_status zoro_estimate_predict(
+        zoro_stepper *stepper, const double *estimate, const double *u, double dt, double *next)
+    zoro_status zoro_estimate_correct(
+        zoro_stepper *stepper, const double *estimate, const double *y, const double *V,
+        double *next)
 
     int zoro_data_size(const zoro_stepper *stepper, int stage, const char *field)
     zoro_status zoro_data_set(

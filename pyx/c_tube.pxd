@@ -97,3 +97,21 @@ cdef extern from "zoro/adjoint.h" nogil:
     double zoro_adjoint_size(const zoro_tube *tube, const zoro_model *model, int whole)
     zoro_adjoint *zoro_adjoint_create(
         zoro_tube *tube, const zoro_model *model, int whole, void *memory)
+
+
+cdef extern from "zoro/estimate.h" nogil:
+    ctypedef struct zoro_estimate_parts:
+        int nx, parameters, ellipsoids
+        const double *x
+        const double *P
+        const double *E
+        const double *Pit
+        const double *shape
+        double lag
+
+    int zoro_estimate_size(const zoro_tube *tube)
+    int zoro_estimate_length(const zoro_tube *tube, const double *estimate)
+    zoro_status zoro_read_estimate(
+        const zoro_tube *tube, const double *estimate, zoro_estimate_parts *parts)
+    zoro_status zoro_use_estimate(zoro_tube *tube, const double *estimate, int outlasts)
+    const double *zoro_get_estimate(const zoro_tube *tube)

@@ -72,7 +72,11 @@ cdef class FastSolver(SolverProxy):
             return None
         if not (prepares or control.zoro_stepper_prepared(stepper.pointer)):
             return None
-        if x0 is not None and not (
+        cdef bint estimated = isinstance(x0, Estimate)
+        if estimated and not (stepper.takes_state and (<Estimate> x0)._link is stepper.link
+                              and (inputs is None or inputs[0] is None)):
+            return None
+        if x0 is not None and not estimated and not (
                 stepper.takes_state and holds_rows(x0 := as_plain(x0), 0, problem.stage.nx)):
             return None
         if yref is not None and not holds_rows(yref := as_plain(yref), problem.N, stepper.ny):
@@ -92,13 +96,15 @@ cdef class FastSolver(SolverProxy):
         try:
             if inputs is not None and not self.assign(inputs):
                 return None
+            if x0 is not None and not estimated and stepper.doubt(x0):
+                return None
             with nogil:
                 if not solves:
                     status = control.zoro_prepare(stepper.pointer, &sample)
                 elif prepares:
                     status = control.zoro_step(stepper.pointer, &sample, result)
                 else:
-                    status = control.zoro_feedback(stepper.pointer, sample.x0, result)
+                    status = control.zoro_feedback(stepper.pointer, sample.x0, estimated, result)
             if not status and report.outcome == control.ZORO_FALLBACK and inputs is not None:
                 self.assign(inputs)  # the fallback has reverted them
             succeeded = not status
@@ -109,7 +115,7 @@ cdef class FastSolver(SolverProxy):
         return u0
 
     def step(self, x0, *, yref=None, yref_e=None, p=None, P0=None, W=None, W_add=None, G=None,
-             K=None, gamma=None, Sigma=None, disturbance=None):
+             K=None, gamma=None, Sigma=None, disturbance=None, V=None):
         """One whole sample: take the new data, iterate once, and return the first control.
 
         Preparation, the tube's update and feedback are one call into C, without the GIL. If the
@@ -117,12 +123,13 @@ cdef class FastSolver(SolverProxy):
         A keyword's value holds until it is given again.
 
         Args:
-            x0: The measured state, (nx,). None leaves the first state's bounds as they are.
+            x0: The measured state, (nx,); or an `Estimate`, which also takes the place of P0. None
+                leaves the first state's bounds as they are.
             yref: The references of the stages 0 to N - 1: (ny,) for all of them, or (N, ny).
             yref_e: The reference of the last stage, (ny_e,).
             p: The parameters: (np,) for all stages, or (N + 1, np). Where sizes differ by stage,
                 `yref` and `p` are lists with one vector per stage.
-            P0, W, W_add, G, K, gamma, Sigma, disturbance: As in `propagate_and_tighten`.
+            P0, W, W_add, G, K, gamma, Sigma, disturbance, V: As in `propagate_and_tighten`.
 
         Returns:
             The control to apply, (nu,).
@@ -136,23 +143,23 @@ cdef class FastSolver(SolverProxy):
             ```
         """
         inputs = (P0, W, W_add, G, K, gamma, Sigma)
-        if disturbance is None:
+        if disturbance is None and V is None:
             u0 = self.iterate(True, True, x0, yref, yref_e, p, inputs)
             if u0 is not None:
                 return u0
         return general_path(
             "step", self.stepper, x0, yref, yref_e, p, P0=P0, W=W, W_add=W_add, G=G, K=K,
-            gamma=gamma, Sigma=Sigma, disturbance=disturbance)
+            gamma=gamma, Sigma=Sigma, disturbance=disturbance, V=V)
 
     def prepare(self, *, yref=None, yref_e=None, p=None, P0=None, W=None, W_add=None, G=None,
-                K=None, gamma=None, Sigma=None, disturbance=None):
+                K=None, gamma=None, Sigma=None, disturbance=None, V=None):
         """The first half of `step`: take the new data, and linearise at the present plan.
 
         Call it while you wait for the measurement, and `feedback` once that has come.
 
         Args:
             yref, yref_e, p: As in `ZoroSolver.step`.
-            P0, W, W_add, G, K, gamma, Sigma, disturbance: As in `propagate_and_tighten`.
+            P0, W, W_add, G, K, gamma, Sigma, disturbance, V: As in `propagate_and_tighten`.
 
         Example:
             ```python
@@ -161,11 +168,11 @@ cdef class FastSolver(SolverProxy):
             ```
         """
         inputs = (P0, W, W_add, G, K, gamma, Sigma)
-        if (disturbance is not None
+        if (disturbance is not None or V is not None
                 or self.iterate(True, False, None, yref, yref_e, p, inputs) is None):
             general_path(
                 "prepare", self.stepper, yref, yref_e, p, P0=P0, W=W, W_add=W_add, G=G, K=K,
-                gamma=gamma, Sigma=Sigma, disturbance=disturbance)
+                gamma=gamma, Sigma=Sigma, disturbance=disturbance, V=V)
 
     def feedback(self, x0):
         """The second half of `step`: solve the QP from the measured state.

@@ -50,8 +50,13 @@ cdef inline const double *data_or_null(array) noexcept:
 
 
 cdef inline control.zoro_sample stagewise_sample(x0, yref, yref_e, p) noexcept:
+    """x0 may be an Estimate."""
+    cdef bint estimated = isinstance(x0, Estimate)
+    if estimated:
+        x0 = (<Estimate> x0)._block
     return control.zoro_sample(
-        data_or_null(x0), data_or_null(yref), data_or_null(yref_e), data_or_null(p), 0, 0)
+        data_or_null(x0), data_or_null(yref), data_or_null(yref_e), data_or_null(p), 0, 0,
+        estimated)
 
 
 cdef class Stepper:
@@ -64,6 +69,8 @@ cdef class Stepper:
     cdef int ny, ny_e, np  # -1 where they differ by stage
     cdef readonly bint takes_state
     cdef public bint fast  # whether calls may take the fast paths
+    cdef public cnp.ndarray predicted  # the last state that the plain `predict` gave
+    cdef public int warned  # of this doubt, and so of the lesser
     cdef public object raised  # by a custom update or a signal handler
 
     def __dealloc__(self):
@@ -162,10 +169,10 @@ cdef class Stepper:
         return status
 
     def run_feedback(self, x0, cnp.ndarray u0 not None):
-        cdef const double *state = data_or_null(x0)
+        cdef control.zoro_sample sample = stagewise_sample(x0, None, None, None)
         cdef double *result = data(u0)
         with nogil:
-            status = control.zoro_feedback(self.pointer, state, result)
+            status = control.zoro_feedback(self.pointer, sample.x0, sample.estimated, result)
         return status
 
     def solve(self, x0, yref, yref_e, p, double tol, int max_iter, bint always, bint accelerate):
@@ -200,6 +207,32 @@ cdef class Stepper:
     def predict(self, x, u, P, x_next, P_next):
         return control.zoro_predict(
             self.pointer, data(x), data(u), data_or_null(P), data(x_next), data(P_next))
+
+    def correct(self, x, P, y, V):
+        return control.zoro_correct(self.pointer, data(x), data(P), data(y), data_or_null(V))
+
+    def start_estimate(self, x, P, result):
+        return control.zoro_estimate_start(self.pointer, data(x), data_or_null(P), data(result))
+
+    def predict_estimate(self, block, u, double dt, result):
+        return control.zoro_estimate_predict(self.pointer, data(block), data(u), dt, data(result))
+
+    def correct_estimate(self, block, y, V, result):
+        return control.zoro_estimate_correct(
+            self.pointer, data(block), data(y), data_or_null(V), data(result))
+
+    cpdef int doubt(self, cnp.ndarray x0) noexcept:
+        """Why this plain state may not do, unless that was said: 1 for a sensor that has no P0,
+        and 2 for an error that needs a memory."""
+        cdef TubeLink link = self.link
+        cdef int doubt = link.has_sensor and link.source_of_P0 == NO_P0
+        if link.source_of_P0 == P0_ESTIMATE:
+            return 0
+        if link.has_constants or c.zoro_get_disturbance_kind(link.core):
+            if link.has_sensor or self.predicted is not None and (
+                    link.source_of_P0 == P0_KEYWORD or same_values(x0, self.predicted)):
+                doubt = 2
+        return doubt if doubt > self.warned else 0
 
 
 include "fast_solver.pxi"

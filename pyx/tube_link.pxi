@@ -9,13 +9,31 @@ cdef enum:
     UNUSUAL = -1
 
 
+# Where a tube's latest P0 has come from.
+cdef enum:
+    NO_P0, P0_OF_SPEC, P0_KEYWORD, P0_ESTIMATE
+
+
+cdef class Estimate:
+    """A read-only block of the core's, with the tube and the filter that made it."""
+    cdef readonly cnp.ndarray _block
+    cdef readonly TubeLink _link
+    cdef readonly object _filter
+
+    def __cinit__(self, block=None, link=None, filter=None):
+        if not (is_plain(block) and isinstance(link, TubeLink)):
+            raise TypeError("An Estimate is made by ZoroSolver.estimate(x, P)")
+        self._block, self._link, self._filter = block, link, filter
+
+
 cdef class TubeLink:
     cdef acados.zoro_link *pointer
     cdef c.zoro_tube *core
     cdef const c.zoro_problem *problem
     cdef int shape[6][2]  # per matrix input; rows are -1 where it varies along the horizon
     cdef object correction  # of an automatic tube, which must keep it alive
-    cdef bint lengthy
+    cdef bint lengthy, has_sensor, has_constants, has_settled
+    cdef int source_of_P0
     cdef readonly int open_calls
     cdef bint spoiled  # an inner call failed, and took the outer one's changes with it
     cdef readonly double size
@@ -46,6 +64,7 @@ cdef class TubeLink:
                 c.zoro_shape(self.core, <c.zoro_input> i, k, shape)
                 if shape[0] != self.shape[i][0] or shape[1] != self.shape[i][1] or shape[0] == 0:
                     self.shape[i][0] = -1
+        self.has_sensor, self.has_constants = outputs, constant_parameters
         self.lengthy = model or plan.N * (<double> self.problem.stage[0].nx) ** 3 > WORTH_RELEASING
         return c.ZORO_OK
 
@@ -62,6 +81,7 @@ cdef class TubeLink:
             self.spoiled = True
         if self.open_calls == 0:
             self.spoiled = False
+            self.has_settled = True  # the first changes are the spec's
             c.zoro_accept(self.core)
 
     cdef inline int form_of(self, c.zoro_input input, cnp.ndarray array) noexcept:
@@ -88,6 +108,11 @@ cdef class TubeLink:
                 return UNUSUAL
             number = value
             return c.zoro_set(self.core, input, &number, c.ZORO_SCALAR)
+        if input == c.ZORO_P0 and isinstance(value, Estimate):
+            own = (<Estimate> value)._link is self
+            return self.use_estimate((<Estimate> value)._block, True) if own else UNUSUAL
+        if input == c.ZORO_P0:
+            self.source_of_P0 = P0_KEYWORD
         cdef cnp.ndarray array = as_plain(value) if input < 6 else None
         form = -1 if array is None else self.form_of(input, array)
         return UNUSUAL if form < 0 else c.zoro_set(self.core, input, data(array), form)
@@ -97,7 +122,15 @@ cdef class TubeLink:
         return self.store(<c.zoro_input> input, value)
 
     def set(self, int input, cnp.ndarray values not None, int form):
+        if input == c.ZORO_P0 and not self.has_settled:
+            self.source_of_P0 = P0_OF_SPEC
         return c.zoro_set(self.core, <c.zoro_input> input, data(values), form)
+
+    cpdef int use_estimate(self, cnp.ndarray block, bint outlasts) noexcept:
+        """None leaves it. With `outlasts`, as for the keyword P0, the next plain state does not."""
+        if outlasts:
+            self.source_of_P0 = P0_ESTIMATE
+        return c.zoro_use_estimate(self.core, NULL if block is None else data(block), outlasts)
 
     def use_riccati(self, int barrier, double tau):
         self.gains_unseen = True
@@ -219,6 +252,35 @@ cdef class TubeLink:
         P = matrix(self.problem.stage[stage].nx, self.problem.stage[stage].nx)
         c.zoro_get_P(self.core, stage, data(P))
         return P
+
+    def open_estimate(self, Estimate estimate not None):
+        """Its block, and the link that made it."""
+        return estimate._block, estimate._link
+
+    def estimate_size(self):
+        return c.zoro_estimate_size(self.core)
+
+    def estimate_length(self, cnp.ndarray block not None):
+        return c.zoro_estimate_length(self.core, data(block))
+
+    def estimate(self):
+        """A copy of the block that the tube starts from, or None."""
+        cdef const double *block = c.zoro_get_estimate(self.core)
+        return None if block == NULL else vector(c.zoro_estimate_length(self.core, block), block)
+
+    def estimate_parts(self, cnp.ndarray block not None):
+        """Views of a block of this tube's."""
+        cdef c.zoro_estimate_parts e
+        if c.zoro_read_estimate(self.core, data(block), &e):
+            raise ValueError("This is no estimate of this tube")
+        n, square = e.nx, e.nx * e.nx
+        return {
+            "P": block[e.P - e.x:][:square].reshape(n, n),
+            "E": block[e.E - e.x:][:square].reshape(n, n),
+            "Pi": block[e.Pit - e.x:][:e.parameters * n].reshape(e.parameters, n).T,
+            "shapes": block[e.shape - e.x:][:e.ellipsoids * square].reshape(e.ellipsoids, n, n),
+            "lag": e.lag,
+        }
 
     def drift(self, int stage):
         drift = vector(self.problem.stage[stage].nx, NULL)

@@ -19,7 +19,7 @@ _MODULES = {
         "study",
         "validate",
     ],
-    "_control": ["CUpdate", "Solution", "Timings", "ZoroSolver"],
+    "_control": ["CUpdate", "Estimate", "Solution", "Timings", "ZoroSolver"],
     "_deploy": ["embed", "export"],
     "_errors": [
         "BuildError",

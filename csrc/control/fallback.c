@@ -72,7 +72,7 @@ static void follow_good_plan(zoro_stepper *stepper, const double *x, double *u0)
 
     /* Another iteration from the plan's own state is still the same sample. */
     if (p->age > 0.0 || memcmp(x, p->ux + nu, sizeof(double) * nx))
-        p->age += zoro_sample_time(stepper);
+        p->age += zoro_time_passed(stepper);
     const int k = zoro_stage_after(link, 0, last_to_follow(link), p->age, &share);
     const double *from = p->ux + (size_t)k * p->stride;
     const double *to = share > 0.0 ? from + p->stride + link->stage[k + 1].nu : from + nu;

@@ -30,6 +30,9 @@ struct zoro_stepper {
     double *saved_iterate, *saved_x0, *saved_data;
     double *state;   /* the first state, as its bounds give it */
     char *predictor; /* what `zoro_predict` must not leave changed in acados */
+    zoro_estimator *estimator;
+    double lineage, clock; /* of the last sample's estimate; the first is 0 after a plain state */
+    double elapsed;        /* from that one to the present sample's, or negative if unknown */
 
     /* For recovery. */
     zoro_regulator regulator;
@@ -125,6 +128,9 @@ ZORO_API void zoro_clear_solver_memory(zoro_link *link, int all_guesses);
 
 /* sample.c */
 ZORO_API size_t zoro_sample_data_size(const zoro_stepper *stepper);
+ZORO_API zoro_status zoro_take_first_error(zoro_stepper *stepper, const zoro_sample *sample);
+ZORO_API double zoro_time_passed(const zoro_stepper *stepper);
+ZORO_API void zoro_keep_time(zoro_stepper *stepper, const zoro_sample *sample);
 ZORO_API void zoro_undo_sample(zoro_stepper *stepper, const zoro_sample *sample);
 
 /* stepper.c: the frame of every call that iterates */

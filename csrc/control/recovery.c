@@ -217,7 +217,7 @@ ZORO_API zoro_status zoro_recover(zoro_stepper *stepper, zoro_status cause, int 
         zoro_fall_back(stepper, stepper->state, u0);
         if (shifted) {
             zoro_forget_last_shift(stepper);
-            zoro_shift_iterate(stepper, zoro_sample_time(stepper));
+            zoro_shift_iterate(stepper, zoro_time_passed(stepper));
         }
     } else {
         report->violation = best->breach.tightened;

@@ -244,6 +244,38 @@ ZORO_API size_t zoro_sample_data_size(const zoro_stepper *stepper)
     return size;
 }
 
+/* The tube starts from the sample's estimate, or from P0 again after a plain state. */
+ZORO_API zoro_status zoro_take_first_error(zoro_stepper *stepper, const zoro_sample *sample)
+{
+    zoro_link *link = stepper->link;
+    if (!sample->x0)
+        return ZORO_OK;
+    link->due |= sample->estimated || zoro_leave_estimate(link->tube);
+    return sample->estimated ? zoro_use_estimate(link->tube, sample->x0, 0) : ZORO_OK;
+}
+
+static zoro_estimate_parts estimate_of(const zoro_stepper *stepper, const zoro_sample *sample)
+{
+    zoro_estimate_parts parts = {0};
+    if (sample->estimated)
+        zoro_read_estimate(stepper->link->tube, sample->x0, &parts);
+    return parts;
+}
+
+/* Since the last sample. An estimate that descends from that one's knows it. */
+ZORO_API double zoro_time_passed(const zoro_stepper *stepper)
+{
+    return stepper->elapsed >= 0.0 ? stepper->elapsed : zoro_sample_time(stepper);
+}
+
+/* After a sample that has not failed. */
+ZORO_API void zoro_keep_time(zoro_stepper *stepper, const zoro_sample *sample)
+{
+    const zoro_estimate_parts parts = estimate_of(stepper, sample);
+    stepper->lineage = parts.lineage;
+    stepper->clock = parts.clock;
+}
+
 /* Checks all of it before it writes any. */
 ZORO_API zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample *sample)
 {
@@ -255,8 +287,12 @@ ZORO_API zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample 
         return ZORO_BAD_ARGUMENT;
     if (sample->x0 && !zoro_all_finite(d.nx, sample->x0))
         return ZORO_NOT_FINITE;
-    if ((status = pass_sample(stepper, CHECK_SAMPLE, sample)))
+    if ((status = pass_sample(stepper, CHECK_SAMPLE, sample)) ||
+        (status = zoro_take_first_error(stepper, sample)))
         return status;
+    const zoro_estimate_parts parts = estimate_of(stepper, sample);
+    const int descends = parts.x && parts.lineage == stepper->lineage;
+    stepper->elapsed = descends ? parts.clock - stepper->clock : -1.0;
     if (sample->x0) {
         for (int i = 0; i < d.nx; i++)
             stepper->saved_x0[i] = stepper->saved_x0[d.nx + i] =

@@ -13,6 +13,8 @@ static void lay_out_stepper(zoro_stepper *stepper, zoro_arena *arena)
     stepper->shifts.origin = ZORO_TAKE(arena, double, zoro_iterate_size(link));
     stepper->shifts.result = ZORO_TAKE(arena, double, zoro_iterate_size(link));
     stepper->predictor = zoro_take(arena, zoro_predictor_size(link));
+    void *filter = zoro_take(arena, zoro_estimator_size(link->tube));
+    stepper->estimator = filter ? zoro_estimator_create(link->tube, filter) : NULL;
 
     for (int k = 0; k <= link->problem.N; k++)
         stepper->most_bounds = zoro_max(stepper->most_bounds, link->bounds[k].count);
@@ -32,6 +34,7 @@ ZORO_API zoro_status zoro_stepper_create(zoro_link *link, const zoro_settings *s
     zoro_stepper counted = {.link = link,
                             .settings = *settings,
                             .report.stage = -1,
+                            .elapsed = -1.0,
                             .time_limit = INFINITY},
                  *stepper;
     zoro_arena arena = zoro_arena_at(NULL);
@@ -147,6 +150,8 @@ ZORO_API zoro_status zoro_end(zoro_stepper *stepper, const zoro_sample *sample, 
     } else {
         stepper->just_solved = 0;
     }
+    if (!status)
+        zoro_keep_time(stepper, sample);
     return status;
 }
 
@@ -158,8 +163,10 @@ static zoro_status finish_step(zoro_stepper *stepper, const zoro_sample *sample,
         status = zoro_recover(stepper, status, shifted, u0);
     if (zoro_end(stepper, sample, status) && shifted)
         zoro_forget_last_shift(stepper);
-    if (status || stepper->report.outcome == ZORO_FALLBACK)
+    if (status)
         return status;
+    if (stepper->report.outcome == ZORO_FALLBACK) /* which has reverted the tube */
+        return zoro_take_first_error(stepper, sample);
     for (int i = 0; i < link->stage->nu; i++)
         u0[i] = link->stage->ux[i];
     if (stepper->recovers)
@@ -175,7 +182,7 @@ ZORO_API zoro_status zoro_step(zoro_stepper *stepper, const zoro_sample *sample,
     const int shifts = stepper->shifts_itself &&
                        !(stepper->just_solved && starts_at_state(stepper, stepper->saved_iterate));
     if (shifts)
-        zoro_shift_iterate(stepper, zoro_sample_time(stepper));
+        zoro_shift_iterate(stepper, zoro_time_passed(stepper));
     return finish_step(stepper, sample, zoro_iterate_once(stepper), shifts, u0);
 }
 
@@ -195,9 +202,10 @@ ZORO_API zoro_status zoro_prepare(zoro_stepper *stepper, const zoro_sample *samp
     return ZORO_OK;
 }
 
-ZORO_API zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, double *u0)
+ZORO_API zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, int estimated,
+                                   double *u0)
 {
-    const zoro_sample sample = {.x0 = x0};
+    const zoro_sample sample = {.x0 = x0, .estimated = estimated};
     const zoro_timings so_far = stepper->report.timings;
     zoro_status status =
         stepper->prepared ? zoro_begin(stepper, ZORO_PHASES, &sample) : ZORO_NO_LINEARIZATION;

@@ -76,7 +76,7 @@ zoro_status SOLVER(zoro_feedback)(embedded_capsule *capsule, const double *x0, d
 {
     REQUIRE_TUBE(capsule);
     const zoro_status status = u0 ? apply_gamma(capsule->custom_update_memory) : ZORO_BAD_ARGUMENT;
-    return conclude(capsule, status ? status : zoro_feedback(stepper_of(capsule), x0, u0));
+    return conclude(capsule, status ? status : zoro_feedback(stepper_of(capsule), x0, 0, u0));
 }
 
 zoro_step_report SOLVER(zoro_report)(embedded_capsule *capsule)

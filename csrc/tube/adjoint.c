@@ -285,11 +285,12 @@ static int reverse_sensor(zoro_adjoint *a, int k)
     zoro_tube *tube = a->tube;
     const zoro_stage *s = tube->problem->stage + k + 1;
     const zoro_function curvature = a->model->stage[k + 1]->sensor_curvature;
-    const zoro_call call = {{s->ux + s->nu, zoro_sensor_parameters(s), a->filter.bar_C},
-                            {tube->scratch.Z}};
+    const zoro_call call = {
+        {s->ux + s->nu, zoro_sensor_parameters(s), a->filter.bar_C, a->filter.bar_V},
+        {tube->scratch.Z}};
 
     zoro_reverse_filter(&a->filter, tube, k, a->L);
-    if (!curvature || !zoro_from_model(tube, ZORO_SENSOR))
+    if (!curvature)
         return 1;
     if (zoro_evaluate(&a->caller, curvature, &call) || !zoro_all_finite(s->nx, call.out[0]))
         return 0;

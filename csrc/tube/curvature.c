@@ -169,12 +169,12 @@ static int bend_rows(zoro_tube *tube, int k)
     return zoro_all_finite(s->rows, variance);
 }
 
-static int bend_step(zoro_tube *tube, int k)
+/* From the spread: adds to the next state's drift, and to its padded Q. */
+ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int n = s->nu + s->nx + tube->options.parameters, nx = s[1].nx, ld = zoro_ld(tube, nx);
     double *root = tube->work.bend.root, *Bt = tube->curvature.Bt;
-    double *Q = tube->Q + zoro_Q_at(&tube->propagation, k);
     const int rank = take_root(tube, n, tube->options.model->stage[k]->dynamics_bent, root);
     const int pairs = rank * (rank + 1) / 2;
 
@@ -187,7 +187,7 @@ static int bend_step(zoro_tube *tube, int k)
     zoro_transpose(nx, pairs, B, pairs, Bt, ld);
     for (int v = 0; v < rank; v++) {
         double *twice = Bt + v * (v + 3) / 2 * ld; /* b(v, v) */
-        zoro_axpy(nx, 0.5, twice, zoro_slice(tube, tube->now.drift, 1, k + 1));
+        zoro_axpy(nx, 0.5, twice, drift);
         for (int i = 0; i < nx; i++)
             twice[i] *= sqrt(0.5);
     }
@@ -204,7 +204,9 @@ ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k)
     carry_drift(tube, k);
     if (f->constraint_bend || f->dynamics_bend)
         spread_of_stage(tube, k, tube->curvature.spread);
-    if ((!f->constraint_bend || bend_rows(tube, k)) && (!f->dynamics_bend || bend_step(tube, k)))
+    if ((!f->constraint_bend || bend_rows(tube, k)) &&
+        (!f->dynamics_bend || zoro_bend_step(tube, k, zoro_slice(tube, tube->now.drift, 1, k + 1),
+                                             tube->Q + zoro_Q_at(&tube->propagation, k))))
         return ZORO_OK;
     const zoro_status cause = zoro_check_linearization(tube, k);
     return cause ? cause : zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);

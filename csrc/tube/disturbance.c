@@ -8,6 +8,8 @@
  * With a sensor the loop's state is (x, e), where e is the error of the estimate:
  *
  *     x+ = F x + B K e + G d,   e+ = (I - L C) (A e + G d),   j = [dh/dx - dh/du K, dh/du K]
+ *
+ * An estimate's error starts both x and e, and adds the support function of its ellipsoids.
  */
 #include "state.h"
 
@@ -48,18 +50,15 @@ ZORO_API zoro_status zoro_use_disturbance(zoro_tube *tube, zoro_disturbance_kind
     return reserve_sweep(tube, width);
 }
 
-static zoro_status evaluate_entry(zoro_tube *tube)
+/* Step k's G, from the model. */
+ZORO_API zoro_status zoro_evaluate_entry(zoro_tube *tube, int k, double *G)
 {
-    zoro_refill(tube, ZORO_DISTURBANCE_G);
-    for (int k = 0; k < tube->problem->N; k++) {
-        const zoro_stage *s = tube->problem->stage + k;
-        double *G = zoro_matrix(tube, ZORO_DISTURBANCE_G, k);
-        const zoro_call call = {{s->ux, s->p}, {G}};
-        if (zoro_evaluate(&tube->caller, tube->options.model->stage[k]->disturbance, &call))
-            return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
-        if (!zoro_all_finite((size_t)s[1].nx * tube->now.width, G))
-            return zoro_fail(tube, ZORO_NOT_FINITE, k, -1, ZORO_DISTURBANCE_G);
-    }
+    const zoro_stage *s = tube->problem->stage + k;
+    const zoro_call call = {{s->ux, s->p}, {G}};
+    if (zoro_evaluate(&tube->caller, tube->options.model->stage[k]->disturbance, &call))
+        return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
+    if (!zoro_all_finite((size_t)s[1].nx * tube->now.width, G))
+        return zoro_fail(tube, ZORO_NOT_FINITE, k, -1, ZORO_DISTURBANCE_G);
     return ZORO_OK;
 }
 
@@ -136,10 +135,9 @@ static void add_box(int nd, int columns, const double *half_widths, const double
 }
 
 /* `SV` is work space of the size of V. */
-static void add_ellipsoid(zoro_tube *tube, int columns, const double *S, const double *restrict V,
-                          double *restrict SV, int ld, double *sum)
+static void add_ellipsoid(zoro_tube *tube, int nd, int columns, const double *S,
+                          const double *restrict V, double *restrict SV, int ld, double *sum)
 {
-    const int nd = tube->now.width;
     zoro_multiply(tube, (zoro_product){nd, columns, nd, S, 1, nd, V, ld, NULL, 0, SV, ld});
     for (int c = 0; c < columns; c++)
         SV[c] *= V[c];
@@ -148,6 +146,18 @@ static void add_ellipsoid(zoro_tube *tube, int columns, const double *S, const d
             SV[c] += SV[i * ld + c] * V[i * ld + c];
     tube->kernel->roots(columns, SV);
     zoro_axpy(columns, 1.0, SV, sum);
+}
+
+static void add_first_error(zoro_tube *tube, double *lambda, double *room, int ld, double *worst)
+{
+    const zoro_estimate_parts *e = &tube->now.estimate;
+    const int count = tube->rows.count;
+
+    add_columns(tube, 0, lambda, ld);
+    for (int i = 0; tube->options.outputs && i < e->nx; i++)
+        zoro_axpy(count, 1.0, lambda + (e->nx + i) * ld, lambda + i * ld);
+    for (int i = 0; count && i < e->ellipsoids; i++)
+        add_ellipsoid(tube, e->nx, count, e->shape + i * e->nx * e->nx, lambda, room, ld, worst);
 }
 
 static void sweep_backward(zoro_tube *tube, double *worst)
@@ -173,8 +183,10 @@ static void sweep_backward(zoro_tube *tube, double *worst)
         if (tube->now.disturbance == ZORO_BOX)
             add_box(nd, columns, set, V, ld, worst);
         else
-            add_ellipsoid(tube, columns, set, V, later, ld, worst);
+            add_ellipsoid(tube, nd, columns, set, V, later, ld, worst);
     }
+    if (tube->now.estimate.ellipsoids)
+        add_first_error(tube, w->sweep[1], w->sweep[0], ld, worst);
     for (int low = 0, high = count - 1; low < high; low++, high--) {
         const double swapped = worst[low];
         worst[low] = worst[high];
@@ -187,11 +199,16 @@ ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube)
     const zoro_value *input = tube->now.input;
     zoro_status status;
 
-    if (input[ZORO_DISTURBANCE_G].from_model && (status = evaluate_entry(tube)))
-        return status;
+    if (input[ZORO_DISTURBANCE_G].from_model)
+        zoro_refill(tube, ZORO_DISTURBANCE_G);
+    for (int k = 0; input[ZORO_DISTURBANCE_G].from_model && k < tube->problem->N; k++)
+        if ((status = zoro_evaluate_entry(tube, k, zoro_matrix(tube, ZORO_DISTURBANCE_G, k))))
+            return status;
     tube->now.worst = zoro_spare(tube->worst_case.worst, tube->kept.worst);
     memset(tube->now.worst, 0, sizeof(double) * tube->rows.count);
-    if (!input[ZORO_DISTURBANCE].trivial && !input[ZORO_DISTURBANCE_G].trivial)
+    const int is_set = input[ZORO_DISTURBANCE].data && input[ZORO_DISTURBANCE_G].data;
+    const int is_zero = input[ZORO_DISTURBANCE].trivial || input[ZORO_DISTURBANCE_G].trivial;
+    if (is_set && (!is_zero || tube->now.estimate.ellipsoids))
         sweep_backward(tube, tube->now.worst);
     return ZORO_OK;
 }

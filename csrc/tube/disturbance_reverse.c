@@ -1,5 +1,6 @@
 /* The derivatives of the worst cases. Each is a maximum over the sequences d, so its derivative is
- * that of j x[m] with the worst sequence held, where x[k+1] = F x[k] + G d[k] from x[0] = 0:
+ * that of j x[m] with the worst sequence held, where x[k+1] = F x[k] + G d[k] from x[0], which is
+ * zero or the worst point of an estimate's ellipsoids:
  *
  *     d/dF[k] = lambda[k+1] x[k]',   d/dG[k] = lambda[k+1] d[k]',   d/dj = x[m]
  */
@@ -46,7 +47,7 @@ static const double *worst_point(zoro_tube *tube, int k, const double *lambda)
     return d;
 }
 
-/* lambda[k] for k from m down to 1. */
+/* lambda[k] for k from m down to 0. */
 static void carry_row_back(zoro_worst_gradient *w, zoro_tube *tube, int m, int gradient)
 {
     const zoro_stage *stage = tube->problem->stage;
@@ -55,7 +56,7 @@ static void carry_row_back(zoro_worst_gradient *w, zoro_tube *tube, int m, int g
     zoro_read_gradient(tube, m, gradient, g);
     zoro_close_gradient(tube, m, g);
     memcpy(zoro_slice(tube, w->lambda, 1, m), g + stage[m].nu, sizeof(double) * stage[m].nx);
-    for (int k = m - 1; k > 0; k--) {
+    for (int k = m - 1; k >= 0; k--) {
         const int nx = stage[k].nx, ld = zoro_ld(tube, nx);
         const double *F = zoro_stage_square(tube, w->F, k);
         const double *later = zoro_slice(tube, w->lambda, 1, k + 1);
@@ -66,6 +67,17 @@ static void carry_row_back(zoro_worst_gradient *w, zoro_tube *tube, int m, int g
     }
 }
 
+static void find_worst_start(const zoro_estimate_parts *e, const double *lambda, double *x,
+                             double *point)
+{
+    for (int n = 0; n < e->ellipsoids; n++) {
+        for (int i = 0; i < e->nx; i++)
+            point[i] = zoro_dot(e->nx, e->shape + (n * e->nx + i) * e->nx, lambda);
+        const double square = zoro_dot(e->nx, point, lambda);
+        zoro_axpy(e->nx, square > 0.0 ? 1.0 / sqrt(square) : 0.0, point, x);
+    }
+}
+
 static void follow_worst_sequence(zoro_worst_gradient *w, zoro_tube *tube, int m, double pull,
                                   double *bar_j)
 {
@@ -73,6 +85,7 @@ static void follow_worst_sequence(zoro_worst_gradient *w, zoro_tube *tube, int m
     const int nd = tube->now.width, of_G = zoro_from_model(tube, ZORO_DISTURBANCE_G);
 
     memset(w->state[0], 0, sizeof(double) * stage->nx);
+    find_worst_start(&tube->now.estimate, w->lambda, w->state[0], w->state[1]);
     for (int k = 0; k < m; k++) {
         const int nx = stage[k].nx, ld = zoro_ld(tube, nx);
         const double *F = zoro_stage_square(tube, w->F, k), *x = w->state[k & 1];
@@ -103,7 +116,7 @@ ZORO_API void zoro_reverse_disturbance(zoro_worst_gradient *w, zoro_tube *tube, 
     for (int row = 0; row < tube->rows.count; row++)
         strongest = fmax(strongest, fabs(pull[row]) * tube->now.worst[row]);
 
-    for (int m = 1; m <= N; m++)
+    for (int m = 0; m <= N; m++)
         for (int row = first[m]; row < first[m + 1]; row++)
             if (fabs(pull[row]) * tube->now.worst[row] > SLACK_ROW * strongest) {
                 carry_row_back(w, tube, m, tube->row[row]->gradient);

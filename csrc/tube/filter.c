@@ -30,17 +30,35 @@ ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena)
     f->zero = ZORO_TAKE(arena, double, zoro_square(nx));
 }
 
-/* C at the state that step k arrives at. */
-static zoro_status evaluate_sensor(zoro_tube *tube, int k)
+/* Whichever of C and V the model gives, for the measurement after step k. They are unchecked. */
+ZORO_API zoro_status zoro_evaluate_sensor(zoro_tube *tube, int k, const double *x, double *C,
+                                          double *V)
+{
+    const int gives_C = zoro_from_model(tube, ZORO_SENSOR), gives_V = zoro_from_model(tube, ZORO_V);
+    const zoro_call call = {{x, zoro_sensor_parameters(tube->problem->stage + k + 1)},
+                            {gives_C ? C : NULL, gives_V ? V : NULL}};
+
+    if ((gives_C || gives_V) &&
+        zoro_evaluate(&tube->caller, tube->options.model->stage[k + 1]->sensor, &call))
+        return zoro_fail(tube, ZORO_MODEL_FAILED, k + 1, -1, -1);
+    return ZORO_OK;
+}
+
+/* At the state that step k arrives at. */
+static zoro_status linearize_sensor(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k + 1;
-    double *C = zoro_matrix(tube, ZORO_SENSOR, k);
-    const zoro_call call = {{s->ux + s->nu, zoro_sensor_parameters(s)}, {C}};
+    const int ny = tube->options.outputs;
+    double *C = zoro_matrix(tube, ZORO_SENSOR, k), *V = zoro_matrix(tube, ZORO_V, k);
+    zoro_status status = zoro_evaluate_sensor(tube, k, s->ux + s->nu, C, V);
 
-    if (zoro_evaluate(&tube->caller, tube->options.model->stage[k + 1]->sensor, &call))
-        return zoro_fail(tube, ZORO_MODEL_FAILED, k + 1, -1, -1);
-    if (!zoro_all_finite((size_t)tube->options.outputs * s->nx, C))
+    if (status)
+        return status;
+    if (zoro_from_model(tube, ZORO_SENSOR) && !zoro_all_finite((size_t)ny * s->nx, C))
         return zoro_fail(tube, ZORO_NOT_FINITE, k + 1, -1, ZORO_SENSOR);
+    if (zoro_from_model(tube, ZORO_V) &&
+        (status = zoro_check_covariance(ny, V, tube->covariance_work)))
+        return zoro_fail(tube, status, k + 1, -1, ZORO_V);
     return ZORO_OK;
 }
 
@@ -81,16 +99,13 @@ static void decorrelate(int ny, int nx, int ld, double *S, double *Y, double *Z,
     }
 }
 
-/* From M to the next E in place; and step k's gain, I - L C, and L C M. */
-static void measure(zoro_tube *tube, int k, double *M)
+/* For a padded M, and a dense C and V. An `Estimate` gets its gain here too. */
+ZORO_API void zoro_find_gain(zoro_tube *tube, int nx, const double *C, const double *V,
+                             const double *M, zoro_gain_parts gain)
 {
-    const int ny = tube->options.outputs, nx = tube->problem->stage[k + 1].nx;
-    const int ld = zoro_ld(tube, nx);
-    const double *C = zoro_matrix(tube, ZORO_SENSOR, k), *V = zoro_matrix(tube, ZORO_V, k);
+    const int ny = tube->options.outputs, ld = zoro_ld(tube, nx);
     double *S = tube->work.measurement.S, *Y = tube->work.measurement.Y;
-    double *Lt = zoro_slice(tube, tube->now.Lt, ny, k);
-    double *keep = zoro_stage_square(tube, tube->filter.keep, k);
-    double *correction = tube->filter.Q + zoro_Q_at(&tube->propagation, k);
+    double *Lt = gain.Lt, *keep = gain.keep, *correction = gain.correction;
 
     zoro_multiply(tube, (zoro_product){ny, nx, nx, C, nx, 1, M, ld, NULL, 0, Y, ld});
     for (int i = 0; i < ny; i++)
@@ -104,11 +119,23 @@ static void measure(zoro_tube *tube, int k, double *M)
             zoro_axpy(nx, -S[i * ny + j], Lt + i * ld, Lt + j * ld);
 
     zoro_multiply(tube, (zoro_product){nx, nx, ny, Lt, 1, ld, C, nx, NULL, 0, keep, ld});
-    for (int i = 0; i < nx; i++) {
-        zoro_axpy(nx, -1.0, correction + i * ld, M + i * ld);
+    for (int i = 0; i < nx; i++)
         for (int j = 0; j < nx; j++)
             keep[i * ld + j] = (i == j) - keep[i * ld + j];
-    }
+}
+
+/* From M to the next E in place, with step k's gain. */
+static void measure(zoro_tube *tube, int k, double *M)
+{
+    const int nx = tube->problem->stage[k + 1].nx, ld = zoro_ld(tube, nx);
+    const zoro_gain_parts gain = {zoro_slice(tube, tube->now.Lt, tube->options.outputs, k),
+                                  zoro_stage_square(tube, tube->filter.keep, k),
+                                  tube->filter.Q + zoro_Q_at(&tube->propagation, k)};
+
+    zoro_find_gain(tube, nx, zoro_matrix(tube, ZORO_SENSOR, k), zoro_matrix(tube, ZORO_V, k), M,
+                   gain);
+    for (int i = 0; i < nx; i++)
+        zoro_axpy(nx, -1.0, gain.correction + i * ld, M + i * ld);
 }
 
 /* How stage k's (u, x) move with each constant parameter: a row each, unpadded. It also serves a
@@ -184,14 +211,17 @@ ZORO_API void zoro_start_filter(zoro_tube *tube)
     tube->now.Lt = zoro_spare(f->Lt, tube->kept.Lt);
     if (zoro_from_model(tube, ZORO_SENSOR))
         zoro_refill(tube, ZORO_SENSOR);
-    zoro_copy(nx, nx, zoro_matrix(tube, ZORO_P0, 0), nx, f->error, zoro_ld(tube, nx));
+    if (zoro_from_model(tube, ZORO_V))
+        zoro_refill(tube, ZORO_V);
+    zoro_copy(nx, nx, tube->now.estimate.x ? tube->now.estimate.E : zoro_matrix(tube, ZORO_P0, 0),
+              nx, f->error, zoro_ld(tube, nx));
     store_unseen(tube, 0);
 }
 
 ZORO_API zoro_status zoro_filter_step(zoro_tube *tube, int k)
 {
-    zoro_status status;
-    if (zoro_from_model(tube, ZORO_SENSOR) && (status = evaluate_sensor(tube, k)))
+    const zoro_status status = linearize_sensor(tube, k);
+    if (status)
         return status;
     measure(tube, k, predict_error(tube, k));
     if (zoro_filters_constants(tube))

@@ -2,7 +2,7 @@
  * change does not count. M is split into that E and the estimate's correction, so with
  * D = bar_E[k+1] - L[k+1], and H for the gain:
  *
- *     bar_M = L[k+1] + (I - H C)' D (I - H C),   bar_C = -2 H' D E[k+1]
+ *     bar_M = L[k+1] + (I - H C)' D (I - H C),   bar_C = -2 H' D E[k+1],   bar_V = H' D H
  *     bar_E[k] = A' bar_M A,                     bar_A = 2 bar_M A E[k]
  */
 #include "reverse.h"
@@ -15,6 +15,7 @@ ZORO_API void zoro_lay_out_filter_gradient(zoro_filter_gradient *f, const zoro_t
     f->bar_M = ZORO_TAKE(arena, double, zoro_square(nx));
     f->bar_A = ZORO_TAKE(arena, double, zoro_square(nx));
     f->bar_C = ZORO_TAKE(arena, double, (double)tube->options.outputs *nx);
+    f->bar_V = ZORO_TAKE(arena, double, (double)tube->options.outputs * tube->options.outputs);
 }
 
 static void reverse_measurement(zoro_filter_gradient *f, zoro_tube *tube, int k, const double *L)
@@ -35,9 +36,14 @@ static void reverse_measurement(zoro_filter_gradient *f, zoro_tube *tube, int k,
     zoro_multiply(tube, (zoro_product){ny, nx, nx, HD, ld, 1,
                                        zoro_stage_square(tube, tube->filter.error, k + 1), ld, NULL,
                                        0, HDE, ld});
-    for (int i = 0; i < ny; i++)
+    const double of_C = zoro_from_model(tube, ZORO_SENSOR), of_V = zoro_from_model(tube, ZORO_V);
+    for (int i = 0; i < ny; i++) {
         for (int j = 0; j < nx; j++)
-            f->bar_C[i * nx + j] = -2.0 * HDE[i * ld + j];
+            f->bar_C[i * nx + j] = -2.0 * of_C * HDE[i * ld + j];
+        for (int j = 0; j < ny; j++)
+            f->bar_V[i * ny + j] =
+                of_V * zoro_dot(nx, HD + i * ld, zoro_slice(tube, tube->now.Lt, ny, k) + j * ld);
+    }
 }
 
 ZORO_API void zoro_reverse_filter(zoro_filter_gradient *f, zoro_tube *tube, int k, const double *L)

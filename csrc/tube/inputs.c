@@ -57,7 +57,7 @@ static int is_covariance(const zoro_tube *tube, zoro_input input)
     if (input == ZORO_DISTURBANCE)
         return tube->now.disturbance == ZORO_ELLIPSOID;
     return input != ZORO_G && input != ZORO_K && input != ZORO_SENSOR &&
-           input != ZORO_DISTURBANCE_G;
+           input != ZORO_DISTURBANCE_G && input != ZORO_ANGLES;
 }
 
 static zoro_status check_matrix(zoro_tube *tube, zoro_input input, const int shape[2],
@@ -138,6 +138,8 @@ ZORO_API zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *d
         return zoro_fail(tube, ZORO_BAD_ARGUMENT, -1, -1, input);
     if (factors)
         return set_factors(tube, input, data, form);
+    if (input == ZORO_P0)
+        zoro_use_estimate(tube, NULL, 0);
     if (input == ZORO_K)
         tube->now.riccati = 0;
     if (input == ZORO_W)

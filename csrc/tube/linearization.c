@@ -60,14 +60,22 @@ static int column_is_finite(const struct blasfeo_dmat *matrix, int rows, int col
     return 1;
 }
 
+ZORO_API zoro_status zoro_check_dynamics(zoro_tube *tube, int k)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    for (int i = 0; k < tube->problem->N && i < s[1].nx; i++)
+        if (!column_is_finite(s->BAt, s->nu + s->nx, i))
+            return zoro_fail(tube, ZORO_BAD_DYNAMICS, k, -1, -1);
+    return ZORO_OK;
+}
+
 /* Looks for the cause after a result has turned out not to be finite. */
 ZORO_API zoro_status zoro_check_linearization(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nv = s->nu + s->nx;
-    for (int i = 0; k < tube->problem->N && i < s[1].nx; i++)
-        if (!column_is_finite(s->BAt, nv, i))
-            return zoro_fail(tube, ZORO_BAD_DYNAMICS, k, -1, -1);
+    if (zoro_check_dynamics(tube, k))
+        return ZORO_BAD_DYNAMICS;
     for (int r = 0; r < s->rows; r++)
         if (s->row[r].gradient >= nv && !column_is_finite(s->DCt, nv, s->row[r].gradient - nv))
             return zoro_fail(tube, ZORO_BAD_GRADIENT, k, tube->rows.first[k] + r, -1);

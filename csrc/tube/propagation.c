@@ -149,7 +149,14 @@ ZORO_API int zoro_propagate(const zoro_propagation *propagation, const zoro_pass
                               pass->Q_stagewise ? SIZE_MAX : 0};
 
     store_in_strips(view->nx, propagation->kernel->lanes, pass->P0, pass->P);
-    for (int k = 0; k <= N; k = run++->end)
+    int first = 0;
+    if (pass->starts_open) {
+        zoro_sweep open = sweep;
+        open.K = NULL;
+        run->steps(view, view + 1, &open, scratch);
+        run += run->end == ++first;
+    }
+    for (int k = first; k <= N; k = run++->end)
         run->steps(view + k, view + run->end, &sweep, scratch);
     /* The last stage's vectors spill past its rows. */
     memset(pass->variance + view[N + 1].row_at, 0, sizeof(double) * ZORO_MAX_LANES);

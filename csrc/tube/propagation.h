@@ -25,6 +25,7 @@ typedef struct {
     const double *K;  /* plain, one stage after the other if stagewise; NULL for no feedback */
     const double *Q;  /* padded; stage k's is at zoro_Q_at if stagewise */
     int K_stagewise, Q_stagewise;
+    int starts_open;  /* stage 0 has no feedback, whatever K says */
     double *P;        /* one of the propagation's two */
     double *variance; /* j P j' per row, with two vectors to spare */
 } zoro_pass;

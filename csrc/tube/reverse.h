@@ -21,7 +21,7 @@ ZORO_API void zoro_reverse_disturbance(zoro_worst_gradient *w, zoro_tube *tube, 
 
 typedef struct {
     double *bar_E, *bar_M, *bar_A; /* padded; see filter.c */
-    double *bar_C;                 /* plain */
+    double *bar_C, *bar_V;         /* plain */
 } zoro_filter_gradient;
 
 ZORO_API void zoro_lay_out_filter_gradient(zoro_filter_gradient *f, const zoro_tube *tube,

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-#include "../include/zoro/tube.h"
+#include "../include/zoro/estimate.h"
 #include "../model/integrator.h"
 #include "propagation.h"
 
@@ -30,7 +30,9 @@ typedef struct {
     double tau;
     int continuous; /* W is a density */
     zoro_disturbance_kind disturbance;
-    int width; /* of the disturbance */
+    int width;                    /* of the disturbance */
+    zoro_estimate_parts estimate; /* in place of P0, unless it is all zeros */
+    int estimate_outlasts;
 } zoro_state;
 
 /* The largest of each dimension over the stages. */
@@ -118,6 +120,8 @@ struct zoro_tube {
     double *Sigma2;   /* [Sigma Sigma; Sigma 0] */
     double *G_here, *W_here; /* from the model, at a point that is not the iterate */
 
+    double *estimate[2], *first_P; /* reserved; the last is an estimate's, with its parameters */
+
     zoro_rows rows;
     zoro_sides sides;
     const zoro_row **row;
@@ -166,10 +170,11 @@ static inline double *zoro_matrix(const zoro_tube *tube, zoro_input input, int k
     return value->data + (input == ZORO_K ? tube->gain_at[k] : (size_t)k * value->stride);
 }
 
-/* NULL where there is no feedback. */
+/* NULL where there is no feedback. The first control cannot know an estimate's error. */
 static inline const double *zoro_gain(const zoro_tube *tube, int k)
 {
-    const int none = k == tube->problem->N || tube->now.input[ZORO_K].trivial;
+    const int none = k == tube->problem->N || tube->now.input[ZORO_K].trivial ||
+                     (k == 0 && tube->now.estimate.x);
     return none ? NULL : zoro_matrix(tube, ZORO_K, k);
 }
 
@@ -212,7 +217,9 @@ static inline void zoro_congruence(zoro_tube *tube, int n, int m, const double *
 /* The propagation's P0 and Q. With a sensor they are the estimate's. */
 static inline const double *zoro_first_P(const zoro_tube *tube)
 {
-    return tube->options.outputs ? tube->filter.zero : zoro_matrix(tube, ZORO_P0, 0);
+    if (tube->options.outputs)
+        return tube->filter.zero;
+    return tube->now.estimate.x ? tube->first_P : zoro_matrix(tube, ZORO_P0, 0);
 }
 
 static inline const double *zoro_propagated_noise(const zoro_tube *tube)
@@ -254,6 +261,7 @@ ZORO_API const double *zoro_read_BA(zoro_tube *tube, int k);
 ZORO_API void zoro_read_F(zoro_tube *tube, int k, double *F);
 ZORO_API void zoro_read_gradient(const zoro_tube *tube, int k, int gradient, double *g);
 ZORO_API void zoro_close_gradient(const zoro_tube *tube, int k, double *g);
+ZORO_API zoro_status zoro_check_dynamics(zoro_tube *tube, int k);
 ZORO_API zoro_status zoro_check_linearization(zoro_tube *tube, int k);
 ZORO_API zoro_status zoro_explain_overflow(zoro_tube *tube, int k);
 
@@ -265,7 +273,18 @@ ZORO_API const double *zoro_total_W(const zoro_tube *tube, int k, const double *
 ZORO_API void zoro_lay_out_density(zoro_tube *tube, zoro_arena *arena);
 ZORO_API zoro_status zoro_discretize(zoro_tube *tube, int k, const double *ux, double *Q);
 
-/* filter.c */
+/* estimate.c */
+ZORO_API void zoro_start_from_estimate(zoro_tube *tube);
+ZORO_API void zoro_add_constants(const zoro_tube *tube, int nx, const double *Pit, double *P);
+
+/* filter.c. A gain's parts are padded: L', I - L C and L C M. */
+typedef struct {
+    double *Lt, *keep, *correction;
+} zoro_gain_parts;
+ZORO_API void zoro_find_gain(zoro_tube *tube, int nx, const double *C, const double *V,
+                             const double *M, zoro_gain_parts gain);
+ZORO_API zoro_status zoro_evaluate_sensor(zoro_tube *tube, int k, const double *x, double *C,
+                                          double *V);
 ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena);
 ZORO_API void zoro_start_filter(zoro_tube *tube);
 ZORO_API zoro_status zoro_filter_step(zoro_tube *tube, int k);
@@ -273,11 +292,13 @@ ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance);
 ZORO_API void zoro_response_to_constants(zoro_tube *tube, int k, double *Yt);
 
 /* disturbance.c */
+ZORO_API zoro_status zoro_evaluate_entry(zoro_tube *tube, int k, double *G);
 ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube);
 
 /* curvature.c */
 ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena);
 ZORO_API void zoro_start_curvature(zoro_tube *tube);
+ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q);
 ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k);
 ZORO_API zoro_status zoro_advance_spread(zoro_tube *tube, int k);
 

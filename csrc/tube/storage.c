@@ -10,7 +10,9 @@
 
 ZORO_API int zoro_input_stages(const zoro_problem *problem, zoro_input input)
 {
-    return input == ZORO_P0 || input == ZORO_SIGMA || input == ZORO_WEIGHT_E ? 1 : problem->N;
+    const int once =
+        input == ZORO_P0 || input == ZORO_SIGMA || input == ZORO_WEIGHT_E || input == ZORO_ANGLES;
+    return once ? 1 : problem->N;
 }
 
 static void set_shape(int shape[2], int rows, int columns)
@@ -51,6 +53,9 @@ ZORO_API void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int
         break;
     case ZORO_V:
         set_shape(shape, ny, ny);
+        break;
+    case ZORO_ANGLES:
+        set_shape(shape, 1, ny);
         break;
     case ZORO_DISTURBANCE_G:
         set_shape(shape, s[1].nx, nd);
@@ -114,7 +119,7 @@ ZORO_API int zoro_model_gives(const zoro_tube *tube, zoro_input input)
     if (input == ZORO_DISTURBANCE_G)
         return tube->now.width && model->disturbance_width == tube->now.width;
     return (input == ZORO_G && model->gives_G) || (input == ZORO_W && model->gives_W) ||
-           (input == ZORO_SENSOR && model->gives_sensor);
+           (input == ZORO_SENSOR && model->gives_sensor) || (input == ZORO_V && model->gives_V);
 }
 
 /* Whether it has no room at all until it is set. */

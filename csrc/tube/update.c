@@ -27,10 +27,11 @@ static zoro_status propagate(zoro_tube *tube)
 {
     const zoro_pass pass = {
         .P0 = zoro_first_P(tube),
-        .K = zoro_gain(tube, 0),
+        .K = tube->now.input[ZORO_K].trivial ? NULL : zoro_matrix(tube, ZORO_K, 0),
         .Q = zoro_propagated_noise(tube),
         .K_stagewise = tube->now.input[ZORO_K].stagewise,
         .Q_stagewise = tube->options.outputs || tube->Q_stagewise,
+        .starts_open = tube->now.estimate.x != NULL,
         .P = tube->now.P = zoro_spare(tube->propagation.P, tube->kept.P),
         .variance = tube->now.deviation = zoro_spare(tube->deviation, tube->kept.deviation),
     };
@@ -51,6 +52,8 @@ ZORO_API zoro_status zoro_update(zoro_tube *tube)
 
     if (tube->now.riccati && (status = zoro_optimize_gains(tube)))
         return status;
+    if (tube->first_P)
+        zoro_start_from_estimate(tube);
     if ((status = zoro_collect_noise(tube)))
         return status;
     if ((tube->options.outputs || tube->options.order == 2) && (status = refine_noise(tube)))

@@ -25,12 +25,13 @@ from .._spec import (
     Riccati,
     TubeSpec,
     arrays,
-    covariance_of,
 )
-from .._tube import SolverPtr, Tube, check_correction, measurement_update, present_entry
+from .._tube import SolverPtr, Tube, check_correction, present_entry
 from .behaviour import Behaviour
 from .building import solver_and_spec
 from .custom_updates import CUpdate
+from .estimate import Estimate
+from .filtering import Filter
 from .samples import stagewise
 from .solution import Solution, Timings
 from .stepper import SOLVE, Outcome, Stepper, checked_updates
@@ -109,6 +110,7 @@ class ZoroSolver(Guarded, core.FastSolver):
             solver = solver.owner if isinstance(solver, SolverPtr) else solver.acados
         self.acados: AcadosOcpSolver = solver
         self._stepper = Stepper(self, self._entry, solver, correction, updates, behaviour)
+        self._filter = Filter(self._stepper)
         super().__init__(self._entry, self._stepper)
         if spec is None and (spec := getattr(self._entry.ocp, "zoro_description", None)) is None:
             raise TypeError("spec is needed, because the solver's ocp has no zoro_description")
@@ -122,7 +124,7 @@ class ZoroSolver(Guarded, core.FastSolver):
 
     def solve(
         self,
-        x0: ArrayLike | None,
+        x0: ArrayLike | Estimate | None,
         *,
         yref: ArrayLike | None = None,
         yref_e: ArrayLike | None = None,
@@ -131,7 +133,7 @@ class ZoroSolver(Guarded, core.FastSolver):
         max_iter: int = 100,
         backoffs: Literal["each_iteration", "at_convergence"] = "each_iteration",
         accelerate: bool = True,
-        P0: ArrayLike | None = None,
+        P0: ArrayLike | Estimate | None = None,
         W: ArrayLike | Density | None = None,
         W_add: ArrayLike | None = None,
         G: ArrayLike | None = None,
@@ -139,6 +141,7 @@ class ZoroSolver(Guarded, core.FastSolver):
         gamma: float | Mapping[str, ArrayLike] | None = None,
         Sigma: ArrayLike | None = None,
         disturbance: Box | Ellipsoid | None = None,
+        V: ArrayLike | None = None,
     ) -> Solution:
         """Iterate from the present plan until the trajectory and the backoffs settle.
 
@@ -146,7 +149,7 @@ class ZoroSolver(Guarded, core.FastSolver):
         persist; `on_failure` has no say in that, and nothing has changed afterwards.
 
         Args:
-            x0: The first state, (nx,). None leaves its bounds as they are.
+            x0: The first state, (nx,), or an `Estimate`. None leaves its bounds as they are.
             yref, yref_e, p: As in `ZoroSolver.step`.
             tol: For the backoffs' change, and for the KKT residuals. Where the QP solver is less
                 accurate than that, steps this small count as well if the residuals are under 1e-4.
@@ -155,7 +158,7 @@ class ZoroSolver(Guarded, core.FastSolver):
                 problem with fixed backoffs.
             accelerate: Whether Anderson acceleration mixes the last steps once they are small. It
                 does not apply where acados's own loop runs, as it does for a line search.
-            P0, W, W_add, G, K, gamma, Sigma, disturbance: As in `propagate_and_tighten`.
+            P0, W, W_add, G, K, gamma, Sigma, disturbance, V: As in `propagate_and_tighten`.
 
         Example:
             ```python
@@ -170,12 +173,21 @@ class ZoroSolver(Guarded, core.FastSolver):
             )
         accelerate = arrays.flag("accelerate", accelerate)
         inputs = dict(
-            P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma, Sigma=Sigma, disturbance=disturbance
+            P0=P0,
+            W=W,
+            W_add=W_add,
+            G=G,
+            K=K,
+            gamma=gamma,
+            Sigma=Sigma,
+            disturbance=disturbance,
+            V=V,
         )
         with self._stepper.replanning() as link, link.changing():
             self._stepper.require_served(SOLVE)
-            state, sample = self._stepper.state(x0), self._stepper.sample(yref, yref_e, p)
+            state, sample = self._stepper.state(x0, P0), self._stepper.sample(yref, yref_e, p)
             link.assign(inputs)
+            self._stepper.plain_states.note(self._stepper, state, solves=True)
             status, result = self._stepper.solve(
                 state, *sample, tol, max_iter, backoffs == "each_iteration", accelerate
             )
@@ -270,12 +282,32 @@ class ZoroSolver(Guarded, core.FastSolver):
             self._stepper.stock.call("reset", None, None, *arguments, **keywords)
             self._stepper.forget_plan()
 
+    # ---- The filter ----
+
+    def estimate(self, x: ArrayLike, P: ArrayLike | None = None) -> Estimate:
+        """A first `Estimate`, for a loop with a sensor or a delay.
+
+        Args:
+            x: The estimated state, (nx,).
+            P: The covariance of its error: (nx,) diagonal or (nx, nx). Zero by default, whatever
+                the spec's P0 is.
+
+        Example:
+            ```python
+            estimate = solver.estimate(state, P=[1e-4, 1e-3])
+            estimate = estimate.predict(solver.step(estimate))
+            ```
+        """
+        return self._filter.start(x, P)
+
     def predict(
         self, x: ArrayLike, u: ArrayLike, P: ArrayLike | None = None
     ) -> tuple[Array, Array]:
         """One step of the first stage's model and noise, to bridge a delay or to feed a filter.
 
-        The control is applied as it is, so the covariance is A P A' plus the step's noise.
+        The control is applied as it is, so the covariance is A P A' plus the step's noise. This
+        is `Estimate.predict` over the first interval and to first order, for x and P alone. Those
+        two cannot hold what a bounded disturbance or a constant parameter does to the estimate.
 
         Args:
             x: The state now, (nx,).
@@ -291,23 +323,19 @@ class ZoroSolver(Guarded, core.FastSolver):
             x_next, P_next = solver.predict(state, control, P=[1e-4, 1e-3])
             ```
         """
-        with self._stepper.replanning() as link:
-            first, size = self._stepper.dims[0], self._stepper.dims[1].nx
-            x, u = arrays.vector("x", x, first.nx), arrays.vector("u", u, first.nu)
-            P = None if P is None else covariance_of("P", P, first.nx)
-            x_next, P_next = np.empty(size), np.empty((size, size))
-            link.require(self._stepper.predict(x, u, P, x_next, P_next))
-        return x_next, P_next
+        return self._filter.predict_moments(x, u, P)
 
-    def correct(self, x: ArrayLike, P: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+    def correct(
+        self, x: ArrayLike, P: ArrayLike, y: ArrayLike, V: ArrayLike | None = None
+    ) -> tuple[Array, Array]:
         """The measurement update of a Kalman filter, by the spec's `Sensor`.
 
-        With `predict`, it makes the extended Kalman filter that the tube assumes.
+        This is `Estimate.correct`, for x and P alone.
 
         Args:
             x: The predicted state, (nx,).
             P: Its covariance: (nx,) diagonal or (nx, nx).
-            y: The measurement, (ny,). An entry that is NaN is missing.
+            y, V: As in `Estimate.correct`.
 
         Returns:
             The new estimate, (nx,), and its covariance, (nx, nx).
@@ -319,8 +347,7 @@ class ZoroSolver(Guarded, core.FastSolver):
             x, P = solver.correct(x, P, y=0.97)
             ```
         """
-        with self._entry as entry:
-            return measurement_update(entry, x, P, y)
+        return self._filter.correct_moments(x, P, y, V)
 
     # ---- Settings and results ----
 

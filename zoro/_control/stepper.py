@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._acados import models, parameter_setter, record_status
 from .._errors import (
@@ -24,6 +23,7 @@ from .behaviour import Behaviour
 from .custom_updates import CUpdate
 from .forwarding import StockAccess, check_stage, checked_value
 from .options import SolverOptions
+from .plain_states import PlainStates
 from .samples import stagewise
 from .step_errors import step_error
 
@@ -73,6 +73,7 @@ class Stepper(core.Stepper):
         self.correction, self.behaviour = correction, behaviour
         self.stock, self.options = StockAccess(acados), SolverOptions(entry.ocp)
         self.error: BaseException | None = None
+        self.plain_states = PlainStates()
 
     @property
     def N(self) -> int:
@@ -170,11 +171,16 @@ class Stepper(core.Stepper):
 
     # ---- The general path of the calls that the binding starts ----
 
-    def state(self, x0: ArrayLike | None) -> Array | None:
+    def state(self, x0: object, P0: object = None) -> Array | core.Estimate | None:
         if x0 is not None and not self.takes_state:
             raise ValueError(
                 "x0 needs a bound on every state at stage 0: set ocp.constraints.x0, or pass None"
             )
+        if isinstance(x0, core.Estimate):
+            if P0 is not None:
+                raise ValueError("x0 is an Estimate, which takes the place of P0: give only one")
+            self._entry.require_tube().block_of(x0)
+            return x0
         return None if x0 is None else arrays.vector("x0", x0, self.dims[0].nx)
 
     def _per_stage(self, name: str, value: Any, stages: range) -> Array | None:
@@ -206,11 +212,12 @@ class Stepper(core.Stepper):
         with self.replanning() as link, link.changing():
             self.require_served(STEP)
             state, sample, u0 = (
-                self.state(x0),
+                self.state(x0, keywords.get("P0")),
                 self.sample(yref, yref_e, p),
                 np.empty(self.dims[0].nu),
             )
             link.assign(keywords)
+            self.plain_states.note(self, state)
             self.conclude(self.run_step(state, *sample, u0))
             if self.outcome == "fallback":  # which has reverted them
                 link.assign(keywords)
@@ -228,8 +235,9 @@ class Stepper(core.Stepper):
             self.require_served(PHASES)
             if not self.prepared():
                 raise NotLinearizedError("Each feedback needs a prepare before it")
-            u0 = np.empty(self.dims[0].nu)
-            self.conclude(self.run_feedback(self.state(x0), u0))
+            state, u0 = self.state(x0), np.empty(self.dims[0].nu)
+            self.plain_states.note(self, state)
+            self.conclude(self.run_feedback(state, u0))
         return u0
 
     def forward(self, setter: str, stage: int, field: str, value: Any, **options: Any) -> None:

@@ -5,7 +5,6 @@ from .cost import check_cost_weights
 from .formulation import stage_models, uncertain_positions
 from .loading import model_address
 from .pitfalls import check_constraints
-from .sensing import sensor_function
 
 __all__ = [
     "c_array",
@@ -13,7 +12,6 @@ __all__ = [
     "check_cost_weights",
     "model_address",
     "model_source",
-    "sensor_function",
     "stage_models",
     "uncertain_positions",
 ]

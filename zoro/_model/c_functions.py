@@ -139,23 +139,30 @@ class _Writer:
             "disturbance_curvature": self.for_adjoint(ux, p, values, ux.numel()),
         }
 
-    def sensor(self, stage: StageModel, y: Any, theta: list[int | None]) -> dict[str, Any]:
-        if isinstance(y, stage.kind) and stage.u.numel() and ca.depends_on(y, stage.u):
-            raise ValueError("The sensor's y must depend on the model's x and p alone, not on u")
-        function = stage.function("The sensor's y", [stage.x, stage.p], [y])
+    def sensor(self, stage: StageModel, y: Any, V: Any, theta: list[int | None]) -> dict[str, Any]:
+        outputs = {"y": y, "V": V}
+        for name, value in outputs.items():
+            if isinstance(value, stage.kind) and stage.u.numel() and ca.depends_on(value, stage.u):
+                raise ValueError(
+                    f"The sensor's {name} must depend on the model's x and p alone, not on u"
+                )
+        what = " and ".join(name for name, value in outputs.items() if value is not None)
+        given = [ca.DM(0, 1) if value is None else value for value in (y, V)]
+        function = stage.function(f"The sensor's {what}", [stage.x, stage.p], given)
         x, p = _fresh(function)
-        y = function(x, p)
-        used = ca.which_depends(y, p, 1, False) if p.numel() else []
-        if self.purpose == "tube" and any(i is not None and used[i] for i in theta):
+        y, V = function(x, p)
+        used = ca.which_depends(y, p, 1, False) if p.numel() and y.numel() else None
+        if self.purpose == "tube" and used and any(i is not None and used[i] for i in theta):
             warnings.warn(
                 "The sensor's y depends on an uncertain parameter. The tube covers only its effect "
                 "through the dynamics; make the parameter a state, as for a bias.",
                 stacklevel=2,
             )
-        C = _row_major(ca.jacobian(y, x))
+        values = [_row_major(ca.jacobian(y, x)), _row_major(V)]
         return {
-            "sensor": self.add([x, p], [C]),
-            "sensor_curvature": self.for_adjoint(x, p, [C], x.numel()),
+            "reading": self.add([x, p], [y]) if self.purpose == "tube" else "NULL",
+            "sensor": self.add([x, p], values),
+            "sensor_curvature": self.for_adjoint(x, p, values, x.numel()),
         }
 
     def constraints(self, stage: StageModel, h: Any) -> dict[str, Any]:
@@ -199,9 +206,9 @@ def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> lis
     purpose = writer.purpose
     thetas = uncertain_positions(stages, plan)
     constraints = tightened_constraints(stages, plan)
-    G, W, entry, y = (
+    G, W, entry, y, V = (
         plan.per_stage(which.name, plan.expressions.get(which))
-        for which in (Input.G, Input.W, Input.disturbance_G, Input.sensor)
+        for which in (Input.G, Input.W, Input.disturbance_G, Input.sensor, Input.V)
     )
     made: dict[object, dict[str, Any]] = {}
 
@@ -221,8 +228,9 @@ def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> lis
                 members |= once((phase, id(G[k]), id(W[k])), writer.noise, stage, G[k], W[k])
             if entry[k] is not None:
                 members |= once((phase, id(entry[k])), writer.disturbance, stage, entry[k])
-        if k and y[k - 1] is not None and purpose != "backoff":
-            members |= once((phase, id(y[k - 1])), writer.sensor, stage, y[k - 1], thetas[k])
+        if k and (y[k - 1] is not None or V[k - 1] is not None) and purpose != "backoff":
+            key = phase, id(y[k - 1]), id(V[k - 1])
+            members |= once(key, writer.sensor, stage, y[k - 1], V[k - 1], thetas[k])
         if constraints[k] is not None and (purpose != "tube" or writer.bends):
             members |= once(id(constraints[k]), writer.constraints, stage, constraints[k])
         found.append(members)
@@ -259,6 +267,7 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
         "integers": most("sz_iw"),
         "reals": most("sz_w"),
         "gives_sensor": int(Input.sensor in given),
+        "gives_V": int(Input.V in given),
         "disturbance_width": min(arrays.sizes(given.get(Input.disturbance_G), 1), default=0),
     }
     table = ", ".join(f".{name} = {value}" for name, value in members.items())

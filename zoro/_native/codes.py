@@ -4,7 +4,8 @@ from enum import IntEnum
 
 Input = IntEnum(
     "Input",
-    "P0 W W_add G K Sigma weight weight_e gamma backoff tau sensor V disturbance_G disturbance",
+    "P0 W W_add G K Sigma weight weight_e gamma backoff tau sensor V disturbance_G disturbance "
+    "angles",
     start=0,
 )
 Status = IntEnum(

@@ -51,7 +51,9 @@ def shape_of(value: Any) -> Shape | None:
 def numeric(name: str, value: object) -> Array:
     """A new, C-ordered array of doubles."""
     if is_symbolic(value):
-        raise TypeError(f"{name} must be numeric here; only a spec's G, W and y take expressions")
+        raise TypeError(
+            f"{name} must be numeric here; only a spec's G, W, y and V take expressions"
+        )
     try:
         array = np.asarray(_dense(value))
     except ValueError as error:

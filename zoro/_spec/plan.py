@@ -55,7 +55,7 @@ class Plan:
         self.spec = spec = self._fitted(spec)
         self.rows = Rows(spec.tighten, dims)
         self.parameters = len(spec.parameters.covariance) if spec.parameters else 0
-        self.outputs = spec.sensor.V.shape[-1] if spec.sensor else 0
+        self.outputs = min(arrays.sizes(spec.sensor.V, 0)) if spec.sensor else 0
         self.continuous = isinstance(spec.W, Density)
         self.W, self.G = noise_of(spec)
         if self.G is None:
@@ -68,6 +68,7 @@ class Plan:
             Input.W: self.W,
             Input.G: self.G,
             Input.sensor: spec.sensor and spec.sensor.y,
+            Input.V: spec.sensor and spec.sensor.V,
             Input.disturbance_G: spec.disturbance and spec.disturbance.G,
         }
         self.expressions = {i: v for i, v in candidates.items() if arrays.is_symbolic(v)}
@@ -190,6 +191,10 @@ class Plan:
             yield from self._density(value)
         elif which == Input.Sigma and not self.parameters:
             raise ValueError("Sigma needs a spec with uncertain parameters")
+        elif which == Input.V and not self.outputs:
+            raise ValueError("V needs a spec with a sensor")
+        elif which == Input.V and arrays.is_symbolic(value):
+            yield self._setting(which, arrays.matrices_or_expressions("V", value, True), None)
         else:
             yield self._flat(which, self.matrices(which, value))
 
@@ -205,6 +210,8 @@ class Plan:
         if sensor:
             yield self._setting(Input.sensor, sensor.y, given_shape(sensor, "y"))
             yield self._setting(Input.V, sensor.V, given_shape(sensor, "V"))
+        if sensor and sensor.angles:
+            yield Setting(Input.angles, np.isin(range(self.outputs), sensor.angles) * 1.0, MATRIX)
 
     def tables(self) -> dict[str, list[int]]:
         """The arrays of `zoro_plan`. A trailing 0 keeps those over the rows from being empty."""

@@ -4,14 +4,14 @@ from .automatic import attach
 from .correction import check_correction, make_correction
 from .faults import error_for
 from .link import TubeLink
-from .measurement import measurement_update
 from .pointer import SolverPtr, address_of
 from .registry import SolverEntry, entry_of, present_entry
 from .saved_inputs import SavedInputs, without_fixed_backoffs
-from .snapshots import Scheme, Snapshot, StageSnapshot, take_snapshot
+from .snapshots import Memory, Scheme, Snapshot, StageSnapshot, take_snapshot
 from .tube import Tube, propagate_and_tighten
 
 __all__ = [
+    "Memory",
     "SavedInputs",
     "Scheme",
     "Snapshot",
@@ -26,7 +26,6 @@ __all__ = [
     "entry_of",
     "error_for",
     "make_correction",
-    "measurement_update",
     "present_entry",
     "propagate_and_tighten",
     "take_snapshot",

@@ -1,7 +1,6 @@
 """Links a tube to a solver, converts its inputs, and words its errors."""
 
 import contextlib
-import functools
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,13 +13,17 @@ from .._model import (
     check_constraints,
     check_cost_weights,
     model_address,
-    sensor_function,
     stage_models,
 )
 from .._native import COMPLAINTS, Input, core
-from .._spec import Dims, Mode, Plan, Setting, as_spec
+from .._spec import Array, Dims, Mode, Plan, Setting, as_spec
 from .faults import error_for
 from .remedies import Remedies, has_gains
+
+
+def _constants(plan: Plan) -> tuple[int, str] | None:
+    parameters = plan.spec.parameters
+    return (plan.parameters, str(parameters.which)) if parameters and parameters.constant else None
 
 
 class TubeLink(core.TubeLink):
@@ -61,10 +64,28 @@ class TubeLink(core.TubeLink):
         with self.changing():
             self._apply(settings)
 
-    @functools.cached_property
-    def sensor_function(self) -> Any:
-        """Of a sensor that is an expression: the first step's, from (x, p) to (y, dy/dx)."""
-        return sensor_function(self._ocp, self.plan)
+    def block_of(self, estimate: core.Estimate) -> Array:
+        """An estimate's numbers. One of another tube serves if they mean the same here."""
+        block, origin = self.open_estimate(estimate)
+        if origin is self:
+            return block
+        sizes = [[d.nx for d in link.plan.dims[:2]] for link in (origin, self)]
+        if sizes[0] != sizes[1]:
+            reason = f"its solver's first two stages have {sizes[0]} states, not {sizes[1]}"
+        elif _constants(origin.plan) != _constants(self.plan):
+            reason = "its spec has other constant parameters"
+        elif len(origin.estimate_parts(block)["shapes"]) and not self.disturbance_kind():
+            reason = "it remembers a bounded disturbance, and this tube has none"
+        else:
+            return block
+        raise ValueError(
+            f"The Estimate does not fit this tube: {reason}. Make a new one with solver.estimate."
+        )
+
+    def gain(self, stage: int) -> Array:
+        """The first control cannot know an estimate's error."""
+        K = self.input(Input.K, stage)
+        return np.zeros_like(K) if stage == 0 and self.estimate() is not None else K
 
     def parameter_sizes(self, ocp: Any) -> list[int]:
         """The length of each stage's p. A closed loop asks at every step."""
@@ -76,12 +97,12 @@ class TubeLink(core.TubeLink):
     def remedies(self) -> Remedies:
         return Remedies(self, self.plan)
 
-    def error(self, status: int) -> Exception:
+    def error(self, status: int, place: str = "the present iterate") -> Exception:
         """The exception for a status that the core has just returned."""
         fault = self.fault()
         error = error_for(status, fault, self.remedies if fault else None, self.size)
         if fault and status in COMPLAINTS and self.from_model(fault["input"]):
-            return NumericalError(f"At the present iterate, {error}", stage=fault["stage"])
+            return NumericalError(f"At {place}, {error}", stage=fault["stage"])
         return error
 
     def require(self, status: int) -> None:
@@ -121,6 +142,8 @@ class TubeLink(core.TubeLink):
     def _assign(self, which: Input, value: object) -> None:
         if (status := self.set_quickly(which, value)) >= 0:
             return self.require(status)
+        if which == Input.P0 and isinstance(value, core.Estimate):
+            return self.require(self.use_estimate(self.block_of(value), True))
         check_cost_weights(self._ocp, value)
         self._apply(self.plan.settings(which, value))
 

@@ -51,6 +51,10 @@ def _no_disturbance(link: TubeLink) -> list[Call]:
     ]
 
 
+def _estimate(link: TubeLink) -> Call:
+    return "use_estimate", link.estimate(), False
+
+
 def _same(calls: list[Call], others: list[Call]) -> bool:
     if [call[0] for call in calls] != [call[0] for call in others]:
         return False
@@ -76,10 +80,11 @@ class SavedInputs:
     def _read(self) -> list[list[Call]]:
         """The calls of one group belong together."""
         link = self._link
-        plain = [Input.P0, Input.W, Input.W_add, Input.G, Input.Sigma, Input.gamma]
+        plain = [Input.W, Input.W_add, Input.G, Input.Sigma, Input.gamma]
         plain += [Input.sensor, Input.V] if link.plan.outputs else []
         own = "set_row_backoffs", link.input(Input.backoff, 0)
-        return [*([_setting(link, i)] for i in plain), _gains(link), _disturbance(link), [own]]
+        groups = [*([_setting(link, i)] for i in plain), _gains(link), _disturbance(link), [own]]
+        return [*groups, [_setting(link, Input.P0), _estimate(link)]]
 
     def restore(self) -> None:
         """Sets those again that have changed."""

@@ -65,6 +65,21 @@ class StageSnapshot:
 
 
 @dataclass(frozen=True)
+class Memory:
+    """An estimate's error is a Gaussian, plus Pi theta, plus a point of each ellipsoid.
+
+    Attributes:
+        Pi: (nx, constant parameters). Their theta is the same as over the horizon.
+        shapes: (ellipsoids, nx, nx). The point of S furthest along c is S c / sqrt(c' S c).
+        lag: The time since the estimate's last measurement, or since it was made.
+    """
+
+    Pi: Array
+    shapes: Array
+    lag: float
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """A tube at one moment. Arrays over the rows follow `fitted.rows.rows`.
 
@@ -82,6 +97,8 @@ class Snapshot:
         disturbance: Its kind, if there is one.
         from_model: The inputs that an expression still decides.
         met: The rows whose bounds met instead of crossing.
+        memory: If the tube starts from an `Estimate`, the rest of the first state's error. P0 is
+            then the filter's own covariance.
     """
 
     fitted: Plan
@@ -99,11 +116,12 @@ class Snapshot:
     disturbance: Literal["box", "ellipsoid"] | None
     from_model: frozenset[Input]
     met: list[int]
+    memory: Memory | None = None
 
 
 def _step(link: TubeLink, k: int) -> dict[str, Any]:
     """The inputs that belong to the step from stage k."""
-    step = {name: link.input(Input[name], k) for name in ("K", "G", "W", "W_add")}
+    step = {name: link.input(Input[name], k) for name in ("G", "W", "W_add")} | {"K": link.gain(k)}
     if kind := _DISTURBANCES[link.disturbance_kind()]:
         size = link.input(Input.disturbance, k)
         step["disturbance_G"] = link.input(Input.disturbance_G, k)
@@ -156,11 +174,15 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
         mean = None
         if fitted.spec.order == 2:
             mean = tuple(stage.x + link.drift(k) for k, stage in enumerate(copies))
+        P0, memory = link.input(Input.P0, 0), None
+        if (block := link.estimate()) is not None:
+            parts = link.estimate_parts(block)
+            P0, memory = parts["E"], Memory(parts["Pi"], parts["shapes"], parts["lag"])
         return Snapshot(
             fitted=fitted,
             ocp=entry.ocp,
             stages=copies,
-            P0=link.input(Input.P0, 0),
+            P0=P0,
             Sigma=link.input(Input.Sigma, 0),
             backoffs=link.backoffs(),
             gamma=(lower, upper),
@@ -172,4 +194,5 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
             disturbance=_DISTURBANCES[link.disturbance_kind()],
             from_model=frozenset(filter(link.from_model, fitted.expressions)),
             met=link.met(),
+            memory=memory,
         )

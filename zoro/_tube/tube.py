@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from .._errors import NotLinearizedError, ZoroError
-from .._native import BACKOFF, NOMINAL, Input, Status, core
+from .._native import BACKOFF, NOMINAL, Status, core
 from .._spec import (
     FIELDS,
     Array,
@@ -27,7 +27,7 @@ from .registry import entry_of, present_entry
 if TYPE_CHECKING:
     from acados_template import AcadosOcpSolver, ZoroDescription
 
-    from zoro import SolverPtr, ZoroSolver
+    from zoro import Estimate, SolverPtr, ZoroSolver
 
 
 class Tube(Guarded, core.SolverProxy):
@@ -95,10 +95,11 @@ class Tube(Guarded, core.SolverProxy):
     def K(self) -> Array:
         """The feedback gains, (N, nu, nx), for u = u_nominal - K (x - x_nominal).
 
-        It is a list if the shape changes along the horizon.
+        The first is zero after a step from an `Estimate`. It is a list if the shape changes along
+        the horizon.
         """
         with self._entry:
-            return arrays.stacked([self._link.input(Input.K, k) for k in range(self._plan.N)])
+            return arrays.stacked([self._link.gain(k) for k in range(self._plan.N)])
 
     @property
     @copied
@@ -190,7 +191,7 @@ class Tube(Guarded, core.SolverProxy):
     def set(
         self,
         *,
-        P0: ArrayLike | None = None,
+        P0: "ArrayLike | Estimate | None" = None,
         W: ArrayLike | Density | None = None,
         W_add: ArrayLike | None = None,
         G: ArrayLike | None = None,
@@ -198,13 +199,14 @@ class Tube(Guarded, core.SolverProxy):
         gamma: float | Mapping[str, ArrayLike] | None = None,
         Sigma: ArrayLike | None = None,
         disturbance: Box | Ellipsoid | None = None,
+        V: ArrayLike | None = None,
     ) -> None:
         """Store inputs for the next update, which is how they reach a solver under `attach`.
 
         Each holds until it is given again. If one is refused, none is stored.
 
         Args:
-            P0, W, W_add, G, K, gamma, Sigma, disturbance: As in `propagate_and_tighten`.
+            P0, W, W_add, G, K, gamma, Sigma, disturbance, V: As in `propagate_and_tighten`.
 
         Example:
             ```python
@@ -212,7 +214,15 @@ class Tube(Guarded, core.SolverProxy):
             ```
         """
         inputs = dict(
-            P0=P0, W=W, W_add=W_add, G=G, K=K, gamma=gamma, Sigma=Sigma, disturbance=disturbance
+            P0=P0,
+            W=W,
+            W_add=W_add,
+            G=G,
+            K=K,
+            gamma=gamma,
+            Sigma=Sigma,
+            disturbance=disturbance,
+            V=V,
         )
         with self._entry, link_of(self).changing():
             self._link.assign(inputs)

@@ -30,16 +30,17 @@ typedef struct {
     zoro_function disturbance_curvature; /* (ux, p, seed for G) -> d/d(ux) */
 
     /* Of the measurement on arriving at this stage. */
-    zoro_function sensor;           /* (x, p) -> dy/dx */
-    zoro_function sensor_curvature; /* (x, p, seed for dy/dx) -> d/dx */
+    zoro_function reading;          /* (x, p) -> y */
+    zoro_function sensor;           /* (x, p) -> (dy/dx, V) */
+    zoro_function sensor_curvature; /* (x, p, seed for dy/dx, seed for V) -> d/dx */
 } zoro_functions;
 
 typedef struct {
     const zoro_functions *const *stage; /* N + 1 */
     int gives_G, gives_W;               /* which outputs of `noise` count */
     int pointers, integers, reals;      /* the most work space that any function needs */
-    int gives_sensor;
-    int disturbance_width; /* the columns that `disturbance` gives, or 0 */
+    int gives_sensor, gives_V;          /* and which of `sensor` */
+    int disturbance_width;              /* the columns that `disturbance` gives, or 0 */
 } zoro_model;
 
 #endif

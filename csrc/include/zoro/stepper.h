@@ -3,6 +3,7 @@
 #define ZORO_STEPPER_H
 
 #include "../zoro_custom.h"
+#include "estimate.h"
 #include "link.h"
 
 /* ---- A cost gradient that makes up for the backoffs' dependence on the plan ---- */
@@ -48,6 +49,7 @@ typedef struct {
     const double *yref_e;
     const double *p; /* likewise, stages 0 to N */
     int same_yref, same_p;
+    int estimated; /* x0 is a whole estimate, whose error takes the place of P0 */
 } zoro_sample;
 
 typedef struct {
@@ -108,7 +110,8 @@ ZORO_API const char *zoro_stepper_obstacle(const zoro_stepper *stepper, zoro_cal
  * FALLBACK, the tube is reverted already. `zoro_feedback` needs a `zoro_prepare` before it. */
 ZORO_API zoro_status zoro_step(zoro_stepper *stepper, const zoro_sample *sample, double *u0);
 ZORO_API zoro_status zoro_prepare(zoro_stepper *stepper, const zoro_sample *sample);
-ZORO_API zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, double *u0);
+ZORO_API zoro_status zoro_feedback(zoro_stepper *stepper, const double *x0, int estimated,
+                                   double *u0);
 /* Whether the first stage has a bound on each state, for x0 to go into. */
 ZORO_API int zoro_stepper_takes_state(const zoro_stepper *stepper);
 ZORO_API int zoro_stepper_prepared(const zoro_stepper *stepper);
@@ -128,7 +131,22 @@ ZORO_API void zoro_initialize(zoro_stepper *stepper, const double *x, int same_x
                               int same_u);
 /* The iterate has been replaced behind the stepper's back. */
 ZORO_API void zoro_forget_plan(zoro_stepper *stepper);
-/* One step of the first stage's model and noise, without feedback. P may be NULL for zero. */
+
+/* The filter; see estimate.h. Each call writes its last argument, which may be the estimate that it
+ * reads, and leaves that alone if it fails. P is (nx, nx), or NULL for zero. The first start takes
+ * the memory that the tube needs for its copy. */
+ZORO_API zoro_status zoro_estimate_start(zoro_stepper *stepper, const double *x, const double *P,
+                                         double *estimate);
+/* u acts for the time dt, or if that is negative for one sample. UNSUPPORTED if the dynamics are
+ * discrete and dt is no whole number of steps, or if the first step changes nx. */
+ZORO_API zoro_status zoro_estimate_predict(zoro_stepper *stepper, const double *estimate,
+                                           const double *u, double dt, double *next);
+/* NaN in y is missing. V is (ny, ny), or NULL for the tube's. UNSUPPORTED without a sensor. */
+ZORO_API zoro_status zoro_estimate_correct(zoro_stepper *stepper, const double *estimate,
+                                           const double *y, const double *V, double *next);
+/* The same for x and P alone: a measurement in place, and the first step to first order. */
+ZORO_API zoro_status zoro_correct(zoro_stepper *stepper, double *x, double *P, const double *y,
+                                  const double *V);
 ZORO_API zoro_status zoro_predict(zoro_stepper *stepper, const double *x, const double *u,
                                   const double *P, double *x_next, double *P_next);
 

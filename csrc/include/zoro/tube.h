@@ -32,6 +32,7 @@ typedef enum {
     ZORO_V,        /* the covariance of its noise */
     ZORO_DISTURBANCE_G,
     ZORO_DISTURBANCE, /* a box's half-widths, as a row; or an ellipsoid's shape */
+    ZORO_ANGLES,      /* a row, which is not zero for each output whose differences wrap */
     ZORO_INPUTS
 } zoro_input;
 

@@ -1,0 +1,50 @@
+/* The layout of an estimate, and the filter's private structure. */
+#ifndef ZORO_ESTIMATOR_H
+#define ZORO_ESTIMATOR_H
+
+#include "state.h"
+
+/* The numbers between an estimate's P and its E. */
+enum {
+    ZORO_AT_SIZE, /* of the whole block, which tells an estimate from other numbers */
+    ZORO_AT_NX,
+    ZORO_AT_PARAMETERS,
+    ZORO_AT_ELLIPSOIDS,
+    ZORO_AT_LINEAGE,
+    ZORO_AT_CLOCK,
+    ZORO_AT_LAG,
+    ZORO_HEADER
+};
+
+/* Offsets into an estimate. Each matrix is dense, in room for the larger of the first two stages.
+ */
+typedef struct {
+    int n, parameters, capacity; /* the last counts ellipsoids */
+    int P, header, E, Pit, scale, shape, size;
+} zoro_estimate_layout;
+
+struct zoro_estimator {
+    zoro_tube *tube;
+    zoro_estimate_layout at;
+    int nx, ellipsoids;
+    double *block;        /* with room for one ellipsoid more */
+    double *Ft, *product; /* padded: the map under way, transposed, and a result */
+    double *split;        /* padded; see substep.c */
+    double *square[4];    /* room for any of the filter's matrices, padded or not */
+    double *vector[2];
+    double *weight, *size, *loss; /* per state, per ellipsoid, and per pair of them */
+};
+
+/* estimate.c */
+ZORO_API zoro_estimate_layout zoro_lay_out_estimate(const zoro_tube *tube);
+
+/* estimator.c: S = F S F' for a dense S, where F' is padded and has the shape (n, m) */
+ZORO_API void zoro_map_square(zoro_estimator *e, int n, int m, const double *Ft, double *S);
+
+/* substep.c */
+ZORO_API void zoro_find_split(zoro_estimator *e, double share);
+
+/* ellipsoids.c */
+ZORO_API void zoro_add_disturbance(zoro_estimator *e, const double *G);
+
+#endif

@@ -2,7 +2,7 @@
 #include "iteration.h"
 
 /* A sum of time steps may miss a node by this share of a step. */
-#define ROUNDING 1e-9
+#define NEAR_NODE 1e-9
 
 ZORO_API zoro_status zoro_stepper_set_sample_time(zoro_stepper *stepper, double time)
 {
@@ -20,10 +20,10 @@ ZORO_API double zoro_sample_time(const zoro_stepper *stepper)
 ZORO_API int zoro_stage_after(const zoro_link *link, int k, int last, double time, double *share)
 {
     const zoro_stage *s = link->stage;
-    for (; k < last && time >= (1.0 - ROUNDING) * *s[k].dt; k++)
+    for (; k < last && time >= (1.0 - NEAR_NODE) * *s[k].dt; k++)
         time -= *s[k].dt;
     const int within = k < link->problem.N && s[k + 1].nx == s[k].nx;
-    *share = within && time > ROUNDING * *s[k].dt ? fmin(time / *s[k].dt, 1.0) : 0.0;
+    *share = within && time > NEAR_NODE * *s[k].dt ? fmin(time / *s[k].dt, 1.0) : 0.0;
     return k;
 }
 

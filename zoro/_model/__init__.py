@@ -5,6 +5,8 @@ from .cost import check_cost_weights
 from .formulation import stage_models, uncertain_positions
 from .loading import model_address
 from .pitfalls import check_constraints
+from .ranges import row_ranges
+from .sensing import sensor_function
 
 __all__ = [
     "c_array",
@@ -12,6 +14,8 @@ __all__ = [
     "check_cost_weights",
     "model_address",
     "model_source",
+    "row_ranges",
+    "sensor_function",
     "stage_models",
     "uncertain_positions",
 ]

@@ -20,6 +20,7 @@ cdef extern from "zoro/link.h" nogil:
         const int *first
         const int *position
         const int *sides
+        const double *range
         zoro_options options
 
     ctypedef enum zoro_quantity:

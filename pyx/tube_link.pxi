@@ -43,11 +43,12 @@ cdef class TubeLink:
         acados.zoro_link_destroy(self.pointer)
 
     def create(self, SolverEntry entry not None, const int[::1] nw, const int[::1] first,
-               const int[::1] position, const int[::1] sides, bytes kernel, size_t model,
+               const int[::1] position, const int[::1] sides, const double[::1] ranges,
+               bytes kernel, size_t model,
                int parameters, bint constant_parameters, bint meet, int outputs, int order,
                bint continuous):
         cdef acados.zoro_plan plan = acados.zoro_plan(
-            nw.shape[0], &nw[0], &first[0], &position[0], &sides[0],
+            nw.shape[0], &nw[0], &first[0], &position[0], &sides[0], &ranges[0],
             c.zoro_options(NULL, <c.zoro_model *> model, parameters, constant_parameters, meet,
                            outputs, order, continuous))
         cdef int i, k

@@ -73,6 +73,7 @@ class TubeLink:
         first: NDArray[np.intc],
         position: NDArray[np.intc],
         sides: NDArray[np.intc],
+        ranges: Array,
         kernel: bytes | None,
         model: int,
         parameters: int,

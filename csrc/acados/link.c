@@ -117,7 +117,8 @@ static void describe_problem(zoro_link *link, const zoro_plan *plan)
             const int at = link->position[row] = plan->position[row];
             const int gradient =
                 at < boxes ? ZORO_MODEL(bounds, idxb)[at] : d.nu + d.nx + at - boxes;
-            link->row[row] = (zoro_row){gradient, plan->sides[row]};
+            link->row[row] = (zoro_row){gradient, plan->sides[row], plan->range[2 * row],
+                                        plan->range[2 * row + 1]};
         }
     }
 }

@@ -65,9 +65,10 @@ ZORO_API int zoro_retighten_row(zoro_tube *tube, int row)
 ZORO_API void zoro_set_nominal(zoro_tube *tube, int row, double lower, double upper, int soft)
 {
     const zoro_sides *s = &tube->sides;
-    int sides = tube->row[row]->sides;
-    if (lower == upper)
-        sides &= ~(sides >> 2);
+    const zoro_row *r = tube->row[row];
+    const int idle = (lower == upper || lower <= r->least ? ZORO_LOWER : 0) |
+                     (lower == upper || upper >= r->most ? ZORO_UPPER : 0);
+    const int sides = r->sides & ~((r->sides & ZORO_UNLESS_IDLE(idle)) >> 2);
     s->nominal[0][row] = lower;
     s->nominal[1][row] = upper;
     s->active[0][row] = sides & ZORO_LOWER && lower > -ZORO_INFINITY;

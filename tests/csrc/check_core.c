@@ -89,7 +89,7 @@ static void make_stages(int nx, int nu, int nw, int rows, int spread)
         s->row = row;
         for (int gradient = 0; gradient < nv + rows; gradient++)
             if (pick(4))
-                row[s->rows++] = (zoro_row){gradient, ZORO_LOWER | ZORO_UPPER};
+                row[s->rows++] = (zoro_row){gradient, ZORO_LOWER | ZORO_UPPER, -INFINITY, INFINITY};
     }
 }
 

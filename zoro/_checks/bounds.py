@@ -56,10 +56,19 @@ def every_side(snapshot: Snapshot, k: int) -> list[Bound]:
     ]
 
 
+def _is_left_alone(snapshot: Snapshot, bound: Bound) -> bool:
+    """Whether "all" has passed over this side, because the constraint cannot pass it."""
+    if bound.row is None or snapshot.fitted.rows.rows[bound.row].is_named(bound.side):
+        return False
+    nominal = snapshot.stages[bound.stage].nominal[bound.side, bound.at]
+    return bool(bound.inward * (snapshot.ranges[bound.row, bound.side] - nominal) >= 0)
+
+
 def limits(snapshot: Snapshot, k: int) -> list[Bound]:
     """The sides of stage k that bound anything."""
     counts = is_limit(snapshot.stages[k].nominal)
-    return [bound for bound in every_side(snapshot, k) if counts[bound.side, bound.at]]
+    sides = [bound for bound in every_side(snapshot, k) if counts[bound.side, bound.at]]
+    return [bound for bound in sides if not _is_left_alone(snapshot, bound)]
 
 
 def tolerance_for(bounds: Array, opposite: Array, margins: Array, spread: float) -> float:

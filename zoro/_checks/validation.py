@@ -15,6 +15,7 @@ from .bounds import Bound
 from .controllers import Solver
 from .horizon import Horizon
 from .intervals import check_confidence, rate_interval
+from .needless import needless_backoffs
 from .noise import Noise, check_noise
 from .rollouts import BLOCK, Pushes, Rollouts, Tally
 from .stage import TrueNoise
@@ -120,7 +121,7 @@ class _Judge:
             )
             if evidence.met or not tally.lost:
                 advice.append(remedy(check, evidence, bool(snapshot.disturbance), order))
-        return tuple(advice)
+        return (*advice, *needless_backoffs(horizon, tally.hits))
 
     def report(self, tallies: list[Tally]) -> Validation:
         checks, tally, n = self._checks(tallies), tallies[0], tallies[0].samples

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from .._model import c_array, check_cost_weights, model_source
+import numpy as np
+
+from .._model import c_array, check_cost_weights, model_source, row_ranges
 from .._spec import Mode, Plan
 
 _DATA = """\
@@ -12,7 +14,7 @@ _DATA = """\
 
 {tables}
 static const zoro_plan embedded_plan = {{
-    {N}, plan_nw, plan_first, plan_position, plan_sides, {{{options}}}}};
+    {N}, plan_nw, plan_first, plan_position, plan_sides, plan_range, {{{options}}}}};
 
 static zoro_status embedded_settings(zoro_tube *tube)
 {{
@@ -26,6 +28,7 @@ def tube_data(ocp: Any, plan: Plan, name: str) -> str:
     """C that defines `embedded_plan` and `embedded_settings`, for the solver of this name."""
     check_cost_weights(ocp, plan.spec.K)
     tables = "".join(c_array("int", f"plan_{k}", v) for k, v in plan.tables().items())
+    tables += c_array("double", "plan_range", np.nan_to_num(row_ranges(ocp, plan)).ravel().tolist())
     calls = []
     for step in plan.initial_settings():
         if isinstance(step, Mode):

@@ -6,7 +6,6 @@ from .formulation import stage_models, uncertain_positions
 from .loading import model_address
 from .pitfalls import check_constraints
 from .ranges import row_ranges
-from .sensing import sensor_function
 
 __all__ = [
     "c_array",
@@ -15,7 +14,6 @@ __all__ = [
     "model_address",
     "model_source",
     "row_ranges",
-    "sensor_function",
     "stage_models",
     "uncertain_positions",
 ]

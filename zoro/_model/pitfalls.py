@@ -56,7 +56,8 @@ def _check_parameters(ocp: Any, plan: Plan, variances: Any) -> None:
         ):
             warnings.warn(
                 f"A tightened constraint at stage {k} depends on an uncertain parameter. Its "
-                "backoff covers only the effect through the dynamics; make the parameter a state.",
+                "backoff covers only the effect through the dynamics. The tube covers all of it "
+                "for a state that K does not act on: a fixed K with zeros in that column.",
                 stacklevel=2,
             )
             return

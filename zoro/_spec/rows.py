@@ -10,7 +10,8 @@ from .arrays import Array
 from .tighten import Factors, Positions, Tighten, by_key
 
 KINDS = ("bu", "bx", "g", "h", "phi")
-_UNLESS_EQUAL = 2  # how far a side's bit is shifted to say "not on an equality"
+# How far a side's bit is shifted to say "not on an equality, nor where it cannot be passed".
+_UNLESS_IDLE = 2
 
 
 class Dims(NamedTuple):
@@ -44,6 +45,10 @@ class Row(NamedTuple):
     def fields(self) -> Iterator[tuple[int, str]]:
         """Each tightened side, with the name of its bound vector."""
         return ((side, "lu"[side] + self.kind) for side in (0, 1) if self.sides & 1 << side)
+
+    def is_named(self, side: int) -> bool:
+        """Whether this side was asked for by its position, and not by "all"."""
+        return bool(self.sides & 1 << side and not self.sides & 1 << side + _UNLESS_IDLE)
 
     def __str__(self) -> str:
         return " and ".join(f"{field}[{self.position}]" for _, field in self.fields())
@@ -80,7 +85,7 @@ class Rows:
             for stage, positions in _stages(key, tighten, len(dims) - 1, what):
                 span, bits = dims[stage].span(kind), 1 << side
                 if isinstance(positions, str):
-                    positions, bits = tuple(range(len(span))), bits | bits << _UNLESS_EQUAL
+                    positions, bits = tuple(range(len(span))), bits | bits << _UNLESS_IDLE
                 for position in positions:
                     if position >= len(span):
                         raise ValueError(

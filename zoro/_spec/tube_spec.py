@@ -42,7 +42,8 @@ class TubeSpec(Frozen):
             (lbx ubx lbu ubu lg ug lh uh lphi uphi, with `_0` or `_e` for the first and last stage)
             to positions in that bound vector, to "all", or to a mapping from stages to either.
             `lbu` and `ubu` cover stage 0 unless their `_0` key is given. "all" leaves out
-            equalities, and the initial state is never tightened.
+            equalities and sides that cannot be passed, such as the lower one of 0 <= v**2 <= 1.
+            The initial state is never tightened.
         W_add: Added to W at each stage: (N, nw) diagonals or (N, nw, nw). Added to a `Density`,
             it is a density too.
         parameters: `UncertainParameters` of the model.

@@ -1,10 +1,11 @@
-"""Warns of two slips when a tube is attached. Each is legal, and almost never meant."""
+"""Warns of slips when a tube is attached. Each is legal, and almost never meant."""
 
 import warnings
 
 import numpy as np
 
 from .._spec import Array, Plan, Riccati
+from .constant_states import constant_states
 from .link import TubeLink
 from .probing import StageValues, probe
 
@@ -79,13 +80,36 @@ def _wrong_sign(values: list[StageValues], gains: list[Array]) -> str | None:
     )
 
 
+def _needless_sides(link: TubeLink) -> str | None:
+    """A position that is named is tightened as it was asked, even where "all" would not be."""
+    names = dict.fromkeys(
+        f"{field}[{row.position}]"
+        for i in np.flatnonzero(np.isfinite(link.ranges).any(axis=1))
+        for row in [link.plan.rows.rows[i]]
+        for side, field in row.fields()
+        if row.is_named(side)
+        and abs(bound := link.view.nominal(row.stage)[side, row.at]) < 1e10
+        and (bound >= link.ranges[i, 1] if side else bound <= link.ranges[i, 0])
+    )
+    if not names:
+        return None
+    return (
+        f"tighten names {', '.join(names)}, which the constraint can never pass. A backoff there "
+        "only takes room from the plan. Leave it out, or use 'all', which does."
+    )
+
+
 def warn_of_slips(link: TubeLink, said: set[str]) -> None:
     """`said` holds the warnings that this solver has had."""
-    gains = _fixed_gains(link.plan)
-    if gains is None and not (link.plan.rows.rows and _untightened_ends(link)):
-        return
-    values = probe(link)
-    for message in (_forgotten_twins(link, values), gains and _wrong_sign(values, gains)):
+    plan, gains = link.plan, _fixed_gains(link.plan)
+    sees_all = plan.spec.K is not None and not plan.outputs and len({d.nx for d in plan.dims}) == 1
+    messages = [_needless_sides(link)]
+    if gains or sees_all or (plan.rows.rows and _untightened_ends(link)):
+        values = probe(link)
+        link.constant_states = constant_states(values) if sees_all else {}
+        messages += [_forgotten_twins(link, values), link.judge_constant_states()]
+        messages.append(_wrong_sign(values, gains) if gains else None)
+    for message in messages:
         if message and message not in said:
             said.add(message)
             warnings.warn(message, stacklevel=5)

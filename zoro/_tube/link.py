@@ -13,10 +13,12 @@ from .._model import (
     check_constraints,
     check_cost_weights,
     model_address,
+    row_ranges,
     stage_models,
 )
 from .._native import COMPLAINTS, Input, core
 from .._spec import Array, Dims, Mode, Plan, Setting, as_spec
+from .constant_states import seen_by_feedback
 from .faults import error_for
 from .remedies import Remedies, has_gains
 
@@ -31,6 +33,8 @@ class TubeLink(core.TubeLink):
 
     Attributes:
         plan: The spec, fitted to the solver.
+        ranges: The least and the most that each row can be, (rows, 2).
+        constant_states: Those that feedback should not see, and whether each drives another.
     """
 
     def __init__(
@@ -48,6 +52,8 @@ class TubeLink(core.TubeLink):
         settings = list(plan.initial_settings())
         if plan.parameters or any(d.nz for d in dims):
             check_constraints(ocp, plan)
+        self.ranges = row_ranges(ocp, plan)
+        self.constant_states: dict[int, bool] = {}
         nw, first, position, sides = (np.array(t, dtype=np.intc) for t in plan.tables().values())
         self.require(
             self.create(
@@ -56,6 +62,7 @@ class TubeLink(core.TubeLink):
                 first,
                 position,
                 sides,
+                np.append(self.ranges, 0.0),
                 kernel.encode() if kernel else None,
                 model_address(ocp, plan, "tube") if plan.needs_model else 0,
                 **plan.options(),
@@ -120,9 +127,20 @@ class TubeLink(core.TubeLink):
         finally:
             warning = self.gains_unseen and self._judge_gains(self.updates() > updates)
             self.close(succeeded)
-            if warning and warning not in self._said:
-                self._said.add(warning)
-                warnings.warn(warning, stacklevel=5)
+            for message in (warning, succeeded and self.judge_constant_states()):
+                if message and message not in self._said:
+                    self._said.add(message)
+                    warnings.warn(message, stacklevel=5)
+
+    def judge_constant_states(self) -> str | None:
+        """A warning, if the feedback acts on one. The first update may bring P0, and is judged."""
+        if not self.constant_states:
+            return None
+        if warning := seen_by_feedback(self, self.plan, self.constant_states):
+            self.constant_states = {}
+        elif not self.updates():
+            self.gains_unseen = True
+        return warning
 
     def _judge_gains(self, updated: bool) -> str | None:
         """A warning, if the first update since Riccati was chosen has found no gain."""

@@ -81,6 +81,27 @@ def _compare(what: str, k: int, ours: Array, solvers: Array, scale: Array) -> No
         )
 
 
+def _check_constraints(
+    link: TubeLink, stage: Any, k: int, at: StageValues, p: Array | None
+) -> None:
+    """Without `p`, those that contain a parameter are passed over."""
+    d, view = link.plan.dims[k], link.view
+    h = stage.constraints() if d.nh else stage.kind(0, 1)
+    if h.numel() != d.nh:
+        raise ModelMismatchError(
+            f"At stage {k}, the OCP's h has {h.numel()} rows, and the solver's {d.nh}.",
+            stage=k,
+        )
+    if d.nh and not (stage.z.numel() and ca.depends_on(h, stage.z)):
+        function = stage.function("The constraints", [stage.u, stage.x, stage.p], [h], expand=False)
+        ours = function(at.u, at.x, 0 if p is None else p).full().ravel()
+        if p is None and stage.p.numel():
+            ours[ca.which_depends(ca.densify(h), stage.p, 1, True)] = np.nan
+        # An infinite bound blurs the value that the oldest acados keeps.
+        blur = 1e-10 * np.abs(view.nominal(k)[:, -d.nh :]).clip(max=1e10).min(axis=0)
+        _compare("the nonlinear constraints", k, ours, at.constraints[-d.nh :], abs(ours) + blur)
+
+
 def check_model(link: TubeLink, ocp: Any) -> None:
     """Raise unless the OCP's dynamics and constraints give what the solver's do."""
     plan, view = link.plan, link.view
@@ -88,7 +109,7 @@ def check_model(link: TubeLink, ocp: Any) -> None:
     integrable = not view.expose_model()
     values = probe(link)
     for stage, k in {stage: k for k, stage in reversed(list(enumerate(stages)))}.items():
-        at, d, p = values[k], plan.dims[k], view.parameters(k, stage.p.numel())
+        at, p = values[k], view.parameters(k, stage.p.numel())
         if k < plan.N and integrable and stage.model.dyn_ext_fun_type == "casadi":
             x_next = _integrate(stage, view.scheme(k), at, view.z(k), p)
             change = np.abs(at.x_next - at.x if len(at.x) == len(x_next) else x_next)
@@ -96,19 +117,15 @@ def check_model(link: TubeLink, ocp: Any) -> None:
             moved = np.r_[at.u, change if len(at.x) == len(x_next) else at.x]
             scale = change + 1e-2 * np.abs(at.BA) @ np.abs(moved)
             _compare("the next state", k, x_next, at.x_next, scale)
-        h = stage.constraints() if d.nh else stage.kind(0, 1)
-        if h.numel() != d.nh:
-            raise ModelMismatchError(
-                f"At stage {k}, the OCP's h has {h.numel()} rows, and the solver's {d.nh}.",
-                stage=k,
-            )
-        if d.nh and not (stage.z.numel() and ca.depends_on(h, stage.z)):
-            function = stage.function(
-                "The constraints", [stage.u, stage.x, stage.p], [h], expand=False
-            )
-            ours = function(at.u, at.x, p).full().ravel()
-            # An infinite bound blurs the value that the oldest acados keeps.
-            blur = 1e-10 * np.abs(view.nominal(k)[:, -d.nh :]).clip(max=1e10).min(axis=0)
-            _compare(
-                "the nonlinear constraints", k, ours, at.constraints[-d.nh :], abs(ours) + blur
-            )
+        _check_constraints(link, stage, k, at, p)
+
+
+def check_ranges(link: TubeLink, ocp: Any) -> None:
+    """Raise if a range was read from a constraint that is not the solver's."""
+    bounded = [
+        link.plan.rows.rows[i].stage for i in np.flatnonzero(np.isfinite(link.ranges).any(1))
+    ]
+    if bounded:
+        stages, values = stage_models(ocp, link.plan, "Evaluating the model"), probe(link)
+        for stage, k in {stages[k]: k for k in bounded}.items():
+            _check_constraints(link, stage, k, values[k], None)

@@ -15,7 +15,7 @@ from .._native import ACADOS_LIBRARY, core, wrong_acados
 from .._spec import Dims
 from .advice import warn_of_slips
 from .link import TubeLink
-from .model_check import check_model
+from .model_check import check_model, check_ranges
 from .stock_calls import StockCalls, tell_globals
 
 _STRUCTURES = ("nlp_config", "nlp_dims", "nlp_in", "nlp_out", "nlp_solver")
@@ -119,6 +119,8 @@ class SolverEntry(core.SolverEntry):
             tell_globals(link, self.ocp, None)
         if link.plan.needs_model:
             self.check_model()
+        else:
+            check_ranges(link, self.ocp)
         if self.automate is not None:
             self.automate(self)
         warn_of_slips(link, self.warnings_given)

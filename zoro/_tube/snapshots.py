@@ -96,6 +96,7 @@ class Snapshot:
         continuous: Whether W and W_add are densities.
         disturbance: Its kind, if there is one.
         from_model: The inputs that an expression still decides.
+        ranges: The least and the most that each row can be, (rows, 2).
         met: The rows whose bounds met instead of crossing.
         memory: If the tube starts from an `Estimate`, the rest of the first state's error. P0 is
             then the filter's own covariance.
@@ -116,6 +117,7 @@ class Snapshot:
     disturbance: Literal["box", "ellipsoid"] | None
     from_model: frozenset[Input]
     met: list[int]
+    ranges: Array
     memory: Memory | None = None
 
 
@@ -194,5 +196,6 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
             disturbance=_DISTURBANCES[link.disturbance_kind()],
             from_model=frozenset(filter(link.from_model, fitted.expressions)),
             met=link.met(),
+            ranges=link.ranges,
             memory=memory,
         )

@@ -25,6 +25,7 @@ typedef struct {
     const int *first;    /* N + 2: each stage's first row */
     const int *position; /* per row, among its stage's bounds; rising within a stage */
     const int *sides;    /* per row, as in zoro_row */
+    const double *range; /* per row, its least and its most */
     zoro_options options;
 } zoro_plan;
 

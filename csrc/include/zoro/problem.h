@@ -13,13 +13,14 @@ typedef struct {
 } zoro_scheme;
 
 enum { ZORO_LOWER = 1, ZORO_UPPER = 2 };
-/* Or-ed with a side: leave that side alone while the row is an equality. */
-#define ZORO_UNLESS_EQUAL(sides) ((sides) << 2)
+/* Or-ed with a side: leave it alone while the row is an equality, or cannot pass that bound. */
+#define ZORO_UNLESS_IDLE(sides) ((sides) << 2)
 
 /* A tightened constraint. A stage lists its controls, then its states, then the rest. */
 typedef struct {
     int gradient; /* below nu + nx: that variable; from there on: a column of DCt */
     int sides;
+    double least, most; /* that its value can be, anywhere */
 } zoro_row;
 
 typedef struct {

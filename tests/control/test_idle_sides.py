@@ -6,6 +6,7 @@ import pytest
 from cases import bare_ocp, set_dynamics, track
 
 import zoro
+from zoro._acados import redirect_output
 
 pytestmark = [pytest.mark.sanitized, pytest.mark.filterwarnings("error::UserWarning")]
 N, SLOW = 8, [0.05]
@@ -92,3 +93,18 @@ def test_an_ocp_that_was_edited_since_the_build_is_not_believed():
     ocp.model.con_h_expr = ca.vertcat(*[ca.exp(ocp.model.x)] * 3)
     with pytest.raises(zoro.ModelMismatchError):
         zoro.attach(zoro.SolverPtr(stock, ocp=ocp), SPEC)
+
+
+def test_generated_c_knows_the_ranges_too(tmp_path):
+    ocp = creeping()
+    redirect_output(ocp, tmp_path)
+    zoro.embed(ocp, SPEC, automatic=True)
+    stock = zoro.build_solver(ocp)
+    for lower in (0.0, 0.25):
+        stock.constraints_set(3, "lh", np.array([lower, -1e10, -3.0]))
+        for k in range(N + 1):
+            stock.set(k, "x", np.array([0.05 + 3 * lower * (k == 3)]))
+        assert [stock.solve() for _ in range(12)] == [0] * 12
+        speed = stock.get(3, "x")[0]
+        deviation = (0.01 * (1 + 0.5**2 + 0.5**4)) ** 0.5
+        assert speed == pytest.approx(lower / speed + 4 * deviation if lower else 0.05, abs=1e-3)

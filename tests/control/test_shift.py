@@ -83,3 +83,17 @@ def test_the_sample_time_is_a_setting():
     assert solver.sample_time == 0.01 and (solver.x == plan.x).all()
     solver.sample_time = None
     assert solver.sample_time == 0.05
+
+
+def test_an_estimate_brings_the_time_that_has_passed():
+    solver, _ = solved(on_failure="recover", shift=True)
+    estimate = solver.estimate(X0)
+    u = solver.step(estimate)
+    x, controls, time = solver.x, solver.u, 0.0
+    for dt in (0.02, 0.11, 0.07, 0.15):
+        solver.set(0, "p", [1.0])
+        estimate, time = estimate.predict(u, dt=dt), time + dt
+        u = solver.step(estimate, p=[0.0])
+        assert solver.outcome == "fallback"
+        np.testing.assert_allclose(solver.x, states_after(x, time), atol=1e-12)
+        np.testing.assert_array_equal(solver.u, controls[intervals_after(time)])

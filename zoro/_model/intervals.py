@@ -5,7 +5,7 @@ A range may be too wide, but never too narrow. What is not understood has the wh
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -17,7 +17,8 @@ Rule: TypeAlias = Generator[Any, Range, Range]
 
 WHOLE: Range = (-math.inf, math.inf)
 _POSITIVE: Range = (0.0, math.inf)
-_MOST_NODES = 4000  # of one expression; what lies deeper is unknown
+# Nodes to visit: each expression's own, and a reserve for all. What lies deeper is unknown.
+_OWN_NODES, _SPARE_NODES = 150, 10_000
 _MOST_ATOMS = 64  # of a quadratic form
 
 _FIXED: dict[int, Range] = {
@@ -97,11 +98,12 @@ class Ranges:
     def __init__(self) -> None:
         self._known: dict[int, Range] = {}
         self._kept: list[Any] = []  # a node's hash is its address, which must not be used again
-        self._left = 0
+        self._left, self._spare = 0, _SPARE_NODES
 
     def of(self, expression: Any) -> Range:
         """For one SX entry."""
-        self._left = _MOST_NODES
+        borrowed = self._spare // 2
+        self._left = _OWN_NODES + borrowed
         self._kept.append(expression)
         stack, result = [(expression.element_hash(), self._rule(expression))], None
         with np.errstate(all="ignore"):
@@ -116,6 +118,7 @@ class Ranges:
                 result = self._known.get(key := node.element_hash())
                 if result is None:
                     stack.append((key, self._rule(node)))
+        self._spare -= borrowed - min(max(self._left, 0), borrowed)
         return result or WHOLE
 
     def _rule(self, node: Any) -> Rule:
@@ -180,9 +183,9 @@ class Ranges:
             result = _times(result, _power((yield factor), power))
         return result
 
-    def _terms(self, node: Any, keeps_offsets: bool) -> list[tuple[float, Any]]:
+    def _terms(self, node: Any, keeps_offsets: bool) -> Iterator[tuple[float, Any]]:
         """A sum's terms, with their weights. With `keeps_offsets`, x - 1 is one term."""
-        terms, pending = [], [(1.0, node)]
+        pending = [(1.0, node)]
         while pending:
             weight, node = pending.pop()
             op, self._left = node.op(), self._left - 1
@@ -196,12 +199,12 @@ class Ranges:
                 if len(factors) == 1 and factors[0][1] == 1 and math.isfinite(scale):
                     pending.append((weight * scale, factors[0][0]))
                     continue
-            terms.append((weight, node))
-        return terms
+            yield weight, node
 
     def _sum(self, node: Any) -> Rule:
-        terms, parts = self._terms(node, False), []
-        for weight, term in terms:
+        terms, parts = [], []
+        for weight, term in self._terms(node, False):
+            terms.append((weight, term))
             parts.append(_times((weight, weight), (yield term)))
             if parts[-1] == WHOLE and term.op() not in (ca.OP_MUL, ca.OP_DIV):
                 return WHOLE

@@ -11,6 +11,8 @@ from .._spec import Array, Plan
 from .formulation import stage_models
 from .intervals import WHOLE, Range, Ranges
 
+_MOST_TO_MERGE = 50_000
+
 
 def _expanded(expression: Any, values: dict[int, Any]) -> Any:
     """An MX expression in SX. `values` has what its symbols stand for, and gains the others."""
@@ -52,8 +54,9 @@ def ranges_of(column: Any) -> list[Range]:
     """For each entry of an SX or MX column."""
     if isinstance(column, ca.MX):
         column = _in_scalars(column, {})
-    # Merged, the two factors of (x - 1) * (x - 1) are seen to be one.
-    column, ranges = ca.cse(ca.densify(ca.SX(column))), Ranges()
+    column, ranges = ca.densify(ca.SX(column)), Ranges()
+    if ca.n_nodes(column) < _MOST_TO_MERGE:  # so that (x - 1) * (x - 1) has one factor, twice
+        column = ca.cse(column)
     return [ranges.of(column[i]) for i in range(column.numel())]
 
 

@@ -226,3 +226,19 @@ def test_options_of_recovery_say_when_it_is_off(stock):
     zoro.Tube(solver, solver.tube.spec)  # they outlast the tube
     solver.step(TOO_FAST)
     assert solver.x[1:, 2].min() == pytest.approx(-2)
+
+
+def test_what_a_relaxed_step_linearises_and_leaves_behind(stock):
+    guesses = []
+    solver, _ = run(stock, Units(), START, updates=[lambda s: guesses.append(s.x)], shift=True)
+
+    def step(x):
+        guesses.clear()
+        solver.step(x)
+        return solver.outcome, len(guesses)
+
+    assert step(TOO_FAST) == ("relaxed", 3)  # a fresh guess loses, and the tube returns to the plan
+    assert np.array_equal(guesses[0], guesses[2]) and not np.array_equal(guesses[0], guesses[1])
+    assert not any(solver.get(k, "lam").any() for k in range(N + 1))
+    assert step(solver.x[1]) == ("relaxed", 1)  # it would lose again
+    assert step(START) == ("solved", 2)  # the relaxed QP came first

@@ -158,9 +158,25 @@ def compare_with_the_users_qp(stock, units):
     np.testing.assert_allclose(plans[1], plans[0], atol=2e-3)
 
 
-def test_the_relaxed_qp_has_the_users_cost_and_slacks():
-    options = {"regularize_method": "CONVEXIFY", "levenberg_marquardt": 1e-2}
-    compare_with_the_users_qp(zoro.build_solver(soft_trolley(**options)), Units())
+@pytest.fixture(scope="module")
+def soft_stock():
+    return zoro.build_solver(soft_trolley(regularize_method="CONVEXIFY", levenberg_marquardt=1e-2))
+
+
+def test_the_relaxed_qp_has_the_users_cost_and_slacks(soft_stock):
+    compare_with_the_users_qp(soft_stock, Units())
+
+
+def test_no_price_of_a_soft_bound_buys_a_hard_one(soft_stock):
+    x0, limits = [0.995, 0.0, 0.0, 0.0], {"bx": [(-2, 1), (-3, 3), (-20, 20), (-1, 1)]}
+    solver = trolley.controller(soft_stock, Units(), x0, limits)
+    for k in range(1, N):  # a speed that would take it through the wall
+        solver.set(k, "lbx", [-2, 0.5, -20, -1])
+        solver.cost_set(k, "zl", np.array([1e9, 1e4]))
+    solver.step(x0)
+    for k in range(1, N):
+        solver.cost_set(k, "zl", np.array([0.3, 1e4]))
+    assert solver.outcome == "relaxed" and solver.x[:, 0].max() <= 1
 
 
 def test_a_time_limit_leaves_the_best_control_so_far(stock):
@@ -242,3 +258,11 @@ def test_what_a_relaxed_step_linearises_and_leaves_behind(stock):
     assert not any(solver.get(k, "lam").any() for k in range(N + 1))
     assert step(solver.x[1]) == ("relaxed", 1)  # it would lose again
     assert step(START) == ("solved", 2)  # the relaxed QP came first
+
+
+def test_a_bound_that_seemed_far_away_still_counts(stock):
+    x0 = [1.1, 0.2, -0.8, -0.2]  # a plan without the force's bounds would take it to 5
+    solver = trolley.controller(stock, Units(), x0)
+    solver.step(x0)
+    assert abs(solver.x[:, 2]).max() == pytest.approx(2)
+    assert solver.nominal_violation == pytest.approx(solver.x[1:, 0].max() - 1)

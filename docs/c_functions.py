@@ -8,6 +8,7 @@ from typing import Any
 
 _ROOT = Path(__file__).parents[1]
 _EXAMPLE = {"name": "pendulum", "NAME": "PENDULUM", "N": 20, "nx": 2, "nu": 1, "np": 1}
+_EXAMPLE |= {"declarations": ""}  # which repeat those of zoro_update.h
 _MARKER = re.compile(r"^<!-- functions: (\S+) -->$", re.MULTILINE)
 # A comment at the start of a line, and all up to the next one.
 _ENTRY = re.compile(r"^/\*(.*?)\*/(.*?)(?=^/\*|\Z)", re.MULTILINE | re.DOTALL)

@@ -153,6 +153,13 @@ cdef class Stepper:
     def read(self, int stage, bytes field, cnp.ndarray values not None):
         return control.zoro_data_get(self.pointer, stage, field, data(values), values.size)
 
+    def numbers(self, int stage, bytes field):
+        """None if the solver has no such field."""
+        cdef int size = control.zoro_numbers_size(self.pointer, stage, field)
+        values = vector(max(size, 0), NULL)
+        status = control.zoro_numbers_get(self.pointer, stage, field, data(values), size)
+        return None if status else values
+
     # ---- yref and p hold one stage after the other. Any may be None. ----
 
     def run_step(self, x0, yref, yref_e, p, cnp.ndarray u0 not None):

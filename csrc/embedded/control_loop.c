@@ -50,18 +50,32 @@ static zoro_status open_sample(embedded_capsule *capsule, const zoro_sample_data
                : ZORO_OK;
 }
 
-zoro_status SOLVER(zoro_step)(embedded_capsule *capsule, const double *x0,
-                              const zoro_sample_data *data, double *u0)
+static zoro_status step_from(embedded_capsule *capsule, const double *x0, int estimated,
+                             const zoro_sample_data *data, double *u0)
 {
     REQUIRE_TUBE(capsule);
     zoro_sample sample;
-    zoro_status status = u0 ? open_sample(capsule, data, &sample) : ZORO_BAD_ARGUMENT;
+    const int unclear = estimated && (!x0 || (data && data->P0));
+    zoro_status status = u0 && !unclear ? open_sample(capsule, data, &sample) : ZORO_BAD_ARGUMENT;
     sample.x0 = x0;
+    sample.estimated = estimated;
     if (!status && !(status = apply_gamma(capsule->custom_update_memory)))
         status = zoro_step(stepper_of(capsule), &sample, u0);
     if (!status && SOLVER(zoro_outcome)(capsule, NULL) == ZORO_FALLBACK) /* P0 was reverted */
         status = open_sample(capsule, data, &sample);
     return conclude(capsule, status);
+}
+
+zoro_status SOLVER(zoro_step)(embedded_capsule *capsule, const double *x0,
+                              const zoro_sample_data *data, double *u0)
+{
+    return step_from(capsule, x0, 0, data, u0);
+}
+
+zoro_status SOLVER(zoro_step_estimate)(embedded_capsule *capsule, const double *estimate,
+                                       const zoro_sample_data *data, double *u0)
+{
+    return step_from(capsule, estimate, 1, data, u0);
 }
 
 zoro_status SOLVER(zoro_prepare)(embedded_capsule *capsule, const zoro_sample_data *data)
@@ -72,11 +86,25 @@ zoro_status SOLVER(zoro_prepare)(embedded_capsule *capsule, const zoro_sample_da
     return conclude(capsule, status ? status : zoro_prepare(stepper_of(capsule), &sample));
 }
 
-zoro_status SOLVER(zoro_feedback)(embedded_capsule *capsule, const double *x0, double *u0)
+static zoro_status feedback_from(embedded_capsule *capsule, const double *x0, int estimated,
+                                 double *u0)
 {
     REQUIRE_TUBE(capsule);
-    const zoro_status status = u0 ? apply_gamma(capsule->custom_update_memory) : ZORO_BAD_ARGUMENT;
-    return conclude(capsule, status ? status : zoro_feedback(stepper_of(capsule), x0, 0, u0));
+    const zoro_status status =
+        u0 && (x0 || !estimated) ? apply_gamma(capsule->custom_update_memory) : ZORO_BAD_ARGUMENT;
+    return conclude(capsule,
+                    status ? status : zoro_feedback(stepper_of(capsule), x0, estimated, u0));
+}
+
+zoro_status SOLVER(zoro_feedback)(embedded_capsule *capsule, const double *x0, double *u0)
+{
+    return feedback_from(capsule, x0, 0, u0);
+}
+
+zoro_status SOLVER(zoro_feedback_estimate)(embedded_capsule *capsule, const double *estimate,
+                                           double *u0)
+{
+    return feedback_from(capsule, estimate, 1, u0);
 }
 
 zoro_step_report SOLVER(zoro_report)(embedded_capsule *capsule)
@@ -94,6 +122,14 @@ zoro_outcome SOLVER(zoro_outcome)(embedded_capsule *capsule, double *violation)
     if (violation)
         *violation = report.violation;
     return report.outcome;
+}
+
+zoro_step_timings SOLVER(zoro_timings)(embedded_capsule *capsule)
+{
+    if (!link_of(capsule))
+        return (zoro_step_timings){0.0, 0.0, 0.0, 0.0};
+    const zoro_timings *t = &zoro_stepper_report(stepper_of(capsule))->timings;
+    return (zoro_step_timings){t->preparation, t->propagation, t->feedback, t->qp};
 }
 
 zoro_status SOLVER(zoro_never_relax)(embedded_capsule *capsule, const char *key, int position)
@@ -118,6 +154,12 @@ zoro_status SOLVER(zoro_set_time_limit)(embedded_capsule *capsule, double second
 {
     REQUIRE_TUBE(capsule);
     return conclude(capsule, zoro_stepper_set_time_limit(stepper_of(capsule), seconds));
+}
+
+zoro_status SOLVER(zoro_set_sample_time)(embedded_capsule *capsule, double time)
+{
+    REQUIRE_TUBE(capsule);
+    return conclude(capsule, zoro_stepper_set_sample_time(stepper_of(capsule), time));
 }
 
 zoro_status SOLVER(zoro_configure)(embedded_capsule *capsule, int recover, int shift)
@@ -153,6 +195,12 @@ zoro_status SOLVER(zoro_shift)(embedded_capsule *capsule)
     return conclude(capsule, ZORO_OK);
 }
 
+zoro_status SOLVER(zoro_shift_by)(embedded_capsule *capsule, double time)
+{
+    REQUIRE_TUBE(capsule);
+    return conclude(capsule, zoro_shift_by(stepper_of(capsule), time));
+}
+
 zoro_status SOLVER(zoro_predict)(embedded_capsule *capsule, const double *x, const double *u,
                                  const double *P, double *x_next, double *P_next)
 {
@@ -166,12 +214,12 @@ zoro_status SOLVER(zoro_set)(embedded_capsule *capsule, int stage, const char *f
                              const double *values, int count)
 {
     REQUIRE_TUBE(capsule);
-    return zoro_data_set(stepper_of(capsule), stage, field, values, count);
+    return zoro_numbers_set(stepper_of(capsule), stage, field, values, count);
 }
 
 zoro_status SOLVER(zoro_get)(embedded_capsule *capsule, int stage, const char *field,
                              double *values, int count)
 {
     REQUIRE_TUBE(capsule);
-    return zoro_data_get(stepper_of(capsule), stage, field, values, count);
+    return zoro_numbers_get(stepper_of(capsule), stage, field, values, count);
 }

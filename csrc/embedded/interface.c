@@ -1,5 +1,6 @@
 /* The functions of zoro_update.h. The generated file defines SOLVER(name), the EMBEDDED_
- * macros, `embedded_plan`, `embedded_globals` and `embedded_settings`, and then includes this. */
+ * macros, `embedded_plan`, `embedded_globals`, `embedded_settings` and `embedded_resume`, and then
+ * includes this. */
 
 typedef SOLVER(solver_capsule) embedded_capsule;
 
@@ -10,7 +11,8 @@ typedef struct {
     int stage;
     /* A new gamma waits here for the update. In the tube it would move the bounds unchecked. */
     int has_gamma;
-    double gamma;
+    double *gamma, *tau; /* for each side of each row */
+    double *covariance;  /* one that the filter was given as a diagonal */
 } embedded_state;
 
 static zoro_link *link_of(embedded_capsule *capsule)
@@ -51,7 +53,7 @@ zoro_status SOLVER(zoro_status)(embedded_capsule *capsule, int *stage)
 /* A new gamma goes into the tube only together with an update. */
 static zoro_status apply_gamma(const embedded_state *state)
 {
-    return state->has_gamma ? zoro_set(state->link->tube, ZORO_GAMMA, &state->gamma, ZORO_SCALAR)
+    return state->has_gamma ? zoro_set(state->link->tube, ZORO_GAMMA, state->gamma, ZORO_MATRIX)
                             : ZORO_OK;
 }
 
@@ -96,6 +98,11 @@ static zoro_status create_state(embedded_capsule *capsule, embedded_state *state
         zoro_link_destroy(link);
         return status;
     }
+    if ((status = embedded_resume(state->stepper, capsule->nlp_opts))) {
+        zoro_link_detach(link);
+        zoro_link_destroy(link);
+        return status;
+    }
     state->link = link;
     if (EMBEDDED_AUTOMATIC)
         link->automatic = (zoro_qp_callbacks){update_inside_solve, NULL, capsule};
@@ -104,8 +111,14 @@ static zoro_status create_state(embedded_capsule *capsule, embedded_state *state
 
 int custom_update_init_function(embedded_capsule *capsule)
 {
-    embedded_state *state = capsule->custom_update_memory = calloc(1, sizeof *state);
+    const size_t sides = 2 * (size_t)embedded_plan.first[embedded_plan.N + 1];
+    const size_t n = zoro_max(ZORO_ONLY_NX, embedded_plan.options.outputs);
+    embedded_state *state = capsule->custom_update_memory =
+        calloc(1, sizeof *state + (2 * sides + n * n) * sizeof(double));
     if (state) {
+        state->gamma = (double *)(state + 1);
+        state->tau = state->gamma + sides;
+        state->covariance = state->tau + sides;
         state->stage = -1;
         state->status = create_state(capsule, state);
     }
@@ -134,7 +147,7 @@ static zoro_status set_by_count(zoro_tube *tube, zoro_input input, const double 
 {
     const int stages = zoro_input_stages(tube->problem, input), added = input == ZORO_W_ADD;
     const int box = input == ZORO_DISTURBANCE && zoro_get_disturbance_kind(tube) == ZORO_BOX;
-    const int square = input != ZORO_G && input != ZORO_K && !box;
+    const int square = input != ZORO_G && input != ZORO_DISTURBANCE_G && input != ZORO_K && !box;
     int shape[2];
     zoro_shape(tube, input, 0, shape);
     const double size = (double)shape[0] * shape[1];
@@ -176,20 +189,9 @@ DEFINE_SETTER(zoro_set_W_add, ZORO_W_ADD, 0)
 DEFINE_SETTER(zoro_set_G, ZORO_G, 0)
 DEFINE_SETTER(zoro_set_K, ZORO_K, 0)
 DEFINE_SETTER(zoro_set_Sigma, ZORO_SIGMA, 0)
+DEFINE_SETTER(zoro_set_V, ZORO_V, 0)
 DEFINE_SETTER(zoro_set_density, ZORO_W, ZORO_CONTINUOUS)
 DEFINE_SETTER(zoro_set_disturbance, ZORO_DISTURBANCE, 0)
-
-zoro_status SOLVER(zoro_set_gamma)(embedded_capsule *capsule, double gamma)
-{
-    REQUIRE_TUBE(capsule);
-    embedded_state *state = capsule->custom_update_memory;
-    const zoro_status status = check_amount(gamma);
-    if (!status) {
-        state->has_gamma = 1;
-        state->gamma = gamma;
-    }
-    return conclude(capsule, status);
-}
 
 zoro_status SOLVER(zoro_set_p_global)(embedded_capsule *capsule, const double *values, int count)
 {
@@ -228,6 +230,19 @@ zoro_status SOLVER(zoro_get_K)(embedded_capsule *capsule, int stage, double *K, 
         count != link->stage[stage].nu * link->stage[stage].nx)
         return ZORO_BAD_ARGUMENT;
     zoro_get(link->tube, ZORO_K, stage, K);
+    return ZORO_OK;
+}
+
+zoro_status SOLVER(zoro_get_L)(embedded_capsule *capsule, int stage, double *L, int count)
+{
+    REQUIRE_TUBE(capsule);
+    const zoro_link *link = link_of(capsule);
+    if (!L || !count || stage < 0 || stage >= link->problem.N ||
+        count != link->stage[stage + 1].nx * embedded_plan.options.outputs)
+        return ZORO_BAD_ARGUMENT;
+    if (!zoro_update_count(link->tube))
+        return ZORO_NO_LINEARIZATION;
+    zoro_get_L(link->tube, stage, L);
     return ZORO_OK;
 }
 

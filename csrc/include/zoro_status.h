@@ -45,4 +45,12 @@ typedef struct {
     double nominal_violation; /* likewise for the nominal bounds; 0 if only backoffs gave way */
 } zoro_step_report;
 
+/* The seconds that a step has spent. The first three add up to its whole time. */
+typedef struct {
+    double preparation; /* acados's linearisation */
+    double propagation; /* the tube's update */
+    double feedback;    /* acados's feedback phase */
+    double qp;          /* the part of acados's phases that went into the QP */
+} zoro_step_timings;
+
 #endif

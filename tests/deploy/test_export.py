@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from controllers import OTHER_SPEC, SPEC, main_ocp, other_ocp
+from controllers import SPEC, main_ocp, other_solver
 from small import (
     SWINGING,
     backoffs_in_qp,
@@ -36,6 +36,8 @@ foreach(source user.cpp controller/closed_loop.c both.c)
     target_link_libraries(${program} PRIVATE main_controller)
 endforeach()
 target_link_libraries(both PRIVATE Main_controller)
+add_executable(filter_loop filter_loop.c count_allocations.c)
+target_link_libraries(filter_loop PRIVATE Main_controller)
 """
 PROJECT_ON_INSTALLED = """\
 cmake_minimum_required(VERSION 3.16)
@@ -49,7 +51,7 @@ target_link_libraries(both PRIVATE Main_controller main_controller)
 
 def build(project, text, *options):
     (project / "CMakeLists.txt").write_text(text)
-    for source in ("user.cpp", "both.c"):
+    for source in ("user.cpp", "both.c", "filter_loop.c", "../support/count_allocations.c"):
         shutil.copy(TESTS / "deploy" / source, project)
     assert "Warning" not in run("cmake", "-B", "build", *options, cwd=project, env=BARE).stderr
     run("cmake", "--build", "build", "-j2", cwd=project, env=BARE)
@@ -61,7 +63,7 @@ def built(tmp_path_factory):
     require_program("cmake")
     first, project = tmp_path_factory.mktemp("first"), tmp_path_factory.mktemp("a user's")
     shutil.move(zoro.export(main_ocp(), SPEC, first / "out", shift=True), project / "controller")
-    zoro.export(other_ocp(), OTHER_SPEC, project / "other")
+    other_solver().export(project / "other")
     assert not [path for path in project.rglob("*.txt") if str(first.parent) in path.read_text()]
     run("cmake", "-S", "controller", "-B", "alone", cwd=project, env=BARE)
     build(project, PROJECT)
@@ -96,21 +98,79 @@ def test_a_program_in_cpp_recovers_as_python_does(built):
     assert rows[5] == pytest.approx([1, 1, 1, 1, 0, 0.85, 3])  # never_relax, and the time limit
 
 
-def test_two_controllers_run_in_one_program_and_take_a_density_and_a_disturbance(built):
-    first, *rows = np.loadtxt(run(built / "build" / "both", env={}).stdout.splitlines())
-    np.testing.assert_allclose(first, [*twin().step([0.79, 0]), 20], atol=1e-6)
-    solver = zoro.ZoroSolver(pendulum(), OTHER_SPEC, on_failure="recover")
-    changes = [
-        {},
-        {"W": zoro.Density([1e-4, 4e-3])},
-        {"W": zoro.Density([[2e-4, 1e-4], [1e-4, 2e-3]])},
-        {"disturbance": zoro.Box([1e-3, 2e-3])},
-        {"disturbance": zoro.Box(1e-4 * np.arange(24).reshape(12, 2))},
-        {},
-    ]
-    for change, row in zip(changes, rows, strict=True):
-        u = solver.step([0.1, 0], **change)
-        np.testing.assert_allclose(row, [*u, *solver.tube.backoff(9, "ubx")], rtol=1e-7)
+@pytest.mark.filterwarnings("ignore:A plain x0")
+def test_an_exported_solver_goes_on_beside_another_and_takes_each_input(built):
+    first, *rows = run(built / "build" / "both", env={}).stdout.splitlines()
+    np.testing.assert_allclose(np.loadtxt([first]), [*twin().step([0.79, 0]), 20], atol=1e-6)
+    solver, lines = other_solver(), iter(np.loadtxt(rows))
+
+    def step(x=(0.1, 0), **changes):
+        u, tube = solver.step(x, **changes), solver.tube
+        backoffs = [*tube.backoff(9, "ubx"), *tube.backoff(2, "ug")]
+        expected = [*u, *solver.x[8], *backoffs, *tube.K[3, 0], *tube.L[3, 1], tube.P[5, 0, 1]]
+        np.testing.assert_allclose(next(lines), expected, rtol=1e-6, atol=1e-9)
+
+    step()  # from the state of the solve, and so without a shift
+    step()
+    step(W=zoro.Density([1e-4, 4e-3]))
+    step(W=zoro.Density([[2e-4, 1e-4], [1e-4, 2e-3]]))
+    step(disturbance=zoro.Box([1e-3, 2e-3]))
+    step(disturbance=zoro.Box(1e-4 * np.arange(24).reshape(12, 2)))
+    step()  # after the refusals
+    step(V=[4e-4, 1e-3], gamma={"ubx": 2.5, "ug": 0.5})
+    step(K=zoro.Riccati())
+    step(K=zoro.Riccati(Q=[50, 2], R=[0.2], barrier=2, tau={"ubx": 1e-3, "ug": 1e-2}))
+    solver.tube.set_backoffs({(9, "ubx"): [0.03]})
+    solver.cost_set(1, "Vx", np.array([[1, 0.2], [0, 1], [0.1, 0]]), api="new")
+    solver.sample_time = 0.03
+    solver.shift(0.2)
+    step()
+    solver.initialize(np.linspace([0, 0], [0.6, 0.12], 13), [4.0])
+    step()
+    # A lower bound of 0.85 lies above the wall, and is not to give way.
+    assert [row[1] for row in lines] == [pytest.approx(0.85)]
+    assert "set_time_limit(stepper, 61.5)" in (built / "other/src/zoro_update.c").read_text()
+
+
+def test_a_loop_with_a_filter_dropouts_and_a_gust_is_pythons_and_allocates_nothing(built):
+    solver, rng, x = other_solver(), np.random.default_rng(0), np.array([0.1, 0])
+    estimate, inputs, expected = solver.estimate(x, [1e-4, 1e-3]), [], []
+    for k in range(45):
+        x[1] += 6.0 * (k == 26)
+        y = x + rng.normal(scale=[0.01, 0.1])
+        y[[k % 4 == 1 or 10 <= k < 13, k % 3 == 0 or 10 <= k < 13]] = np.nan
+        V, dt = [1e-6, 1e-6] if k in (20, 26) else None, [0.07, 0.03, 0.11][k % 3]
+        estimate = estimate.correct(y, V)
+        if k % 5 == 3:
+            solver.prepare()
+            u = solver.feedback(estimate)
+        else:
+            u = solver.step(estimate.x, P0=estimate) if k == 6 else solver.step(estimate)
+        estimate = estimate.predict(u, dt)
+        inputs.append(" ".join(map(str, [*y, *(V or [0, 0]), dt])))
+        outcome = ["solved", "restarted", "relaxed", "fallback"].index(solver.outcome)
+        expected.append([outcome, *u, *estimate.x, *estimate.P.ravel()])
+        for _ in range(20):
+            x += dt / 20 * np.array([x[1], u[0] - 9.81 / 1.1 * np.sin(x[0])])
+
+    printed = run(built / "build" / "filter_loop", input="\n".join(inputs), env={}).stdout
+    rows = np.loadtxt(printed.splitlines())
+    assert 2 in rows[26:30, 0] and not rows[-5:, 0].any(), "it recovers, and comes back"
+    np.testing.assert_allclose(rows, expected, rtol=1e-5, atol=1e-9)
+
+
+def test_what_cannot_be_exported_is_refused_by_name(tmp_path):
+    for options, words in [({"updates": [print]}, "updates"), ({"correction": "backoff"}, "corr")]:
+        with pytest.raises(zoro.UnsupportedError, match=f"cannot take {words}"):
+            zoro.ZoroSolver(pendulum(), SPEC, **options).export(tmp_path)
+    stock = zoro.build_solver(pendulum())
+    stock.set(3, "x", np.array([np.nan, 0]))
+    with pytest.raises(ValueError, match="The plan is not finite"):
+        zoro.ZoroSolver(stock, SPEC).export(tmp_path)
+    stock.set_new_time_steps(np.full(14, 0.1))
+    with pytest.raises(zoro.UnsupportedError, match="set_new_time_steps"):
+        zoro.ZoroSolver(stock, SPEC).export(tmp_path)
+    assert not list(tmp_path.iterdir())
 
 
 def test_installed_controllers_are_found_wherever_they_are_moved(built, tmp_path):

@@ -14,7 +14,7 @@ def test_each_declaration_is_shown_with_a_models_name(header):
     render = runpy.run_path(str(ROOT / "docs" / "c_functions.py"))["on_page_markdown"]
     page = " ".join(render((ROOT / "docs" / "reference" / "c.md").read_text()).split())
     source = re.sub(r"@name@|\$\{name\}", "pendulum", (ROOT / "csrc/embedded" / header).read_text())
-    code = re.sub(r'(?s)/\*.*?\*/|#[^\n]*|extern "C" \{', "", source)
+    code = re.sub(r'(?s)/\*.*?\*/|#[^\n]*|extern "C" \{|\$\{declarations\}', "", source)
     *declarations, _ = (" ".join(text.split()) for text in code.split(";"))
-    assert len(declarations) > 8 and not re.search(r"@name@|\$\{", page)
+    assert len(declarations) > 4 and not re.search(r"@name@|\$\{", page)
     assert [text for text in declarations if f"{text};" not in page] == []

@@ -21,7 +21,15 @@ from .ocp import (
 )
 from .problems import consistent_copy, first_stage_is_path, ocp_of
 from .quiet import quietly, working_directory
-from .solver_object import before_growth, last_calls, listen, parameter_setter, record_status
+from .solver_object import (
+    before_growth,
+    changed_options,
+    given_ocp,
+    last_calls,
+    listen,
+    parameter_setter,
+    record_status,
+)
 from .template import acados_template
 
 __all__ = [
@@ -31,12 +39,14 @@ __all__ = [
     "acados_template",
     "before_growth",
     "build_solver",
+    "changed_options",
     "check_ocp",
     "check_origin",
     "consistent_copy",
     "dimensions",
     "export_directory",
     "first_stage_is_path",
+    "given_ocp",
     "has_builtin_update",
     "is_multiphase",
     "is_ocp",

@@ -25,6 +25,7 @@ from .ocp import (
 )
 from .patches import rendering
 from .quiet import quietly
+from .solver_object import as_given
 from .template import acados_template, installed_release
 from .translation import translated
 
@@ -137,5 +138,6 @@ def build_solver(
         _rename_for_casadi(private := copy.deepcopy(ocp))
         with translated(private, installed_release()):
             solver = _build_in(folder, private)
+        as_given[solver] = copy.deepcopy(ocp)
         weakref.finalize(solver, cleanup.pop_all().close)
     return solver

@@ -27,8 +27,8 @@ from .attributes import watch_fields
 from .ocp import is_a, is_empty, is_multiphase, is_ocp, models, redirect_output
 from .quiet import quietly
 from .release import Release
-from .solver_object import ANNOUNCED, announce, as_built
-from .translation import translated
+from .solver_object import ANNOUNCED, announce, as_built, as_given
+from .translation import is_translated, translated
 
 _REMEMBERED = 100
 _rendered: dict[tuple[bytes, str, str], bytes] = {}
@@ -97,6 +97,7 @@ def adapt(release: Release, package: Path) -> Release:
     _integrate_the_given_ocp(release.module)
     _explain_gnsf(release.module.acados_ocp_solver.detect_gnsf_structure)
     _announce_calls(release)
+    _note_options(release.module.AcadosOcpSolver)
     _check_new_grids(release.module.AcadosOcpSolver)
     _load_the_library_that_was_built()
     _end_quietly(release.module)
@@ -130,6 +131,24 @@ def _announce_calls(release: Release) -> None:
         wrap(batch, "_create_missing_solvers")(functools.partial(announce, "growth"))
 
 
+def _note_options(kind: Any) -> None:
+    """acados can set its options, but not tell them."""
+    reset = inspect.signature(kind.reset)
+
+    @wrap(kind, "options_set")
+    def _(original: Any, solver: Any, field_: str, value_: Any) -> None:
+        original(solver, field_, value_)
+        noted = vars(solver).setdefault("zoro_options", {})
+        noted.pop(field_, None)  # some options have two names, so the order counts
+        noted[field_] = value_
+
+    @wrap(kind, "reset")
+    def _(original: Any, solver: Any, *arguments: Any, **keywords: Any) -> None:
+        original(solver, *arguments, **keywords)
+        if reset.bind(solver, *arguments, **keywords).arguments.get("reset_solver_options"):
+            vars(solver).pop("zoro_options", None)
+
+
 def _check_new_grids(kind: Any) -> None:
     @wrap(kind, "set_new_time_steps")
     def _(original: Any, solver: Any, new_time_steps: Any) -> None:
@@ -156,6 +175,8 @@ def _translate_for_solver(release: Release) -> None:
     """Every way to a solver leads through the translation, and leaves a record of the problem."""
 
     def translate(ocp: Any, call: dict[str, Any], proceed: Any) -> None:
+        if "self" in call and not is_translated(ocp):
+            as_given[call["self"]] = copy.deepcopy(ocp)
         with translated(ocp, release):
             proceed()
             if "self" in call:

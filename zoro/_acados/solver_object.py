@@ -12,9 +12,16 @@ Listener = Callable[[str, Any], None]
 
 # The translated OCP that each solver was made from.
 as_built: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+# The same OCP as its author wrote it, from which it can be built again.
+as_given: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
-# These change the problem, or tighten it, in a way that a tube has to know of.
-ANNOUNCED = ("custom_update", "set_new_time_steps", "set_p_global_and_precompute_dependencies")
+# These change the problem, or tighten it, in a way that a tube or an export has to know of.
+ANNOUNCED = (
+    "custom_update",
+    "set_new_time_steps",
+    "set_p_global_and_precompute_dependencies",
+    "update_qp_solver_cond_N",
+)
 
 
 def listen(solver: Any, listener: Listener | None) -> None:
@@ -38,6 +45,16 @@ def announce(name: str, method: Any, solver: Any, *arguments: Any, **keywords: A
     result = method(solver, *arguments, **keywords)
     vars(solver).setdefault("zoro_last_calls", {})[name] = copy.copy(first)
     return result
+
+
+def given_ocp(solver: Any) -> Any:
+    """The OCP that the solver was made from, or None if that is not known."""
+    return as_given.get(solver) if hasattr(solver, "solver_created") else None
+
+
+def changed_options(solver: Any) -> dict[str, Any]:
+    """What `options_set` was given, by the names of this release, and with the latest last."""
+    return dict(getattr(solver, "zoro_options", {}))
 
 
 def before_growth(batch_solver: Any, listener: Callable[[int], None] | None) -> None:

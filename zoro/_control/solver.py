@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -31,6 +32,7 @@ from .behaviour import Behaviour
 from .building import solver_and_spec
 from .custom_updates import CUpdate
 from .estimate import Estimate
+from .exporting import export_solver
 from .filtering import Filter
 from .samples import stagewise
 from .solution import Solution, Timings
@@ -348,6 +350,25 @@ class ZoroSolver(Guarded, core.FastSolver):
             ```
         """
         return self._filter.correct_moments(x, P, y, V)
+
+    def export(self, folder: str | os.PathLike[str]) -> Path:
+        """As `zoro.export`, for this solver as it stands. Its next step is the same in C.
+
+        The new controller has this solver's options, grid, cost, references, parameters, nominal
+        bounds and plan, and the tube's present inputs and own backoffs. It picks the kernel that
+        suits the target.
+
+        Args:
+            folder: As in `zoro.export`.
+
+        Returns:
+            The folder.
+
+        Raises:
+            UnsupportedError: If the solver has `updates` or a `correction`, or its OCP is not
+                known. Nothing is written.
+        """
+        return export_solver(self._stepper, self.acados, self._entry.ocp, folder)
 
     # ---- Settings and results ----
 

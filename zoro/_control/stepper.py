@@ -69,7 +69,7 @@ class Stepper(core.Stepper):
         behaviour: Behaviour,
     ) -> None:
         self._solver: Callable[[], Any] = weakref.ref(solver)  # a cycle would keep it alive
-        self._entry, self._acados, self._updates = entry, acados, updates
+        self._entry, self._acados, self.custom_updates = entry, acados, updates
         self.correction, self.behaviour = correction, behaviour
         self.stock, self.options = StockAccess(acados), SolverOptions(entry.ocp)
         self.error: BaseException | None = None
@@ -99,7 +99,7 @@ class Stepper(core.Stepper):
             u.addresses
             if isinstance(u, CUpdate)
             else functools.partial(_call_update, u, self._solver)
-            for u in self._updates
+            for u in self.custom_updates
         ]
         ocp, behaviour = self._entry.ocp, self.behaviour
         firm_bounds = list(behaviour.firm_bounds(link.plan.dims))
@@ -157,7 +157,7 @@ class Stepper(core.Stepper):
         overcome, outcome = report["overcome"], _OUTCOMES[report["outcome"]]
         self.record(_QP_FAILURE if status or outcome == "fallback" else 0)
         if status or overcome:
-            in_c = [isinstance(update, CUpdate) for update in self._updates]
+            in_c = [isinstance(update, CUpdate) for update in self.custom_updates]
             link = self._entry.require_tube()
             if status:
                 error = step_error(status, self, link, in_c)

@@ -1,6 +1,7 @@
 """Puts the tube into generated C, which runs without Python."""
 
 from .embedding import embed
-from .exporting import export
+from .exporting import export, write_project
+from .solver_state import SolverState
 
-__all__ = ["embed", "export"]
+__all__ = ["SolverState", "embed", "export", "write_project"]

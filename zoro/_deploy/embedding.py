@@ -24,6 +24,7 @@ from .._model import c_array, check_constraints
 from .._native import SOURCES
 from .._spec import Plan, as_spec
 from .folder import renew
+from .solver_state import SolverState
 from .tube_data import tube_data
 
 if TYPE_CHECKING:
@@ -58,12 +59,15 @@ _SOURCE = """\
 #define EMBEDDED_AUTOMATIC {automatic}
 #define EMBEDDED_PARAMETERS {parameters}
 #define EMBEDDED_GLOBALS {globals}
+#define EMBEDDED_INTEGRATED_COST {integrated}
 
 {core}#include "{header}"
 
 {data}
 #include "{folder}/embedded/interface.c"
+#include "{folder}/embedded/tube_inputs.c"
 #include "{folder}/embedded/control_loop.c"
+#include "{folder}/embedded/filter_calls.c"
 """
 
 
@@ -94,7 +98,7 @@ def _core_includes() -> str:
     )
 
 
-def _source(ocp: Any, plan: Plan, name: str, automatic: bool) -> str:
+def _source(ocp: Any, plan: Plan, name: str, automatic: bool, state: SolverState | None) -> str:
     shared = np.ravel(getattr(ocp, "p_global_values", [])).tolist()
     return _SOURCE.format(
         name=name,
@@ -103,9 +107,10 @@ def _source(ocp: Any, plan: Plan, name: str, automatic: bool) -> str:
         automatic=int(automatic),
         parameters=ocp.dims.np,
         globals=len(shared),
+        integrated=int(getattr(ocp.solver_options, "cost_discretization", "") == "INTEGRATOR"),
         core=_core_includes(),
         header=EMBEDDED_HEADER,
-        data=tube_data(ocp, plan, name) + c_array("double", "embedded_globals", shared),
+        data=tube_data(ocp, plan, name, state) + c_array("double", "embedded_globals", shared),
         folder=EMBEDDED_FOLDER,
     )
 
@@ -135,6 +140,10 @@ def embed(
     Raises:
         ValueError: If it would overwrite an edited file, or one of your own. Nothing is written.
     """
+    embed_with_state(ocp, spec, automatic, None)
+
+
+def embed_with_state(ocp: Any, spec: Any, automatic: bool, state: SolverState | None) -> None:
     if is_multiphase(ocp):
         raise UnsupportedError("embed does not support multi-phase problems")
     check_ocp(ocp)
@@ -152,7 +161,7 @@ def embed(
             f"CasADi generates no code for the name {name!r}. An underscore can only stand between "
             "two letters or digits. zoro.export takes any name."
         )
-    source = _source(consistent, plan, name, automatic)
+    source = _source(consistent, plan, name, automatic, state)
     header = (SOURCES / "embedded" / "zoro_update.h.in").read_text().replace("@name@", name)
 
     files = {

@@ -22,9 +22,11 @@ from .._acados import (
 )
 from .._errors import UnsupportedError
 from .._native import ROOT, SOURCES, build_info
-from .embedding import embed
+from .controller_calls import controller_calls
+from .embedding import embed_with_state
 from .folder import renew
 from .record import digest, read_record
+from .solver_state import SolverState
 
 if TYPE_CHECKING:
     from acados_template import AcadosOcp, ZoroDescription
@@ -115,7 +117,8 @@ def _project(generated: Path, name: str, values: dict[str, object]) -> dict[str,
     # These number the QP solvers in acados's headers.
     definitions = ";".join(sorted(set(re.findall(r"-D(ACADOS_WITH_\w+)", makefile))))
     headers = b"".join(files[place] for place in shared if place.endswith(".h"))
-    values = values | {
+    values = values | controller_calls(name)
+    values |= {
         "NAME": name.upper(),
         "sources": "\n    ".join(map(_cmake_text, ["src/controller.c", *compiled])),
         "suffix": suffix,
@@ -157,9 +160,23 @@ def export(
     """
     if is_multiphase(ocp):
         raise UnsupportedError("export does not support multi-phase problems")
-    check_ocp(ocp)
     if not isinstance(shift, bool):
         raise TypeError(f"shift must be True or False, not {shift!r}")
+    return write_project(ocp, spec, folder, True, shift)
+
+
+def write_project(
+    ocp: Any,
+    spec: Any,
+    folder: str | os.PathLike[str],
+    recover: bool,
+    shift: bool,
+    *,
+    state: SolverState | None = None,
+    start: list[float] | None = None,
+) -> Path:
+    """With a `state`, the closed loop goes on from its plan, at the state `start`."""
+    check_ocp(ocp)
     target, private = Path(folder), copy.deepcopy(ocp)
     _check_folder(target)
     name, info = solver_name(ocp), build_info()
@@ -170,13 +187,16 @@ def export(
         private.name = STAND_IN
     with tempfile.TemporaryDirectory(prefix="zoro-") as scratch:
         redirect_output(private, Path(scratch, "embedded"))
-        embed(private, spec, automatic=True)
+        embed_with_state(private, spec, True, state)
         problem = consistent_copy(private)
         x0, sizes = _first_state(problem), problem.dims
         # Building it here shows any fault now, and not on the target.
         horizon = build_solver(private, Path(scratch, "built")).N
         (generated,) = Path(scratch).glob("built/*/c_generated_code")
-        values = {"N": horizon, "nx": sizes.nx, "nu": sizes.nu, "np": sizes.np, "shift": int(shift)}
-        files = _project(generated, name, about | values | {"x0": ", ".join(map(repr, x0))})
+        values = {"N": horizon, "nx": sizes.nx, "nu": sizes.nu, "np": sizes.np}
+        values |= {"recover": int(recover), "shift": int(shift)}
+        values["start"] = "ZORO_OK" if state else f"{name}_controller_initialize(controller, x)"
+        values["x0"] = ", ".join(map(repr, start or x0))
+        files = _project(generated, name, about | values)
     renew(target, files, _RECORD, about, editable=["closed_loop.c"])
     return target

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._model import c_array, check_cost_weights, model_source, row_ranges
 from .._spec import Mode, Plan
+from .solver_state import SolverState, resume_source
 
 _DATA = """\
 #pragma GCC diagnostic push
@@ -21,16 +22,16 @@ static zoro_status embedded_settings(zoro_tube *tube)
     zoro_status status = ZORO_OK;
 {calls}    return status;
 }}
-"""
+{resume}"""
 
 
-def tube_data(ocp: Any, plan: Plan, name: str) -> str:
-    """C that defines `embedded_plan` and `embedded_settings`, for the solver of this name."""
+def tube_data(ocp: Any, plan: Plan, name: str, state: SolverState | None) -> str:
+    """C that defines `embedded_plan`, `embedded_settings` and `embedded_resume`."""
     check_cost_weights(ocp, plan.spec.K)
     tables = "".join(c_array("int", f"plan_{k}", v) for k, v in plan.tables().items())
     tables += c_array("double", "plan_range", np.nan_to_num(row_ranges(ocp, plan)).ravel().tolist())
     calls = []
-    for step in plan.initial_settings():
+    for step in state.inputs if state else plan.initial_settings():
         if isinstance(step, Mode):
             calls.append(f"zoro_{step.function}(tube, {', '.join(map(repr, step.arguments))})")
         else:
@@ -42,6 +43,7 @@ def tube_data(ocp: Any, plan: Plan, name: str) -> str:
         N=plan.N,
         model=model_source(ocp, plan, "tube", f"{name}_zoro") if plan.needs_model else "",
         tables=tables,
+        resume=resume_source(state),
         options=", ".join(f".{member} = {value}" for member, value in options.items()),
         calls="".join(f"    status = status ? status : {call};\n" for call in calls),
     )

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._native import BOX, CONTINUOUS, FROM_MODEL, MATRIX, STAGEWISE, Input
+from .._spec import Mode, Setting
 from .link import TubeLink
 
 # The name of a method of the link, and its arguments.
@@ -91,6 +92,16 @@ class SavedInputs:
         pairs = zip(self._groups, self._read(), strict=True)
         if calls := [call for saved, now in pairs if not _same(saved, now) for call in saved]:
             _change(self._link, calls)
+
+    def settings(self) -> list[Setting | Mode]:
+        """For a new tube of the same plan. They leave out the user's own backoffs."""
+        unused = [] if self._link.disturbance_kind() else _no_disturbance(self._link)
+        calls = (call for group in self._groups if not _same(group, unused) for call in group)
+        return [
+            Setting(c[1], c[2].ravel(), c[3]) if c[0] == "set" else Mode(c[0], c[1:])
+            for c in calls
+            if c[0] in ("set", "use_riccati", "use_disturbance")
+        ]
 
 
 @contextlib.contextmanager

@@ -158,6 +158,15 @@ ZORO_API zoro_status zoro_data_set(zoro_stepper *stepper, int stage, const char 
 ZORO_API zoro_status zoro_data_get(const zoro_stepper *stepper, int stage, const char *field,
                                    double *values, int count);
 
+/* The same for all that can be set at run time: also the cost's matrices and "scaling", "C", "D"
+ * and "Ts", row-major. At stage 0, "iterate" is the whole plan, and whether a solve has just made
+ * it. */
+ZORO_API int zoro_numbers_size(const zoro_stepper *stepper, int stage, const char *field);
+ZORO_API zoro_status zoro_numbers_set(zoro_stepper *stepper, int stage, const char *field,
+                                      const double *values, int count);
+ZORO_API zoro_status zoro_numbers_get(const zoro_stepper *stepper, int stage, const char *field,
+                                      double *values, int count);
+
 /* ---- Iterating to convergence. Not in an embedded solver. ---- */
 
 typedef struct {

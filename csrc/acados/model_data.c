@@ -185,6 +185,7 @@ ZORO_API zoro_status zoro_gather_parameters(zoro_link *link)
 ZORO_API zoro_status zoro_link_expose_model(zoro_link *link)
 {
     int supported = 1;
+    zoro_apply_time_steps(link);
     for (int k = 0; k <= link->problem.N; k++) {
         zoro_stage *s = link->stage + k;
         supported &= k == link->problem.N || read_scheme(link, k, &s->scheme);

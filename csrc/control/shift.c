@@ -14,7 +14,7 @@ ZORO_API zoro_status zoro_stepper_set_sample_time(zoro_stepper *stepper, double 
 
 ZORO_API double zoro_sample_time(const zoro_stepper *stepper)
 {
-    return stepper->sample_time > 0.0 ? stepper->sample_time : *stepper->link->stage->dt;
+    return stepper->sample_time > 0.0 ? stepper->sample_time : *stepper->link->in->Ts;
 }
 
 ZORO_API int zoro_stage_after(const zoro_link *link, int k, int last, double time, double *share)

@@ -168,9 +168,11 @@ def test_the_filter_counts_fresh_parameters_as_noise(constant):
     solver = tank(P0=[2e-4], parameters=parameters, sensor=zoro.Sensor([[1.0]], [4e-4]))
     # The filter knows the tube's noise, and not the true one.
     run, error = zoro.simulate(solver, [0.8], 5, W=[3e-4]), 2e-4
+    bias = 0.0  # what a constant parameter of 1 has left in the estimate
     for estimate in run.estimates[:-1, 0]:
         error = 1 / (1 / (error + 1e-4 + 2e-4 * estimate**4 * (not constant)) + 1 / 4e-4)
-    assert solver.tube.P[0].item() == pytest.approx(error, rel=1e-6)
+        bias = constant * (1 - error / 4e-4) * (bias - estimate**2)
+    assert solver.tube.P[0].item() == pytest.approx(error + 2e-4 * bias**2, rel=1e-6)
     assert run.estimates[0] != run.x[0]
     report = zoro.validate(solved(solver), samples=20_000)
     np.testing.assert_allclose(report.covariance, report.P, rtol=0.06)

@@ -69,6 +69,12 @@ def remedy(check: ConstraintCheck, found: Evidence, disturbed: bool, order: int)
     )
 
 
+ABOUT_PLAIN_STATE = (
+    "This plan starts from a plain x0, so the verdict is for a loop's first step only. Later, the "
+    "disturbance or the constant parameters have biased the filter. Solve from an Estimate."
+)
+
+
 def about_lost(lost: int) -> str:
     return (
         f"The model could not follow {lost:,} rollouts, which count as breaking all later bounds. "

@@ -1,111 +1,39 @@
 """One closed loop of a controller and a noisy plant."""
 
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._acados import is_multiphase
 from .._errors import NumericalError, UnsupportedError, ZoroError
 from .._native import showing_progress
 from .._spec import Array, Density, arrays
 from .._tube import Snapshot, take_snapshot
-from .controllers import Solver, controller_for, tube_of
-from .kalman import filter_step
-from .model import rows
-from .noise import Noise, check_noise, extreme_pushes, root, unit_noise
+from .controllers import Solver, controller_for, sample_time_of, tube_of
+from .noise import Noise, check_noise
+from .observers import Estimator, Observer, Spans
 from .path_margins import PathMargins
-from .plant import Plant
+from .references import Reference, checked_reference, keywords_by_step
 from .restoring import inputs_restored
 from .runs import ClosedLoop, StepError
-from .stage import Stage, TrueNoise
+from .timing import Timing
+from .winds import Wind, Winds, checked_wind
+from .world import OwnPlant, World, state_vector
 
-OwnPlant: TypeAlias = Callable[[Array, Array, np.random.Generator], ArrayLike]
-Estimator: TypeAlias = Callable[
-    [Array, Array | None, np.random.Generator], tuple[ArrayLike, ArrayLike | None] | ArrayLike
-]
 Baseline: TypeAlias = bool | Literal["nominal"]
 BeforeStep: TypeAlias = Callable[[Any, int, Array], object]
 Before: TypeAlias = Callable[[int], object]
-Reference: TypeAlias = ArrayLike | Callable[[int], Mapping[str, Any] | ArrayLike]
 
 
-class _World:
-    """The model's first stage as one plant, with its random streams and its filter."""
-
-    def __init__(self, snapshot: Snapshot, x0: Array, seed: int, noise: Noise, W: Any) -> None:
-        self._noise, self._true = noise, None if W is None else TrueNoise(snapshot.fitted, W)
-        # Separate streams, so that the plant's noise is the same with and without an estimator.
-        self.rng = np.random.default_rng(seed)
-        streams = np.random.SeedSequence(seed).spawn(2)
-        self.sensor_rng, self._push_rng = map(np.random.default_rng, streams)
-        self.plant, self.P = Plant(x0[:, None], None), snapshot.P0
-        if snapshot.fitted.spec.sensor:
-            self.plant.estimate = self.plant.x + root(self.P) @ self._sensor_noise(len(x0))
-
-    def _sensor_noise(self, size: int) -> Array:
-        return next(unit_noise(self.sensor_rng, self._noise, 1, [size]))
-
-    def apply(self, snapshot: Snapshot, u: Array) -> Array:
-        """Draws this step's noise, and gives the plant's point (x, u, theta)."""
-        self._snapshot, self._stage = snapshot, Stage(snapshot, 0, self._true)
-        sizes = [self._stage.noise_size, len(snapshot.Sigma)]
-        self._unit, unit = unit_noise(self.rng, self._noise, 1, sizes)
-        return self.plant.apply(self._stage, u[:, None], lambda: root(snapshot.Sigma) @ unit)
-
-    def advance(self) -> Array:
-        stage, kind = self._stage, self._snapshot.disturbance
-        push = extreme_pushes(self._push_rng, kind, stage.push_matrix.shape[1], 1) if kind else None
-        self.plant.advance(stage, self._unit, push)
-        return self.plant.x
-
-    def observe(self, estimate: Array, u: Array) -> None:
-        """Moves the filter on. It knows the tube's noise, and not the true one."""
-        snapshot, stage = self._snapshot, Stage(self._snapshot, 0)
-        point = rows(estimate, u, np.zeros(len(snapshot.Sigma)))[:, None]
-        gain, self.P = filter_step(snapshot, stage, point, self.P)
-        self.plant.observe(stage, gain, self._sensor_noise(gain.shape[1]))
-
-
-def _state(name: str, value: object, size: int) -> Array:
-    """A vector of the right size, which need not be finite."""
-    array = arrays.numeric(name, value)
-    arrays.vector(name, np.zeros(array.shape), size)
-    return array.reshape(-1)
-
-
-def _references(reference: Any, snapshot: Snapshot) -> Callable[[int], dict[str, Any]]:
-    """Gives each step's keywords for the solver."""
-    if reference is None:
-        return lambda step: {}
-    if callable(reference):
-
-        def keywords(step: int) -> dict[str, Any]:
-            found = reference(step)
-            return dict(found) if isinstance(found, Mapping) else {"yref": found}
-
-        return keywords
-    costs = snapshot.ocp.cost if is_multiphase(snapshot.ocp) else [snapshot.ocp.cost]
-    cost, ny = costs[-1], np.size(costs[0].yref)
-    if reference.shape[1:] in ((), (1,)) and (ny == 1 or reference.size == ny):
-        reference = reference.reshape(-1, ny)  # the only column, or the only row
-    elif reference.ndim < 2:
-        raise ValueError(f"reference must have shape (rows, {ny}), not {reference.shape}")
-    untracked = cost.yref_e is None or cost.cost_type_e == "EXTERNAL"
-    N, ny_e = snapshot.fitted.N, 0 if untracked else np.size(cost.yref_e)
-    if ny_e > reference.shape[1]:
-        raise ValueError(
-            f"reference has {reference.shape[1]} columns, and yref_e needs {ny_e}: "
-            "give a function that returns both yref and yref_e"
-        )
-
-    def window(step: int) -> dict[str, Any]:
-        ahead = reference[np.minimum(np.arange(step, step + N + 1), len(reference) - 1)]
-        return {"yref": ahead[:N]} | ({"yref_e": ahead[N, :ny_e]} if ny_e else {})
-
-    return window
+def _first_control(snapshot: Snapshot) -> Array:
+    """The plan's, within its bounds."""
+    first, nbu = snapshot.stages[0], snapshot.fitted.dims[0].nbu
+    u, bounded = first.u.copy(), first.box_indices[:nbu]
+    u[bounded] = np.clip(u[bounded], *first.nominal[:, :nbu])
+    return u
 
 
 @dataclass
@@ -122,90 +50,135 @@ class Loop:
     estimator: Estimator | None = None
     reference: Reference | None = None
     tolerance: float | None = None
+    sample_time: float | None = None
+    delay: float = 0.0
+    disturbance: Wind = "random"
 
     def __post_init__(self) -> None:
         check_noise(self.noise)
         for name in ("before_step", "plant", "estimator"):
             if (hook := getattr(self, name)) is not None and not callable(hook):
                 raise TypeError(f"{name} must be a function, not {type(hook).__name__}")
-        if self.reference is not None and not callable(self.reference):
-            self.reference = path = arrays.finite("reference", self.reference)
-            if path.ndim > 2 or not path.size:
-                raise ValueError(f"reference must have shape (rows, ny), not {path.shape}")
+        self.reference = checked_reference(self.reference)
         self.x0, self.steps = arrays.vector("x0", self.x0), arrays.count("steps", self.steps, 1)
         self.iterations = arrays.count("iterations", self.iterations, 1)
         if self.tolerance is not None:
             self.tolerance = arrays.amount("tolerance", self.tolerance)
-
-    def _estimate(self, world: _World, step: int, x: Array, u: Array | None) -> tuple[Array, Any]:
-        if self.estimator is None:
-            return (x, None) if (own := world.plant.estimate) is None else (own[:, 0], world.P)
-        found: Any = self.estimator(x.copy(), None if u is None else u.copy(), world.sensor_rng)
-        if arrays.shape_of(found) in (x.shape, (len(x), 1), (1, len(x)), ()):
-            found = found, None
-        if not isinstance(found, tuple | list) or len(found) != 2:
-            raise TypeError("estimator must return a tuple of the estimate and its covariance P0")
-        return _state(f"The estimate at step {step}", found[0], len(x)), found[1]
+        if self.sample_time is not None:
+            self.sample_time = arrays.amount("sample_time", self.sample_time)
+            if not self.sample_time:
+                raise ValueError("sample_time must be above 0, or None for the solver's")
+        self.delay = arrays.amount("delay", self.delay)
+        self.disturbance = wind = checked_wind(self.disturbance)
+        if self.plant and not (isinstance(wind, str) and wind == "random"):
+            raise ValueError("disturbance cannot blow on a plant of your own, which adds its own")
 
     def run(self, solver: Any, seed: int, before: Before, baseline: Baseline = False) -> ClosedLoop:
         """`before` is told of each step, and may raise to end the run."""
         tube_of(solver)
-        snapshot = take_snapshot(solver, with_model=True, stages=2)
-        steps, dims = self.steps, snapshot.fitted.dims
+        with inputs_restored(solver):
+            run = _Run(self, solver, seed, baseline)
+            for k in range(self.steps):
+                before(k)
+                run.decide(k)
+                if not run.move(k):
+                    break
+        return run.result()
+
+
+class _Run:
+    """One loop under way. It changes the solver's settings, so use it inside `inputs_restored`."""
+
+    def __init__(self, loop: Loop, solver: Any, seed: int, baseline: Baseline) -> None:
+        self._loop, self._solver, self._seed, self._baseline = loop, solver, seed, baseline
+        self._latest = snapshot = take_snapshot(solver, with_model=True)
+        steps, dims = loop.steps, snapshot.fitted.dims
         nx, nu = dims[0].nx, dims[0].nu
         if {(d.nx, d.nu) for d in dims[:-1]} != {(dims[-1].nx, nu)}:
             raise UnsupportedError("simulate needs the same nx and nu at every stage")
-        x, u = np.full((steps + 1, nx), np.nan), np.full((steps, nu), np.nan)
-        estimates, (cost, times) = x[:-1].copy(), np.full((2, steps), np.nan)
-        x[0] = arrays.vector("x0", self.x0, nx)
-        world = _World(snapshot, x[0], seed, self.noise, self.W)
-        filters = world.plant.estimate is not None and not self.estimator
-        margins, references = PathMargins(snapshot, steps), _references(self.reference, snapshot)
-        outcomes, errors = ["lost"] * steps, list[StepError]()
+        self._x, self._u = np.full((steps + 1, nx), np.nan), np.full((steps, nu), np.nan)
+        self._x[0], self._first_u = arrays.vector("x0", loop.x0, nx), _first_control(snapshot)
+        self._estimates, (self._cost, self._times) = (
+            np.full((steps, nx), np.nan),
+            np.full((2, steps), np.nan),
+        )
+        self._outcomes, self._errors = ["lost"] * steps, list[StepError]()
 
-        def note(step: int, error: BaseException) -> None:
-            errors.append(StepError(seed, step, type(error).__name__, str(error)))
+        self._timing = timing = Timing(
+            snapshot, loop.sample_time or sample_time_of(solver), loop.delay
+        )
+        if loop.plant and len(timing.during) > 1:
+            raise ValueError("With a plant of your own, delay must be a multiple of sample_time")
+        self._parts = [(1.0, timing.during[0][1])] if loop.plant else timing.parts()
+        # The plant follows the solver as it was for the control that acts, since that is its time.
+        self._snapshots = deque[Snapshot](maxlen=min(timing.during[0][1], steps) + 1)
+        self._controller = controller_for(solver, loop.iterations, loop.sample_time)
+        self._world = World(snapshot, self._x[0], seed, loop.noise, loop.W)
+        self._winds = Winds(loop.disturbance, steps, seed, self._world.wind_rng)
+        self._observer = Observer(self._controller.filter, self._world, snapshot, loop.estimator)
+        self._references = keywords_by_step(loop.reference, snapshot, timing)
+        self._margins = PathMargins(snapshot, steps)
 
-        with inputs_restored(solver):
-            controller = controller_for(solver, self.iterations)
-            for k in range(steps):
-                before(k)
-                estimates[k], P0 = self._estimate(world, k, x[k], u[k - 1] if k else None)
-                try:
-                    if self.before_step:
-                        self.before_step(solver, k, estimates[k].copy())
-                except ZoroError as error:
-                    note(k, error)
-                keywords = references(k) | ({} if P0 is None else {"P0": P0})
-                keywords |= {"gamma": 0.0} if baseline else {}
-                decide = controller.decide_nominally if baseline == "nominal" else controller.decide
-                decision = decide(estimates[k], keywords)
-                u[k], outcomes[k] = decision.u, decision.outcome
-                cost[k], times[k] = decision.cost, decision.seconds
-                for overcome in decision.errors:
-                    note(k, overcome)
+    def _note(self, step: int, errors: list[BaseException]) -> None:
+        self._errors += [StepError(self._seed, step, type(e).__name__, str(e)) for e in errors]
+        errors.clear()
 
-                snapshot = take_snapshot(solver, with_model=True, stages=2)
-                with np.errstate(all="ignore"):
-                    margins.record(k, snapshot, world.apply(snapshot, u[k]))
-                    following: Any = None if self.plant else world.advance()
-                if self.plant:
-                    following = self.plant(x[k].copy(), u[k].copy(), world.rng)
-                following = _state(f"The plant's state after step {k}", following, nx)
-                if not np.isfinite(following).all():
-                    note(k, NumericalError("The plant's next state is not finite, so the run ends"))
-                    break
-                x[k + 1], world.plant.x = following, following[:, None]
-                if filters:
-                    with np.errstate(all="ignore"):
-                        world.observe(estimates[k], u[k])
+    def _control(self, step: int) -> Array:
+        return self._u[step] if step >= 0 else self._first_u
 
+    def _spans(self, step: int, ages: list[tuple[float, int]]) -> Spans:
+        return [(time, self._control(step - age)) for time, age in ages]
+
+    def decide(self, k: int) -> None:
+        loop, observer, controller = self._loop, self._observer, self._controller
+        acted = self._spans(k - 1, self._timing.during) if k else []
+        observer.look(k, self._x[k], acted, self._latest)
+        self._estimates[k] = observer.x
+        try:
+            if loop.before_step:
+                loop.before_step(self._solver, k, observer.x.copy())
+        except ZoroError as error:
+            observer.errors.append(error)
+        keywords = self._references(k) | ({"gamma": 0.0} if self._baseline else {})
+        x0, P0 = observer.ahead(self._spans(k, self._timing.pending), keywords.pop("P0", None))
+        keywords |= {} if P0 is None else {"P0": P0}
+        decide = controller.decide_nominally if self._baseline == "nominal" else controller.decide
+        decision = decide(x0, keywords)
+        self._u[k], self._outcomes[k] = decision.u, decision.outcome
+        self._cost[k], self._times[k] = decision.cost, decision.seconds
+        self._note(k, observer.errors)
+        self._note(k, decision.errors)
+        stages = None if self._winds.looks_ahead else 2
+        self._latest = take_snapshot(self._solver, with_model=True, stages=stages)
+        self._snapshots.appendleft(self._latest)
+
+    def move(self, k: int) -> bool:
+        """Takes the plant to the next step. Returns whether its state is still finite."""
+        world, x, own, wind = self._world, self._x[k], self._loop.plant, None
+        for part, (share, age) in enumerate(self._parts):
+            u, snapshot = self._control(k - age), self._snapshots[min(age, k)]
+            wind = wind if part or own else self._winds.at(k, x, snapshot)
+            with np.errstate(all="ignore"):
+                point = world.apply(snapshot, u, share)
+                if not part:
+                    self._margins.record(k, snapshot, point)
+                if not own:
+                    world.advance(wind)
+        following = own(x.copy(), u.copy(), world.rng) if own else world.plant.x
+        following = state_vector(f"The plant's state after step {k}", following, len(x))
+        if not np.isfinite(following).all():
+            self._note(k, [NumericalError("The plant's next state is not finite, so the run ends")])
+            return False
+        self._x[k + 1], world.plant.x = following, following[:, None]
+        return True
+
+    def result(self) -> ClosedLoop:
         with np.errstate(all="ignore"):
-            least, each, broken = margins.result(self.tolerance)
-        failures = tuple(k for k, outcome in enumerate(outcomes) if outcome != "solved")
-        seen = estimates if self.estimator or filters else None
-        record = each, broken, tuple(outcomes), tuple(errors), cost, times
-        return ClosedLoop(x, u, least, failures, *record, seen, seed)
+            least, each, broken = self._margins.result(self._loop.tolerance)
+        failures = tuple(k for k, outcome in enumerate(self._outcomes) if outcome != "solved")
+        record = each, broken, tuple(self._outcomes), tuple(self._errors), self._cost, self._times
+        seen = None if self._observer.exact else self._estimates
+        return ClosedLoop(self._x, self._u, least, failures, *record, seen, self._seed)
 
 
 def simulate(
@@ -222,6 +195,9 @@ def simulate(
     estimator: Estimator | None = None,
     reference: Reference | None = None,
     tolerance: float | None = None,
+    sample_time: float | None = None,
+    delay: float = 0.0,
+    disturbance: Wind = "random",
 ) -> ClosedLoop:
     """Run the controller against a noisy plant, and count every bound that it breaks.
 
@@ -252,18 +228,34 @@ def simulate(
         before_step: Called with (solver, step number, x) before the controller, to change anything
             in the solver. With an estimator, x is the estimate.
         plant: Takes (x, u, random generator) and returns the next state, noise included. By
-            default it is the solver's first stage with the tube's noise and uncertain parameters,
-            and a random extreme value of the spec's `disturbance` at each step.
-        estimator: Takes (true state, last control, random generator) before each step, and returns
-            a tuple of the estimate, (nx,), and its covariance P0, which may be None or left out.
-            The last control is None at the first step. By default the controller sees the true
-            state; or if the spec has a `sensor`, the estimate of an extended Kalman filter on it.
-        reference: A moving reference. Of an array (rows, ny), step k takes rows k to k + N - 1 as
-            `yref`, and the first ny_e entries of row k + N as `yref_e`; the last row is held for
+            default it is the solver's first stage with the tube's noise, uncertain parameters and
+            bounded disturbance.
+        estimator: Takes (true state, last control, random generator) before each step. It returns
+            an `Estimate` of that state, or a tuple of the estimate, (nx,), and its covariance P0,
+            which may be None or left out. The last control is the one that acted last, and None at
+            the first step. By default the controller sees the true state; or if the spec has a
+            `sensor`, an `Estimate` that starts with an error of P0 and measures after each step.
+        reference: A moving reference. Row k of an array (rows, ny) is the reference at the time of
+            step k. Each stage gets its own time's as `yref`, or its first ny_e entries as `yref_e`.
+            Between rows it is interpolated linearly, so unwrap angles, and the last row is held for
             ever. A function takes the step number, and returns `yref` or a dictionary of keywords
             for `ZoroSolver.step`, such as `yref`, `yref_e` and `p`.
         tolerance: By how much a bound must be broken to count. By default each has its own, as in
             `validate`.
+        sample_time: The time between two steps, in the OCP's unit. By default it is that of a
+            `ZoroSolver`, or else the first interval. W and the disturbance stay those of a whole
+            first interval, and a shorter step gets its share. Discrete dynamics take whole
+            intervals only.
+        delay: How long after its step a control starts to act, in the same unit. The controller
+            gets an `Estimate` that is predicted over that time, and its plan starts there. Until
+            the first control arrives, that of the solver's present plan acts. With your own
+            `plant`, it must be a multiple of `sample_time`.
+        disturbance: How the spec's `Box` or `Ellipsoid` blows. "random" takes a new extreme value
+            at each step. "steady" keeps one, which the seed picks: seeds 0 and 1 are opposite, and
+            the first 2^nd visit every corner of a box. "worst" takes at each step the one that,
+            if it kept on, would come nearest to breaking a bound along the plan. You can also give
+            its values in the set's own units: (nd,), (steps, nd), or a function of (step number,
+            true state). Those may lie outside the set.
 
     Returns:
         A `ClosedLoop`.
@@ -274,9 +266,8 @@ def simulate(
         print(run.violations, run.x[-1])
         ```
     """
-    loop = Loop(
-        x0, steps, noise, W, iterations, before_step, plant, estimator, reference, tolerance
-    )
+    hooks = before_step, plant, estimator, reference
+    loop = Loop(x0, steps, noise, W, iterations, *hooks, tolerance, sample_time, delay, disturbance)
     seed = arrays.count("seed", seed, 0)
     with showing_progress("Simulating", loop.steps) as work:
         return loop.run(solver, seed, lambda step: setattr(work, "done", step))

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from .._control import SpareStepper, ZoroSolver
+from .._control import Estimate, Filter, SpareStepper, ZoroSolver
 from .._errors import ModelMismatchError, QPError, UnsupportedError, ZoroError
 from .._spec import Array
 from .._tube import Tube, entry_of, without_fixed_backoffs
@@ -40,6 +40,7 @@ class AcadosOcpSolver(Protocol):
 
 
 Solver: TypeAlias = ZoroSolver | AcadosOcpSolver
+State: TypeAlias = Array | Estimate
 
 
 def is_solver(value: object) -> bool:
@@ -58,17 +59,30 @@ def tube_of(solver: Any) -> Tube:
     return tube
 
 
+def sample_time_of(solver: Any) -> float | None:
+    return solver.sample_time if isinstance(solver, ZoroSolver) else None
+
+
+def _mean(x: State) -> Array:
+    return np.array(x.x if isinstance(x, Estimate) else x)
+
+
 class Controller:
-    """Subclasses run the solver. If they raise, the last good plan's feedback law steps in."""
+    """Subclasses run the solver. If they raise, the last good plan's feedback law steps in.
 
-    def __init__(self, solver: Any, iterations: int) -> None:
+    Attributes:
+        filter: Makes estimates, for a stock solver too.
+    """
+
+    def __init__(self, solver: Any, iterations: int, sample_time: float | None) -> None:
         self._solver, self._iterations, self._stepper = solver, iterations, SpareStepper(solver)
-        self._started = False
+        self._stepper.configure(sample_time=sample_time or sample_time_of(solver))
+        self._started, self.filter = False, Filter(self._stepper)
 
-    def _solve(self, x: Array, keywords: Mapping[str, Any], decision: Decision) -> None:
+    def _solve(self, x: State, keywords: Mapping[str, Any], decision: Decision) -> None:
         raise NotImplementedError
 
-    def decide(self, x: Array, keywords: Mapping[str, Any]) -> Decision:
+    def decide(self, x: State, keywords: Mapping[str, Any]) -> Decision:
         decision, start = Decision(np.empty(0)), time.perf_counter()
         try:
             self._solve(x, keywords, decision)
@@ -78,7 +92,7 @@ class Controller:
             decision.errors.append(error)
             decision.outcome, decision.u = "fallback", np.empty(self._stepper.dims[0].nu)
             with self._stepper.following():
-                self._stepper.fall_back(np.array(x), decision.u)
+                self._stepper.fall_back(_mean(x), decision.u)
         decision.seconds, self._started = time.perf_counter() - start, True
         if decision.outcome != "fallback":
             decision.cost = float(self._solver.get_cost())
@@ -86,19 +100,23 @@ class Controller:
                 self._stepper.keep_plan()
         return decision
 
-    def decide_nominally(self, x: Array, keywords: Mapping[str, Any]) -> Decision:
+    def decide_nominally(self, x: State, keywords: Mapping[str, Any]) -> Decision:
         """Without the backoffs that gamma does not scale. The plant still gets the disturbance."""
         tube_of(self._solver).set(disturbance=keywords.get("disturbance"))
+        if isinstance(x, Estimate):  # so that it forgets the disturbance
+            x = self.filter.start(x.x, x.P)
         with self._stepper.following() as link, without_fixed_backoffs(link):
             return self.decide(x, {**keywords, "disturbance": None})
 
 
 class _Zoro(Controller):
-    def __init__(self, solver: Any, iterations: int) -> None:
-        super().__init__(solver, iterations)
+    def __init__(self, solver: Any, iterations: int, sample_time: float | None) -> None:
+        super().__init__(solver, iterations, sample_time)
         solver.on_failure = "recover"
+        if sample_time:
+            solver.sample_time = sample_time
 
-    def _solve(self, x: Array, keywords: Mapping[str, Any], decision: Decision) -> None:
+    def _solve(self, x: State, keywords: Mapping[str, Any], decision: Decision) -> None:
         solver, shift = self._solver, self._solver.auto_shift
         try:
             for _ in range(self._iterations):
@@ -118,8 +136,8 @@ class _Zoro(Controller):
 class _Stock(Controller):
     """acados's own solve, which has no recovery and leaves a failed iterate behind."""
 
-    def __init__(self, solver: Any, iterations: int) -> None:
-        super().__init__(solver, iterations)
+    def __init__(self, solver: Any, iterations: int, sample_time: float | None) -> None:
+        super().__init__(solver, iterations, sample_time)
         self._tube, self._controls = tube_of(solver), self._stepper.trajectory(True)
         if not self._tube.automatic:
             raise ZoroError(
@@ -143,9 +161,9 @@ class _Stock(Controller):
             solver.set(k, "u", u)
         solver.set(len(self._controls), "x", x)
 
-    def _solve(self, x: Array, keywords: Mapping[str, Any], decision: Decision) -> None:
+    def _solve(self, x: State, keywords: Mapping[str, Any], decision: Decision) -> None:
         stepper, inputs = self._stepper, dict(keywords)
-        with stepper.following() as link:
+        with stepper.following() as link, link.changing():
             sample = stepper.sample(*(inputs.pop(name, None) for name in ("yref", "yref_e", "p")))
             link.require(stepper.apply_sample(stepper.state(x), *sample))
         if inputs:
@@ -155,19 +173,19 @@ class _Stock(Controller):
         except ZoroError as error:
             decision.errors.append(error)
             decision.outcome = "restarted"
-            self._restart(x)
+            self._restart(_mean(x))
             self._iterate()
         decision.u = self._solver.get(0, "u")
 
-    def decide(self, x: Array, keywords: Mapping[str, Any]) -> Decision:
+    def decide(self, x: State, keywords: Mapping[str, Any]) -> Decision:
         decision = super().decide(x, keywords)
         if decision.outcome != "fallback":
             self._controls = self._stepper.trajectory(True)
-        elif np.isfinite(x).all():
-            self._restart(x)
+        elif np.isfinite(_mean(x)).all():
+            self._restart(_mean(x))
         return decision
 
 
-def controller_for(solver: Any, iterations: int) -> Controller:
+def controller_for(solver: Any, iterations: int, sample_time: float | None) -> Controller:
     """It changes the solver's settings, so use it inside `inputs_restored`."""
-    return (_Zoro if isinstance(solver, ZoroSolver) else _Stock)(solver, iterations)
+    return (_Zoro if isinstance(solver, ZoroSolver) else _Stock)(solver, iterations, sample_time)

@@ -11,6 +11,7 @@ from .._tube import Snapshot
 from .bounds import Bound, limits, tolerance_for
 from .kalman import filter_along
 from .model import models_of
+from .noise import strongest_pushes
 from .stage import Stage
 
 
@@ -20,7 +21,6 @@ class Horizon:
     Attributes:
         stages: The N + 1 stages, as the tube models them.
         bounds: Every finite bound of every stage, tightened or not, in the order of the stages.
-        gains: The filter's, for the measurement after each step; none without a sensor.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -30,7 +30,15 @@ class Horizon:
         self.models = models_of(snapshot)
         self.stages = [Stage(snapshot, k) for k in range(self.N + 1)]
         self.bounds = [bound for k in range(self.N + 1) for bound in limits(snapshot, k)]
-        self.gains, self._errors = filter_along(snapshot, self.stages if self.models else [])
+
+    @functools.cached_property
+    def _filter(self) -> tuple[list[Array], list[Array]]:
+        return filter_along(self.snapshot, self.stages if self.models else [])
+
+    @property
+    def gains(self) -> list[Array]:
+        """The filter's, for the measurement after each step; none without a sensor."""
+        return self._filter[0]
 
     @functools.cached_property
     def values(self) -> list[Array]:
@@ -55,7 +63,7 @@ class Horizon:
         both = by_x + by_estimate
         variance = np.sum(both @ P * both, axis=1)
         if self.gains:  # the estimate's error is uncorrelated with it, and the feedback misses it
-            error = self._errors[k]
+            error = self._filter[1][k]
             variance += np.sum(by_x @ error * by_x - both @ error * both, axis=1)
         return np.sqrt(np.maximum(variance, 0.0))
 
@@ -70,36 +78,60 @@ class Horizon:
         """How far the disturbance can raise each function of (u, x) at its stage in `at`.
 
         Also gives the sequences that do so: per step, one column for each function, in the unit
-        cube or ball. They follow from the adjoint of the linearised state and estimate.
+        cube or ball. They follow from the adjoint of the linearised state and estimate. A last
+        entry, for step -1, is the worst that an `Estimate` remembers of the first state's error.
         """
         total, sequences = np.zeros(len(at)), []
         by_x = by_estimate = np.zeros((len(at), len(self.snapshot.stages[-1].x)))
-        for k in range(self.N, 0, -1):
+        for k in range(self.N, -1, -1):
             if here := [i for i, stage in enumerate(at) if stage == k]:
                 by_x, by_estimate = by_x.copy(), by_estimate.copy()
                 by_x[here], by_estimate[here] = self._split(
                     k, np.array([gradients[i] for i in here])
                 )
+            if not k:
+                break
             stage = self.stages[k - 1]
             # What the measurement does not correct stays with the estimate's own prediction.
             seen = by_estimate @ self.gains[k - 1] @ stage.data.C if self.gains else by_estimate
             by_x, by_estimate = by_x + seen, by_estimate - seen
 
             effect = (by_x @ stage.push_matrix).T
-            length = np.linalg.norm(effect, axis=0)
-            box = self.snapshot.disturbance == "box"
-            sequences.append(np.sign(effect) if box else effect / np.where(length, length, 1.0))
+            sequences.append(strongest_pushes(self.snapshot.disturbance, effect))
             total += np.sum(sequences[-1] * effect, axis=0)
 
             B, A = np.split(stage.data.BA, [len(stage.data.u)], axis=1)
             by_x, by_estimate = by_x @ A, by_estimate @ A - (by_x + by_estimate) @ B @ stage.data.K
-        return total, sequences[::-1]
+        first = self.furthest_error(by_x.T)
+        return total + np.sum(by_x.T * first, axis=0), [*sequences[::-1], first]
+
+    def furthest_error(self, directions: Array) -> Array:
+        """For each column, the most that past disturbances can have left in the first state."""
+        error, memory = np.zeros(directions.shape), self.snapshot.memory
+        for shape in memory.shapes if memory else ():
+            along = shape @ directions
+            length = np.sqrt(np.maximum(np.sum(along * directions, axis=0), 0.0))
+            error += along / np.where(length, length, np.inf)
+        return error
 
     def worst_for(self, bounds: list[Bound]) -> tuple[Array, list[Array]]:
         """`worst_case` towards each of these bounds."""
         found = {k: self.gradients(k) for k in {bound.stage for bound in bounds}}
         gradients = [-bound.inward * found[bound.stage][bound.at] for bound in bounds]
         return self.worst_case([bound.stage for bound in bounds], gradients)
+
+    def steady_effects(self) -> list[Array]:
+        """How far a steady push in the unit cube or ball moves each of `bounds` outwards, per entry
+        of it, if the feedback sees the true state."""
+        moved = np.zeros(self.stages[0].push_matrix.shape)
+        effects = []
+        for k, stage in enumerate(self.stages):
+            effects.append(np.add(*self._split(k, self.gradients(k))) @ moved)
+            if k < self.N:
+                moved = (
+                    stage.data.BA @ np.vstack([-stage.data.K @ moved, moved]) + stage.push_matrix
+                )
+        return [-bound.inward * effects[bound.stage][bound.at] for bound in self.bounds]
 
     @functools.cached_property
     def margins(self) -> Array:

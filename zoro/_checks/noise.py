@@ -43,6 +43,12 @@ def extreme_pushes(rng: np.random.Generator, kind: str, size: int, count: int) -
     return np.sign(direction) if kind == "box" else direction / np.linalg.norm(direction, axis=0)
 
 
+def strongest_pushes(kind: str | None, effects: Array) -> Array:
+    """For each column, the point of the unit cube or ball that goes furthest along it."""
+    length = np.linalg.norm(effects, axis=0)
+    return np.sign(effects) if kind == "box" else effects / np.where(length, length, 1.0)
+
+
 def root(covariance: Array) -> Array:
     """Cholesky's factor of a semidefinite (n, n), or of one per sample in (n, n, count).
 
@@ -86,6 +92,17 @@ def _van_loan(A: Array, density: Array, dt: float) -> tuple[Array, Array]:
     for _ in range(halvings):
         flow, covariance = flow @ flow, covariance + flow @ covariance @ flow.T
     return flow, covariance
+
+
+def part_of_push(A: Array, dt: float, share: float) -> Array:
+    """What a steady input to dx/dt = A x does in a share of dt, from what it does in all of it."""
+    from scipy.linalg import expm
+
+    n = len(A)
+    blocks = np.block([[A * dt, np.eye(n)], [np.zeros((n, 2 * n))]])
+    if not np.isfinite(blocks).all():
+        return np.full((n, n), np.nan)
+    return np.linalg.solve(expm(blocks)[:n, n:], expm(share * blocks)[:n, n:])
 
 
 def accumulated(local: Callable[[float], tuple[Array, Array]], dt: float, pieces: int = 3) -> Array:

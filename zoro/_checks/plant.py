@@ -6,6 +6,7 @@ import numpy as np
 
 from .._spec import Array
 from .model import rows
+from .noise import times
 from .stage import Stage
 
 
@@ -17,9 +18,8 @@ class Plant:
         estimate: What a filter makes of them, or None.
     """
 
-    def __init__(self, x: Array, estimate: Array | None) -> None:
-        self.x, self.estimate = x, estimate
-        self._theta: Array | None = None
+    def __init__(self, x: Array, estimate: Array | None, theta: Array | None = None) -> None:
+        self.x, self.estimate, self._theta = x, estimate, theta
 
     def apply(self, stage: Stage, u: Array, draw_parameters: Callable[[], Array]) -> Array:
         """Gives the point (x, u, theta) that the step starts from."""
@@ -28,18 +28,27 @@ class Plant:
         self._u, self._point = u, rows(self.x, u, self._theta)
         return self._point
 
-    def advance(self, stage: Stage, unit_noise: Array, unit_push: Array | None) -> None:
-        self.x = x = stage.advance(self._point)
+    def advance(self, stage: Stage, unit_noise: Array, disturbance: Array | None) -> None:
+        x = stage.advance(self._point)
+        if stage.redraws and stage.share != 1:  # as noise does, on a part of an interval
+            nominal = stage.advance(rows(self.x, self._u, np.zeros_like(self._theta)))
+            x = nominal + (x - nominal) / np.sqrt(stage.share)
         x += stage.noise(self._point, unit_noise)
-        if unit_push is not None:
-            x += stage.push(self._point, unit_push)
+        if disturbance is not None:
+            x += stage.push(self._point, disturbance)
         if not np.isfinite(np.vdot(x, x)):
             x[:, ~np.isfinite(x).all(axis=0)] = np.nan
+        self.x = x
+
+    def measure(self, stage: Stage, unit_noise: Array) -> Array:
+        """What the sensor reads of the new state."""
+        assert self._theta is not None
+        noise = times(stage.sensor_root(self.x, self._theta), unit_noise)
+        return stage.measure(self.x, self._theta) + noise
 
     def observe(self, stage: Stage, gain: Array, unit_noise: Array) -> None:
-        """Measures the new state, and corrects the prediction of the nominal model by it."""
+        """Corrects the prediction of the nominal model by a measurement."""
         assert self.estimate is not None and self._theta is not None
-        y, nominal = stage.measure(self.x, self._theta), 0 * self._theta
-        y += stage.sensor_root @ unit_noise
+        y, nominal = self.measure(stage, unit_noise), 0 * self._theta
         self.estimate = stage.advance(rows(self.estimate, self._u, nominal))
-        self.estimate += gain @ (y - stage.measure(self.estimate, nominal))
+        self.estimate += gain @ stage.surprise(y, stage.measure(self.estimate, nominal))

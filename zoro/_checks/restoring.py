@@ -37,6 +37,8 @@ def inputs_restored(solver: Any) -> Iterator[None]:
     finally:
         with entry:
             if entry.usable() and entry.link is not None:  # `before_step` may do anything
+                if names and solver.sample_time != settings["sample_time"]:
+                    solver.sample_time = None  # the default goes on following the grid
                 for name, value in settings.items():
                     if getattr(solver, name) != value:
                         setattr(solver, name, value)

@@ -21,7 +21,8 @@ from .plant import Plant
 from .stage import Stage, TrueNoise
 
 BLOCK = 2500
-# Gives each sample's disturbance at a step, in the unit cube or ball.
+# Gives each sample's disturbance at a step, in the unit cube or ball; and at step -1, the error
+# that earlier ones have left in the first state.
 Pushes: TypeAlias = Callable[[int], Array]
 
 
@@ -75,7 +76,7 @@ class Rollouts:
         self._sizes = [len(P0)]
         for k, stage in enumerate(self._stages[:-1]):
             self._sizes += [len(Sigma)] * (k == 0 or stage.redraws) + [stage.noise_size]
-            self._sizes += [len(stage.sensor_root)] if horizon.gains else []
+            self._sizes += [snapshot.fitted.outputs] if horizon.gains else []
 
         first = np.searchsorted([bound.stage for bound in bounds], range(N + 2))
         self._spans = [slice(*pair) for pair in itertools.pairwise(first)]
@@ -91,15 +92,20 @@ class Rollouts:
     def _roll(self, units: Iterator[Array], pushes: Pushes | None) -> Iterator[tuple[Array, Array]]:
         """At each stage, the states' offsets from the plan and the constraints' values."""
         horizon, start = self._horizon, self._stages[0].data.x[:, None]
-        x = start + self._roots[0] @ next(units)
-        plant = Plant(x, np.repeat(start, x.shape[1], axis=1) if horizon.gains else None)
+        x, theta = start + self._roots[0] @ next(units), None
+        if pushes:
+            x += pushes(-1)
+        if (memory := horizon.snapshot.memory) and memory.Pi.size:
+            theta = self._roots[1] @ next(units)
+            x += memory.Pi @ theta
+        plant = Plant(x, np.repeat(start, x.shape[1], axis=1) if horizon.gains else None, theta)
         for k, stage in enumerate(self._stages):
             data, offset = stage.data, plant.x - stage.data.x[:, None]
             seen = offset if plant.estimate is None else plant.estimate - data.x[:, None]
             u = offset[:0] if k == horizon.N else data.u[:, None] - data.K @ seen
             yield offset, stage.values(plant.apply(stage, u, lambda: self._roots[1] @ next(units)))
             if k < horizon.N:
-                plant.advance(stage, next(units), pushes(k) if pushes else None)
+                plant.advance(stage, next(units), stage.extent @ pushes(k) if pushes else None)
                 if horizon.gains:
                     plant.observe(stage, horizon.gains[k], next(units))
 
@@ -123,6 +129,15 @@ class Rollouts:
                 least[span] = np.minimum(least[span], self._least_margins(span, values))
         return least, reach
 
+    def _random_first_errors(self, rng: np.random.Generator, count: int) -> Array:
+        """Extreme ones, in directions that are random whatever the states' units are."""
+        memory, nx = self._horizon.snapshot.memory, len(self._stages[0].data.x)
+        if not memory or not len(memory.shapes):
+            return np.zeros((nx, 1))
+        sizes = np.sqrt(np.einsum("kii->i", memory.shapes))
+        directions = rng.standard_normal((nx, count)) / np.where(sizes, sizes, np.inf)[:, None]
+        return self._horizon.furthest_error(directions)
+
     def _random_pushes(self, rng: np.random.Generator, count: int) -> Pushes | None:
         """Every other rollout keeps its first disturbance, as in a steady wind."""
         if not (kind := self._horizon.snapshot.disturbance):
@@ -130,6 +145,8 @@ class Rollouts:
         steady: dict[int, Array] = {}
 
         def pushes(k: int) -> Array:
+            if k < 0:
+                return self._random_first_errors(rng, count)
             unit = extreme_pushes(rng, kind, self._stages[k].push_matrix.shape[1], count)
             unit[:, ::2] = steady.setdefault(len(unit), unit)[:, ::2]
             return unit

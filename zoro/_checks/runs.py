@@ -51,7 +51,7 @@ class ClosedLoop(Storable):
 
     Attributes:
         x: (steps + 1, nx), the plant's true states.
-        u: (steps, nu), the controls.
+        u: (steps, nu), the control that each step gave. With a delay, it acts that much later.
         margin: (steps,), the least distance of each (x, u) to the nominal bounds that are
             tightened along the path. It is negative where one is broken.
         failures: The steps whose outcome is not "solved".
@@ -62,7 +62,7 @@ class ClosedLoop(Storable):
         errors: A `StepError` for each exception that the run overcame.
         cost: (steps,), the objective of the plan at each step; NaN where there was no new plan.
         step_times: (steps,), the seconds that the controller took at each step.
-        estimates: (steps, nx), the states that the controller was given, if it did not see the
+        estimates: (steps, nx), what the controller took each state to be, if it did not see the
             true ones; otherwise None.
         seed: The run's seed.
     """

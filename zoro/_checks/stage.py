@@ -1,5 +1,6 @@
 """The nonlinear system that a tube stands for, one stage at a time."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,7 +10,7 @@ from .._native import Input
 from .._spec import Array, Density, Plan, arrays
 from .._tube import Snapshot
 from .model import models_of, rows
-from .noise import accumulated, recent_root, root, times
+from .noise import accumulated, part_of_push, recent_root, root, times
 
 
 class TrueNoise:
@@ -28,11 +29,15 @@ class Stage:
 
     Attributes:
         data: The snapshot's copy of this stage.
+        share: How much of the stage's interval a step takes.
         redraws: Whether the uncertain parameters are drawn anew for its step.
     """
 
-    def __init__(self, snapshot: Snapshot, k: int, true: TrueNoise | None = None) -> None:
+    def __init__(
+        self, snapshot: Snapshot, k: int, true: TrueNoise | None = None, share: float = 1.0
+    ) -> None:
         self.data: Any = snapshot.stages[k]
+        self.share = share
         self._snapshot, self._k, self._true = snapshot, k, true
         self._models, self._dims = models_of(snapshot), snapshot.fitted.dims[k]
         parameters = snapshot.fitted.spec.parameters
@@ -44,6 +49,7 @@ class Stage:
         scheme, following = self.data.scheme, snapshot.stages[k + 1 : k + 2]
         if following and scheme and scheme.kind == "implicit":
             self._guess[:nx] = (following[0].x - self.data.x) / scheme.dt
+        self._scheme: Any = scheme and dataclasses.replace(scheme, dt=share * scheme.dt)
 
     @functools.cached_property
     def planned(self) -> Array:
@@ -66,7 +72,7 @@ class Stage:
 
     def advance(self, point: Array) -> Array:
         """The next state, without noise."""
-        return self._models[self._k].advance(self.data.scheme, point, self.data.p, self._guess)
+        return self._models[self._k].advance(self._scheme, point, self.data.p, self._guess)
 
     @property
     def noise_size(self) -> int:
@@ -105,7 +111,7 @@ class Stage:
             G, W = G.reshape(G.shape[:2]), W.reshape(W.shape[:2]) + self.data.W_add
             return self._models[self._k].slope(point, self.data.p, self._guess), G @ W @ G.T
 
-        return root(accumulated(local, self.data.scheme.dt))
+        return root(accumulated(local, self._scheme.dt))
 
     @functools.cached_property
     def _fixed_root(self) -> Array | None:
@@ -116,15 +122,24 @@ class Stage:
         numeric = isinstance(G, np.ndarray) and isinstance(W, np.ndarray)
         return G @ recent_root(W + self.data.W_add) if numeric else None
 
+    def _part(self, point: Array, whole: Array) -> Array:
+        """This step's part of what a steady force adds over the whole interval, at one point."""
+        if self.share == 1 or not whole.any():
+            return whole
+        slope = self._models[self._k].slope(point, self.data.p, self._guess)
+        return part_of_push(slope, self.data.scheme.dt, self.share) @ whole
+
     def noise(self, point: Array, unit: Array) -> Array:
         """What unit noise adds to the next state. Many samples share the density of the plan."""
         if self._continuous and point.shape[1] == 1:
             return self.noise_root(point) @ unit
+        if self.share != 1:  # the parts of an interval are independent
+            unit = unit / np.sqrt(self.share)
         if self._fixed_root is not None:
-            return self._fixed_root @ unit
+            return self._part(point, self._fixed_root @ unit)
         G, W = (self._at(name, self._source(name), point) for name in "GW")
         added = self.data.W_add if W.ndim == 2 else self.data.W_add[..., None]
-        return times(G, times(root(W + added), unit))
+        return self._part(point, times(G, times(root(W + added), unit)))
 
     def noise_root(self, point: Array) -> Array:
         """The matrix that turns unit noise into the next state's, at one point."""
@@ -133,7 +148,7 @@ class Stage:
         return self.noise(np.repeat(point, self.noise_size, axis=1), np.eye(self.noise_size))
 
     @functools.cached_property
-    def _extent(self) -> Array:
+    def extent(self) -> Array:
         """Maps the unit cube or ball to the set that holds the disturbance."""
         size = self.data.disturbance_size
         return np.diag(size) if self._snapshot.disturbance == "box" else root(size)
@@ -141,24 +156,33 @@ class Stage:
     @property
     def push_matrix(self) -> Array:
         """What a disturbance in the unit cube or ball adds to the next state, at the plan."""
-        return self.data.disturbance_G @ self._extent
+        return self.data.disturbance_G @ self.extent
 
-    def push(self, point: Array, unit: Array) -> Array:
-        """The same for each sample, at its own point."""
-        if (G := self._expression(Input.disturbance_G)) is None:
-            return self.push_matrix @ unit
-        return times(self._at("The disturbance's G", G, point), self._extent @ unit)
+    def push(self, point: Array, disturbance: Array) -> Array:
+        """What each sample's disturbance, in its own units, adds at that sample's point."""
+        G = self._expression(Input.disturbance_G)
+        G = self.data.disturbance_G if G is None else self._at("The disturbance's G", G, point)
+        return self._part(point, times(G, disturbance))
 
-    @functools.cached_property
-    def sensor_root(self) -> Array:
-        """Turns unit noise into that of the measurement after this step."""
-        return root(self.data.V)
+    def _sensor(self, what: str, value: Any, x_next: Array, theta: Array) -> Array:
+        p: Any = self._snapshot.stages[self._k + 1].p
+        return self._models[self._k + 1].evaluate(what, value, rows(x_next, theta), p, False)
+
+    def sensor_root(self, x_next: Array, theta: Array) -> Array:
+        """Turns unit noise into that of the measurement after this step; for `times`."""
+        if (V := self._expression(Input.V)) is None:
+            return recent_root(self.data.V)
+        return root(self._sensor("The sensor's V", V, x_next, theta))
+
+    def surprise(self, y: Array, expected: Array) -> Array:
+        """The difference of two measurements, with angles the short way round."""
+        difference, sensor = y - expected, self._snapshot.fitted.spec.sensor
+        for i in sensor.angles if sensor else ():
+            difference[i] -= 2 * np.pi * np.rint(difference[i] / (2 * np.pi))
+        return difference
 
     def measure(self, x_next: Array, theta: Array) -> Array:
         """The measurement after this step, without noise."""
-        k, y = self._k, self._expression(Input.sensor)
-        if y is None:
+        if (y := self._expression(Input.sensor)) is None:
             return self.data.C @ x_next
-        p: Any = self._snapshot.stages[k + 1].p
-        values = self._models[k + 1].evaluate("The sensor's y", y, rows(x_next, theta), p, False)
-        return values.reshape(-1, x_next.shape[1])
+        return self._sensor("The sensor's y", y, x_next, theta).reshape(-1, x_next.shape[1])

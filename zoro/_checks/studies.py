@@ -13,11 +13,15 @@ from numpy.typing import ArrayLike
 
 from .._native import Progress, showing_progress
 from .._spec import Density, arrays
-from .closed_loop import Baseline, Before, BeforeStep, Estimator, Loop, OwnPlant, Reference
+from .closed_loop import Baseline, Before, BeforeStep, Loop
 from .controllers import Solver, is_solver, tube_of
 from .noise import Noise
+from .observers import Estimator
+from .references import Reference
 from .restoring import plan_restored
 from .runs import ClosedLoop, Study
+from .winds import Wind
+from .world import OwnPlant
 
 _Job: TypeAlias = tuple[int, Baseline]  # with the seed
 
@@ -99,6 +103,9 @@ def study(
     estimator: Estimator | None = None,
     reference: Reference | None = None,
     tolerance: float | None = None,
+    sample_time: float | None = None,
+    delay: float = 0.0,
+    disturbance: Wind = "random",
 ) -> Study:
     """Run `simulate` for many seeds. The result does not depend on how the work is split.
 
@@ -129,6 +136,9 @@ def study(
             object and not in a closure.
         reference: As in `simulate`.
         tolerance: As in `simulate`.
+        sample_time: As in `simulate`.
+        delay: As in `simulate`.
+        disturbance: As in `simulate`. With "steady", each run tries another corner.
 
     Returns:
         A `Study`. Print it to read a summary.
@@ -156,9 +166,8 @@ def study(
     chosen = tuple(arrays.count("A seed", seed, 0) for seed in seeds)
     if not chosen:
         raise ValueError("seeds is empty")
-    loop = Loop(
-        x0, steps, noise, W, iterations, before_step, plant, estimator, reference, tolerance
-    )
+    hooks = before_step, plant, estimator, reference
+    loop = Loop(x0, steps, noise, W, iterations, *hooks, tolerance, sample_time, delay, disturbance)
     jobs: list[_Job] = [(seed, False) for seed in chosen]
     jobs += [(seed, baseline) for seed in chosen if baseline]
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._native import Input, showing_progress
 from .._spec import Array, Density, Setting, arrays, violation_rate
 from .._tube import Snapshot, SolverPtr, Tube, take_snapshot
-from .advice import Evidence, about_lost, remedy
+from .advice import ABOUT_PLAIN_STATE, Evidence, about_lost, remedy
 from .bounds import Bound
 from .controllers import Solver
 from .horizon import Horizon
@@ -121,6 +121,10 @@ class _Judge:
             )
             if evidence.met or not tally.lost:
                 advice.append(remedy(check, evidence, bool(snapshot.disturbance), order))
+        spec = snapshot.fitted.spec
+        lasting = snapshot.disturbance or (spec.parameters and spec.parameters.constant)
+        if spec.sensor and lasting and not snapshot.memory:
+            advice.append(ABOUT_PLAIN_STATE)
         return (*advice, *needless_backoffs(horizon, tally.hits))
 
     def report(self, tallies: list[Tally]) -> Validation:
@@ -194,6 +198,8 @@ def validate(
     bound's worst sequence is tried without noise, and the rollouts get random extreme ones, half
     of them steady. If there is random noise as well, the rollouts are repeated under the worst
     sequences of up to four bounds that have the least room, and each bound's highest rate counts.
+    If the plan was made from an `Estimate`, each rollout starts with the error that it remembers
+    of the disturbance and of constant parameters. A plain x0 has no such past to check.
 
     Args:
         solver: A solver with a tube, or the `Tube`.
@@ -211,7 +217,8 @@ def validate(
             of the constraint's size, and at most a thousandth of the tube's width in it.
         W: The true noise, if it is not the tube's: a covariance per step, or a `Density`. The
             tube's `W_add` is still added.
-        P0: The true covariance of the first state, if it is not the tube's.
+        P0: The true covariance of the first state, if it is not the tube's. What an `Estimate`
+            remembers is still added.
         Sigma: The true covariance of the uncertain parameters, if it is not the tube's.
         margin: The verdict is "holds" once every rate is shown to be under this many times what
             the spec asked for. It must be above 1.

@@ -142,7 +142,7 @@ class Validation(Storable):
         seed: The seed, as given to `validate`.
         confidence: The probability that all intervals in `constraints` hold at once.
         margin: By which factor a rate may exceed what was asked for in a tube that "holds".
-        advice: The likely causes of a failure, each with its remedy.
+        advice: The likely causes of a failure, each with its remedy; and what the verdict omits.
     """
 
     __module__ = "zoro"

@@ -1,0 +1,59 @@
+"""The plant of one closed loop, with its sensor and its random streams."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._spec import Array, arrays
+from .._tube import Snapshot
+from .noise import Noise, root, unit_noise
+from .plant import Plant
+from .stage import Stage, TrueNoise
+
+OwnPlant: TypeAlias = Callable[[Array, Array, np.random.Generator], ArrayLike]
+
+
+def state_vector(name: str, value: object, size: int) -> Array:
+    """A vector of the right size, which need not be finite."""
+    array = arrays.numeric(name, value)
+    arrays.vector(name, np.zeros(array.shape), size)
+    return array.reshape(-1)
+
+
+class World:
+    """The model's first stage as one plant.
+
+    Its streams are separate, so that its noise is the same with and without an estimator.
+    """
+
+    def __init__(self, snapshot: Snapshot, x0: Array, seed: int, noise: Noise, W: Any) -> None:
+        self._noise, self._true = noise, None if W is None else TrueNoise(snapshot.fitted, W)
+        self.rng = np.random.default_rng(seed)
+        streams = np.random.SeedSequence(seed).spawn(2)
+        self.sensor_rng, self.wind_rng = map(np.random.default_rng, streams)
+        self.plant = Plant(x0[:, None], None)
+
+    def _sensor_noise(self, size: int) -> Array:
+        return next(unit_noise(self.sensor_rng, self._noise, 1, [size]))
+
+    def guess(self, P: Array) -> Array:
+        """The state, with an error of this covariance."""
+        return (self.plant.x + root(P) @ self._sensor_noise(len(P)))[:, 0]
+
+    def measure(self, snapshot: Snapshot) -> Array:
+        """What is not finite is missing."""
+        unit = self._sensor_noise(snapshot.fitted.outputs)
+        y = self.plant.measure(Stage(snapshot, 0), unit)[:, 0]
+        return np.where(np.isfinite(y), y, np.nan)
+
+    def apply(self, snapshot: Snapshot, u: Array, share: float) -> Array:
+        """Draws the noise for this share of the first interval. Gives the point (x, u, theta)."""
+        self._stage = stage = Stage(snapshot, 0, self._true, share)
+        sizes = [stage.noise_size, len(snapshot.Sigma)]
+        self._unit, unit = unit_noise(self.rng, self._noise, 1, sizes)
+        return self.plant.apply(stage, u[:, None], lambda: root(snapshot.Sigma) @ unit)
+
+    def advance(self, disturbance: Array | None) -> None:
+        self.plant.advance(self._stage, self._unit, disturbance)

@@ -1,0 +1,1 @@
+"""Closed loops on plants written in NumPy, which count how often the tube's promise is broken."""

@@ -1,4 +1,4 @@
-"""A quadrotor hovers near a geofence in gusts, with a Kalman filter, a delay and recovery."""
+"""A quadrotor hovers near a geofence in gusts, with a filter, dropouts, a delay and recovery."""
 
 import casadi as ca
 import matplotlib.pyplot as plt
@@ -11,6 +11,7 @@ N, DT, STEPS = 25, 0.04, 300
 GRAVITY, FENCE, WIND = 9.81, 2.0, 0.3  # the steady wind accelerates by up to 0.3 m/s^2
 AIR = np.eye(6, 2, -3)  # wind and turbulence act on the two velocities
 SENSED, SENSOR_NOISE = np.eye(3, 6), np.array([0.01, 0.01, 0.005])  # position and tilt
+NO_FIX = range(70, 90)  # the samples at which the position is not measured
 
 
 def quadrotor() -> AcadosOcp:
@@ -40,7 +41,7 @@ def quadrotor() -> AcadosOcp:
 spec = zoro.TubeSpec(
     W=zoro.Density([0.02, 0.02], G=AIR),
     disturbance=zoro.Box([WIND * DT], G=AIR[:, :1]),
-    sensor=zoro.Sensor(SENSED, V=SENSOR_NOISE**2),
+    sensor=zoro.Sensor(SENSED, V=SENSOR_NOISE**2, angles=[2]),
     K=zoro.Riccati(),
     gamma=zoro.gamma_for(0.999),
 )
@@ -48,17 +49,20 @@ solver = zoro.ZoroSolver(quadrotor(), spec, on_failure="recover", shift=True)
 
 rng = np.random.default_rng(0)
 x, u = np.array([0.0, 1, 0, 0, 0, 0]), np.full(2, GRAVITY / 2)
-estimate, P = x, 1e-4 * np.eye(6)
+estimate = solver.estimate(x, P=np.full(6, 1e-4))
 solver.initialize(x, u)
 distances, outcomes = [], []
 for k in range(STEPS):
     measured = SENSED @ x + rng.normal(scale=SENSOR_NOISE)
-    estimate, P = solver.correct(estimate, P, measured)
+    V = SENSOR_NOISE**2
+    if k in NO_FIX:  # the large V tells the tube to count on no fix along the horizon either
+        measured[:2], V[:2] = np.nan, 1.0
+    estimate = estimate.correct(measured, V)
 
-    # The new control takes effect one sample late, so plan from the state expected by then.
+    # The new control takes effect one sample late, so plan from the estimate for that moment.
     # That prediction is also the filter's time update.
-    estimate, P = solver.predict(estimate, u, P)
-    u_next = solver.step(estimate, P0=P)
+    estimate = estimate.predict(u)
+    u_next = solver.step(estimate, V=V)
     distances.append(x[0])
     outcomes.append(solver.outcome)
 
@@ -71,8 +75,9 @@ print({outcome: outcomes.count(outcome) for outcome in sorted(set(outcomes))})
 t, distances, recovered = DT * np.arange(STEPS), np.array(distances), np.array(outcomes) != "solved"
 figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
 ax.axhline(FENCE, color="black", label="geofence")
+ax.axvspan(t[NO_FIX[0]], t[NO_FIX[-1]], color="0.9", label="no position fix")
 ax.plot(t, distances, label="quadrotor")
 ax.plot(t[recovered], distances[recovered], ".", color="C3", label="recovering")
 ax.set(xlabel="time (s)", ylabel="position (m)")
-figure.legend(loc="outside lower center", ncols=3, frameon=False)
+figure.legend(loc="outside lower center", ncols=4, frameon=False)
 figure.savefig("quadrotor.png")

@@ -10,6 +10,7 @@ from ._checks import simulate as simulate
 from ._checks import study as study
 from ._checks import validate as validate
 from ._control import CUpdate as CUpdate
+from ._control import Estimate as Estimate
 from ._control import Solution as Solution
 from ._control import Timings as Timings
 from ._control import ZoroSolver as ZoroSolver

@@ -18,11 +18,11 @@ EXACT = {"qp_tol": 1e-11, "qp_solver_iter_max": 100}
 BINDING = [(1, "ubu", 0), (2, "lh", 1), (3, "ug", 0), (4, "lbx", 0), (6, "uh", 1)]
 
 
-def solved(c, spec, correction, kernel=None):
+def solved(c, spec, correction, kernel=None, P0=None):
     c.solver.reset()
     c.put_iterate()
     solver = zoro.ZoroSolver(c.solver, spec, correction=correction, kernel=kernel)
-    found = solver.solve(c.x[0], tol=1e-9, max_iter=300)
+    found = solver.solve(c.x[0], tol=1e-9, max_iter=300, P0=P0)
     assert found.converged
     return found
 
@@ -39,10 +39,10 @@ def tight(**options):
     return c
 
 
-def optimum(c, spec, guess):
+def optimum(c, spec, guess, remembered=None):
     """The controls from IPOPT, with the joint recursion of state and estimate as expressions."""
     n, model, eye = c.nx, c.ocp.model, ca.SX.eye(c.nx)
-    step, K, U = whole.step_function(c.ocp, 0.1), spec.K, ca.SX.sym("U", c.nu, c.N)
+    step, U = whole.step_function(c.ocp, 0.1), ca.SX.sym("U", c.nu, c.N)
     sensor, disturbance = spec.sensor, spec.disturbance
     Sigma = spec.parameters.covariance.item() if spec.parameters else 0.0
 
@@ -51,8 +51,9 @@ def optimum(c, spec, guess):
 
     start = ca.vertcat(eye, 0 * eye if sensor else eye)
     x, Z, error = ca.DM(c.x[0]), start @ spec.P0 @ start.T, spec.P0
-    cost, margins, responses = 0, [], []
+    cost, margins, responses = 0, [], [] if remembered is None else [start @ remembered]
     for k in range(c.N + 1):
+        K = spec.K * (k > 0 or remembered is None)
         u = U[:, k] if k < c.N else ca.DM.zeros(c.nu)
         for _, field, i in (row for row in BINDING if row[0] == k):
             _, C, D = c.constraint(k, field[1:])
@@ -78,9 +79,9 @@ def optimum(c, spec, guess):
         if sensor:
             y = sensor.y
             C = at(ca.jacobian(y, model.x) if isinstance(y, ca.SX) else y, end, u, k + 1)
-            M = A @ error @ A.T + Q
-            L = ca.solve(C @ M @ C.T + sensor.V, C @ M).T
-            LC, LVL, error = L @ C, L @ sensor.V @ L.T, M - L @ C @ M
+            M, V = A @ error @ A.T + Q, at(sensor.V, end, u, k + 1)
+            L = ca.solve(C @ M @ C.T + V, C @ M).T
+            LC, LVL, error = L @ C, L @ V @ L.T, M - L @ C @ M
         state, enters = ca.horzcat(A, -B @ K), ca.vertcat(eye, LC)
         loop = ca.vertcat(state, LC @ state + ca.horzcat(0 * eye, (eye - LC) @ (A - B @ K)))
         Z = loop @ Z @ loop.T + enters @ Q @ enters.T + ca.diagcat(0 * eye, LVL)
@@ -110,6 +111,25 @@ def test_the_limit_is_the_optimum(recipe):
     assert np.abs(plain.u - best).max() > 1e-4
     for kernel in zoro.kernels():
         assert np.abs(solved(c, spec, "adjoint", kernel).u - best).max() < 1e-6
+
+
+def test_it_follows_a_V_that_depends_on_the_state():
+    c = tight()
+    spec, x = spec_with(c, "sensor").replace(gamma=1.0), c.ocp.model.x
+    spec = spec.replace(sensor=spec.sensor.replace(V=[1e-3 * ca.exp(2 * x[0]), 1e-3 * x[1] ** 2]))
+    found = solved(c, spec, "adjoint")
+    assert np.abs(found.u - optimum(c, spec, found)).max() < 1e-6
+
+
+def test_it_follows_the_disturbance_that_an_estimate_remembers():
+    c = tight()
+    spec = spec_with(c, "box(x)").replace(gamma=1.0)
+    model = c.ocp.model
+    G = ca.Function("G", [model.x, model.u, model.p], [spec.disturbance.G])(c.x[0], c.u[0], c.p[0])
+    estimate = zoro.ZoroSolver(c.solver, spec).estimate(c.x[0]).predict(c.u[0])
+    found = solved(c, spec, "adjoint", P0=estimate)
+    best = optimum(c, spec.replace(P0=estimate.P), found, G.full())
+    assert np.abs(found.u - best).max() < 1e-6
 
 
 def test_the_noise_of_a_density_counts_as_constant():

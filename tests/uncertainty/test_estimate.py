@@ -178,7 +178,9 @@ def test_parts_of_a_step_add_up_to_it(parts):
     found = []
     for times in ([DT, DT], [2 * DT / (2 * parts)] * int(2 * parts), [2 * DT]):
         solver = cart("box fresh")
-        estimate = functools.reduce(lambda e, dt: e.predict(1.0, dt), times, solver.estimate([0, 0]))
+        estimate = functools.reduce(
+            lambda e, dt: e.predict(1.0, dt), times, solver.estimate([0, 0])
+        )
         np.testing.assert_allclose(estimate.x, [2 * DT**2, 2 * DT], rtol=1e-12)
         solver.step(estimate, gamma=0.0)
         found.append((estimate.P, backoffs(solver)))

@@ -310,6 +310,7 @@ class ZoroSolver(Guarded, core.FastSolver):
         The control is applied as it is, so the covariance is A P A' plus the step's noise. This
         is `Estimate.predict` over the first interval and to first order, for x and P alone. Those
         two cannot hold what a bounded disturbance or a constant parameter does to the estimate.
+        The covariance counts constant parameters only without a sensor, as does `Estimate.P`.
 
         Args:
             x: The state now, (nx,).

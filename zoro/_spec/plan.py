@@ -211,7 +211,8 @@ class Plan:
             yield self._setting(Input.sensor, sensor.y, given_shape(sensor, "y"))
             yield self._setting(Input.V, sensor.V, given_shape(sensor, "V"))
         if sensor and sensor.angles:
-            yield Setting(Input.angles, np.isin(range(self.outputs), sensor.angles) * 1.0, MATRIX)
+            wraps = np.isin(range(self.outputs), sensor.angles)
+            yield Setting(Input.angles, wraps.astype(np.float64), MATRIX)
 
     def tables(self) -> dict[str, list[int]]:
         """The arrays of `zoro_plan`. A trailing 0 keeps those over the rows from being empty."""

@@ -79,7 +79,11 @@ class Sensor(Frozen):
 
 
 def _positions(angles: Any, count: int) -> tuple[int, ...]:
-    listed = angles if isinstance(angles, Iterable) and getattr(angles, "ndim", 1) else [angles]
+    listed = (
+        angles
+        if isinstance(angles, Iterable) and getattr(angles, "shape", None) != ()
+        else [angles]
+    )
     positions = {arrays.count("A position in angles", position, 0) for position in listed}
     if max(positions, default=0) >= count:
         raise ValueError(f"angles has the position {max(positions)}, but y has {count} entries")

@@ -107,7 +107,6 @@ cdef extern from "zoro/estimate.h" nogil:
         const double *E
         const double *Pit
         const double *shape
-        double lag
 
     int zoro_estimate_size(const zoro_tube *tube)
     int zoro_estimate_length(const zoro_tube *tube, const double *estimate)

@@ -232,8 +232,8 @@ cdef class Stepper:
         """Why this plain state may not do, unless that was said: 1 for a sensor that has no P0,
         and 2 for an error that needs a memory."""
         cdef TubeLink link = self.link
-        cdef int doubt = link.has_sensor and link.source_of_P0 == NO_P0
-        if link.source_of_P0 == P0_ESTIMATE:
+        cdef int doubt = link.has_sensor and link.source_of_P0 in (NO_P0, P0_ESTIMATE)
+        if link.source_of_P0 == P0_ESTIMATE and c.zoro_get_estimate(link.core) != NULL:
             return 0
         if link.has_constants or c.zoro_get_disturbance_kind(link.core):
             if link.has_sensor or self.predicted is not None and (

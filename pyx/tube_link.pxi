@@ -280,7 +280,6 @@ cdef class TubeLink:
             "E": block[e.E - e.x:][:square].reshape(n, n),
             "Pi": block[e.Pit - e.x:][:e.parameters * n].reshape(e.parameters, n).T,
             "shapes": block[e.shape - e.x:][:e.ellipsoids * square].reshape(e.ellipsoids, n, n),
-            "lag": e.lag,
         }
 
     def drift(self, int stage):

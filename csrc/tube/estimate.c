@@ -56,8 +56,7 @@ ZORO_API zoro_status zoro_read_estimate(const zoro_tube *tube, const double *est
                                    .Pit = estimate + at.Pit,
                                    .shape = estimate + at.shape,
                                    .lineage = header[ZORO_AT_LINEAGE],
-                                   .clock = header[ZORO_AT_CLOCK],
-                                   .lag = header[ZORO_AT_LAG]};
+                                   .clock = header[ZORO_AT_CLOCK]};
     return ZORO_OK;
 }
 

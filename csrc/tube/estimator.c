@@ -84,7 +84,6 @@ ZORO_API zoro_status zoro_estimator_finish(zoro_estimator *e, double dt)
     header[ZORO_AT_NX] = e->nx;
     header[ZORO_AT_ELLIPSOIDS] = e->ellipsoids;
     header[ZORO_AT_CLOCK] += dt;
-    header[ZORO_AT_LAG] += dt;
     memcpy(P, e->block + e->at.E, sizeof(double) * e->nx * e->nx);
     if (!e->tube->options.outputs)
         zoro_add_constants(e->tube, e->nx, e->block + e->at.Pit, P);
@@ -301,6 +300,5 @@ ZORO_API zoro_status zoro_estimator_measure(zoro_estimator *e, const double *y, 
     map_error(e, nx);
     zoro_map_square(e, ny, nx, Lt, noise);
     zoro_axpy(nx * nx, 1.0, noise, E);
-    e->block[e->at.header + ZORO_AT_LAG] = 0.0;
     return ZORO_OK;
 }

@@ -12,7 +12,6 @@ enum {
     ZORO_AT_ELLIPSOIDS,
     ZORO_AT_LINEAGE,
     ZORO_AT_CLOCK,
-    ZORO_AT_LAG,
     ZORO_HEADER
 };
 

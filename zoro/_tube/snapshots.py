@@ -71,12 +71,10 @@ class Memory:
     Attributes:
         Pi: (nx, constant parameters). Their theta is the same as over the horizon.
         shapes: (ellipsoids, nx, nx). The point of S furthest along c is S c / sqrt(c' S c).
-        lag: The time since the estimate's last measurement, or since it was made.
     """
 
     Pi: Array
     shapes: Array
-    lag: float
 
 
 @dataclass(frozen=True)
@@ -179,7 +177,7 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
         P0, memory = link.input(Input.P0, 0), None
         if (block := link.estimate()) is not None:
             parts = link.estimate_parts(block)
-            P0, memory = parts["E"], Memory(parts["Pi"], parts["shapes"], parts["lag"])
+            P0, memory = parts["E"], Memory(parts["Pi"], parts["shapes"])
         return Snapshot(
             fitted=fitted,
             ocp=entry.ocp,

@@ -25,7 +25,6 @@ typedef struct {
     const double *shape; /* (ellipsoids, nx, nx) */
     double lineage;      /* the same for all that descend from one estimate */
     double clock;        /* the time since that one */
-    double lag;          /* the time since the last measurement */
 } zoro_estimate_parts;
 
 /* BAD_ARGUMENT if it is no estimate of a tube like this one. */
@@ -59,7 +58,7 @@ ZORO_API zoro_status zoro_estimator_load(zoro_estimator *e, const double *estima
 ZORO_API zoro_status zoro_estimator_advance(zoro_estimator *e, double share, int order);
 /* By the first step's sensor. NaN in y is missing. V is (ny, ny), or NULL for the tube's. */
 ZORO_API zoro_status zoro_estimator_measure(zoro_estimator *e, const double *y, const double *V);
-/* The present estimate. Its P and its clocks are right after `finish`, with the time predicted. */
+/* The present estimate. Its P and its clock are right after `finish`, with the time predicted. */
 ZORO_API const double *zoro_estimator_state(const zoro_estimator *e);
 ZORO_API zoro_status zoro_estimator_finish(zoro_estimator *e, double dt);
 

@@ -36,7 +36,9 @@ def _layout(value: Any, axes: Axes, sizes: Sizes) -> Axes | None:
         return one
     layouts = [one, one[:1]] if _is_covariance(axes) else [one]
     if axes[0] == "N":
-        layouts += [("N", *layout) for layout in layouts]
+        per_stage = [("N", *layout) for layout in layouts]
+        listed = len(value.shape) == 3 and value.shape[0] == sizes["N"] > 1  # N rows or columns
+        layouts = per_stage + layouts if listed else layouts + per_stage
     fitting = (t for t in layouts if _long(tuple(sizes[a] for a in t)) == _long(value.shape))
     return next(fitting, None)
 

@@ -272,3 +272,18 @@ def test_a_list_of_as_many_diagonals_as_noises_is_no_matrix(name, axis):
     expected = outcome(solver_with(spec), **{name: square[:, None] * np.eye(N)})
     assert_same(outcome(solver_with(spec), **{name: list(map(ca.DM, listed))}), expected)
     assert_same(outcome(solver_with(spec.replace(**{name: listed}))), expected)
+
+
+def test_with_as_many_stages_as_states_a_square_G_is_not_split_into_columns():
+    c, column = case(N=4, integrator="ERK").prepare(), np.ones((4, 1))
+    tube = zoro.Tube(c.solver, TubeSpec(1e-4, G=column, tighten={}))
+    with pytest.raises(ValueError, match=r"G must have shape \(nx, nw\) = \(4, 1\), not \(4, 4\)"):
+        tube.set(G=np.eye(4))
+    tube.set(G=np.eye(4)[:, :, None])
+
+
+def test_a_density_means_the_same_in_a_call_as_in_a_spec():
+    c, column = case(N=4, integrator="ERK").prepare(), np.ones((4, 1))
+    tube = zoro.Tube(c.solver, TubeSpec(Density(1e-4, column), tighten={}))
+    with pytest.raises(ValueError, match=r"must have shape \(nw, nw\) = \(1, 1\)"):
+        tube.set(W=Density(np.ones(4), np.eye(4)))  # four noises, not one for each stage

@@ -108,7 +108,8 @@ def _overrules(matrix: Matrix, solution: Sizes, sizes: Sizes) -> bool:
     with G = eye(3) and W = 0.1, the user does not mean one column of G for each of three stages."""
     if "nx" not in matrix.axes or matrix.given.shape == ():
         return False
-    fits_the_state = _agree_as_stored([matrix], {**sizes, "nx": solution["nx"]})
+    known = {axis: size for axis, size in sizes.items() if axis != "nw"}
+    fits_the_state = _agree_as_stored([matrix], {**known, "nx": solution["nx"]})
     return fits_the_state and not _agree_as_stored([matrix], solution)
 
 

@@ -62,6 +62,8 @@ class Shapes:
         sizes, array = dict(found), arrays.regular(value)
         if array is None or len(found) > len(sizes):
             return value
+        if which == Input.G and array.ndim == 2 and len(array) == sizes["next nx"]:
+            return value  # one matrix, as in a spec, even if its rows could be N columns
         if which == Input.W_add and array.shape == (self.N, sizes["nw"]):
             return np.array([np.diag(row) for row in array])  # even if it is square
         per_stage = () if which in (Input.P0, Input.Sigma) else ("N",)

@@ -287,3 +287,9 @@ def test_a_density_means_the_same_in_a_call_as_in_a_spec():
     tube = zoro.Tube(c.solver, TubeSpec(Density(1e-4, column), tighten={}))
     with pytest.raises(ValueError, match=r"must have shape \(nw, nw\) = \(1, 1\)"):
         tube.set(W=Density(np.ones(4), np.eye(4)))  # four noises, not one for each stage
+
+
+def test_a_cost_weight_of_the_wrong_size_is_no_diagonal():
+    solver = zoro.ZoroSolver(case().solver, TubeSpec(tighten={}))  # ny = 6
+    with pytest.raises(Exception, match="dimension"):
+        solver.cost_set(3, "W", np.ones((2, 3)))

@@ -247,7 +247,8 @@ class Stepper(core.Stepper):
             value = checked_value(setter, stage, field, value, self.dims, entry.ocp)
             if entry.link is not None:
                 with self.following():
-                    if field == "W" and value.size**2 == self.size(stage, b"W"):
+                    is_vector = value.squeeze().ndim <= 1
+                    if field == "W" and is_vector and value.size**2 == self.size(stage, b"W"):
                         value = np.diag(value.ravel()).ravel()  # from its diagonal
                     if value.ndim == 1 and not self.write(stage, field.encode(), value):
                         return

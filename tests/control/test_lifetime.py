@@ -97,6 +97,23 @@ def test_new_condensing_does_not_turn_tightened_bounds_into_nominal_ones():
     check(c, zoro.propagate_and_tighten(c.prepare().solver), **inputs)
 
 
+@pytest.mark.sanitized
+@pytest.mark.parametrize("detached", [False, True])
+def test_a_reset_after_a_new_tube_and_new_condensing(detached):
+    c = own_case()
+    spec = zoro.TubeSpec(**random_inputs(c))
+    solver = zoro.ZoroSolver(c.solver, spec)
+    zoro.Tube(solver, spec)
+    try:
+        c.solver.update_qp_solver_cond_N(2)
+    except (AttributeError, NotImplementedError):
+        pytest.skip("this acados cannot change the condensing")
+    if detached:
+        solver.tube.detach()
+    solver.reset()
+    assert not solver.get(1, "x").any()
+
+
 def test_raw_addresses():
     c = own_case().prepare()
     inputs, addresses = random_inputs(c), [getattr(c.solver, name) for name in STRUCTURES]

@@ -223,6 +223,7 @@ def swallow(solver):
     [
         (lambda s: 1 / 0, ZeroDivisionError, "division"),
         (lambda s: s.step(None), zoro.ZoroError, "cannot start"),
+        (lambda s: s.reset(), zoro.ZoroError, "replace the plan"),
         (lambda s: s.tube.detach(), zoro.ZoroError, "inside a custom update"),
         (
             lambda s: s.constraints_set(2, "lbx", s.tube.nominal(2, "ubx") - 1e-3),

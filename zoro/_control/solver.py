@@ -1,5 +1,6 @@
 """The solver that a control loop calls."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -281,8 +282,11 @@ class ZoroSolver(Guarded, core.FastSolver):
         """acados's `reset`: zero the iterate. The tube and its inputs stay."""
         with self._entry as entry:
             entry.require_usable()
-            self._stepper.stock.call("reset", None, None, *arguments, **keywords)
-            self._stepper.forget_plan()
+            has_tube = entry.link is not None
+            with self._stepper.replanning() if has_tube else contextlib.nullcontext():
+                self._stepper.stock.call("reset", None, None, *arguments, **keywords)
+                if has_tube:  # an earlier one may point at memory that acados has freed
+                    self._stepper.forget_plan()
 
     # ---- The filter ----
 

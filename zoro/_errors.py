@@ -1,5 +1,18 @@
 """The exceptions. A malformed argument raises `ValueError` or `TypeError` instead."""
 
+import sys
+import warnings
+from types import FrameType
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's line, however deep in zoro it arises."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("zoro", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
 
 class ZoroError(Exception):
     """Base of all of zoro's own errors.

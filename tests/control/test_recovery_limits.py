@@ -266,3 +266,11 @@ def test_a_bound_that_seemed_far_away_still_counts(stock):
     solver.step(x0)
     assert abs(solver.x[:, 2]).max() == pytest.approx(2)
     assert solver.nominal_violation == pytest.approx(solver.x[1:, 0].max() - 1)
+
+
+def test_warnings_point_at_the_users_line(stock):
+    solver = trolley.controller(stock, Units(), START, on_failure="raise")
+    with pytest.warns(UserWarning, match="no effect|matches no") as caught:
+        solver.time_limit = 1.0
+        zoro.ZoroSolver(stock, solver.tube.spec.replace(tighten={"lphi": "all"}), time_limit=1.0)
+    assert [warning.filename for warning in caught] == [__file__] * 3

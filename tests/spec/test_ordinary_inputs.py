@@ -268,7 +268,10 @@ def test_with_as_many_stages_as_noises_a_square_is_a_matrix_for_W_and_diagonals_
 @pytest.mark.parametrize("axis", [1, 2], ids=["rows", "columns"])
 def test_a_list_of_as_many_diagonals_as_noises_is_no_matrix(name, axis):
     square = 1e-4 * (np.eye(N) + 0.5)  # which would pass as a covariance
-    spec, listed = TubeSpec(**BASE | {"W": 1e-4 * RISING, "G": ROWS.T}), np.expand_dims(square, axis)
+    spec, listed = (
+        TubeSpec(**BASE | {"W": 1e-4 * RISING, "G": ROWS.T}),
+        np.expand_dims(square, axis),
+    )
     expected = outcome(solver_with(spec), **{name: square[:, None] * np.eye(N)})
     assert_same(outcome(solver_with(spec), **{name: list(map(ca.DM, listed))}), expected)
     assert_same(outcome(solver_with(spec.replace(**{name: listed}))), expected)

@@ -1,11 +1,11 @@
 """What a `ZoroSolver` does around each iteration, as the user has set it."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from .._errors import warn
 from .._spec import Dims, Rows, arrays, check_tighten
 
 
@@ -52,7 +52,7 @@ class Behaviour:
     def warn_if_idle(self, *names: str) -> None:
         for name in names:
             if getattr(self, name) and not self.recovers:
-                warnings.warn(f"{name} has no effect until on_failure is 'recover'", stacklevel=3)
+                warn(f"{name} has no effect until on_failure is 'recover'")
 
     def firm_bounds(self, dims: list[Dims]) -> Iterator[tuple[int, bytes, int]]:
         """(stage, field, position) of each bound in `never_relax`."""

@@ -1,11 +1,10 @@
 """Generates the C functions of a `zoro_model` from the user's model."""
 
-import warnings
 from typing import Any, Literal, TypeAlias
 
 import casadi as ca
 
-from .._errors import BuildError, UnsupportedError
+from .._errors import BuildError, UnsupportedError, warn
 from .._native import Input
 from .._spec import Plan, arrays
 from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
@@ -153,10 +152,9 @@ class _Writer:
         y, V = function(x, p)
         used = ca.which_depends(y, p, 1, False) if p.numel() and y.numel() else None
         if self.purpose == "tube" and used and any(i is not None and used[i] for i in theta):
-            warnings.warn(
+            warn(
                 "The sensor's y depends on an uncertain parameter. The tube covers only its effect "
-                "through the dynamics; make the parameter a state, as for a bias.",
-                stacklevel=2,
+                "through the dynamics; make the parameter a state, as for a bias."
             )
         values = [_row_major(ca.jacobian(y, x)), _row_major(V)]
         return {

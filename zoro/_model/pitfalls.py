@@ -1,12 +1,11 @@
 """Speaks up where a constraint's backoff would be wrong although every input is right."""
 
-import warnings
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from .._errors import UnsupportedError
+from .._errors import UnsupportedError, warn
 from .._spec import Dims, Plan
 from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
 
@@ -54,11 +53,10 @@ def _check_parameters(ocp: Any, plan: Plan, variances: Any) -> None:
         if any(
             i is not None and used[i] and v for i, v in zip(positions[k], variances, strict=True)
         ):
-            warnings.warn(
+            warn(
                 f"A tightened constraint at stage {k} depends on an uncertain parameter. Its "
                 "backoff covers only the effect through the dynamics. The tube covers all of it "
-                "for a state that K does not act on: a fixed K with zeros in that column.",
-                stacklevel=2,
+                "for a state that K does not act on: a fixed K with zeros in that column."
             )
             return
 

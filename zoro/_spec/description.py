@@ -1,11 +1,11 @@
 """Reads acados's `ZoroDescription`, of any release, as a `TubeSpec`."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
+from .._errors import warn
 from . import arrays
 from .parameters import UncertainParameters
 from .riccati import Riccati
@@ -50,7 +50,7 @@ def _parameters(fields: dict[str, Any], ocp: Any) -> UncertainParameters | None:
     if mode == "NONE":
         if streamed or (given and np.any(Sigma)):
             message = "Sigma_p has no effect while nonlinear_uncertainty_mode is 'NONE'"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         return None
     if not given and not (streamed and ocp is not None):
         raise ValueError(f"nonlinear_uncertainty_mode {mode} needs Sigma_p_mat")

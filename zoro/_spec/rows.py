@@ -1,11 +1,11 @@
 """Turns `tighten` into the core's rows, for given dimensions."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from .._errors import warn
 from .arrays import Array
 from .tighten import Factors, Positions, Tighten, by_key
 
@@ -103,7 +103,7 @@ class Rows:
         if not self._everything:
             self._warn_of_idle_keys(tighten, dims, what)
         elif not self.rows:
-            warnings.warn(f"{what}='all' finds no inequality", stacklevel=2)
+            warn(f"{what}='all' finds no inequality")
 
     def _warn_of_idle_keys(self, tighten: Tighten, dims: list[Dims], what: str) -> None:
         """An "all" that finds nothing is fine in a shared spec, unless it looks like a mix-up."""
@@ -114,7 +114,7 @@ class Rows:
             mistaken = other not in tighten and any(dims[k].nh for k in stages)
             if tighten[key] == "all" and (mistaken or not used):
                 hint = f"; the nonlinear constraints are under {other!r}" if mistaken else ""
-                warnings.warn(f"{what}[{key!r}] matches no constraint{hint}", stacklevel=2)
+                warn(f"{what}[{key!r}] matches no constraint{hint}")
 
     def factors(self, name: str, value: Factors) -> Array:
         """(2, rows): gamma or tau of each lower and upper side."""
@@ -137,5 +137,5 @@ class Rows:
             factors[side, [self._number[place] for place in places]] = value[key]
             idle.discard(key)
         if idle and self._everything:
-            warnings.warn(f"{name}[{min(idle)!r}] matches no constraint", stacklevel=2)
+            warn(f"{name}[{min(idle)!r}] matches no constraint")
         return factors

@@ -1,9 +1,8 @@
 """Warns of slips when a tube is attached. Each is legal, and almost never meant."""
 
-import warnings
-
 import numpy as np
 
+from .._errors import warn
 from .._spec import Array, Plan, Riccati
 from .constant_states import constant_states
 from .link import TubeLink
@@ -112,4 +111,4 @@ def warn_of_slips(link: TubeLink, said: set[str]) -> None:
     for message in messages:
         if message and message not in said:
             said.add(message)
-            warnings.warn(message, stacklevel=5)
+            warn(message)

@@ -2,13 +2,12 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from .._errors import NumericalError
+from .._errors import NumericalError, warn
 from .._model import (
     check_constraints,
     check_cost_weights,
@@ -130,7 +129,7 @@ class TubeLink(core.TubeLink):
             for message in (warning, succeeded and self.judge_constant_states()):
                 if message and message not in self._said:
                     self._said.add(message)
-                    warnings.warn(message, stacklevel=5)
+                    warn(message)
 
     def judge_constant_states(self) -> str | None:
         """A warning, if the feedback acts on one. The first update may bring P0, and is judged."""

@@ -118,3 +118,11 @@ def test_every_public_name_is_in_the_reference_and_typed():
     stub = (ROOT / "zoro" / "__init__.pyi").read_text()
     for name in zoro.__all__:
         assert getattr(zoro, name).__doc__ and f"as {name}\n" in stub
+
+
+@pytest.mark.parametrize("name", ["ZoroSolver", "Tube", "TubeSpec", "attach"])
+def test_the_arguments_of_the_main_calls_have_real_types(name):
+    for parameter in inspect.signature(getattr(zoro, name)).parameters.values():
+        assert not re.search(
+            r"Any\]$|^(typing\.)?Any$|str, (typing\.)?Any", str(parameter.annotation)
+        )

@@ -92,7 +92,7 @@ class ZoroSolver(Guarded, core.FastSolver):
         spec: "TubeSpec | ZoroDescription | None" = None,
         *,
         on_failure: Literal["raise", "recover"] = "raise",
-        never_relax: Mapping[str, Any] | None = None,
+        never_relax: Mapping[str, ArrayLike | Mapping[int, ArrayLike]] | None = None,
         time_limit: float | None = None,
         shift: bool = False,
         sample_time: float | None = None,

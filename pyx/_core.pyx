@@ -2,8 +2,9 @@
 # distutils: name = zoro._core
 """The binding: buffers in, status codes out.
 
-Conversion of unusual input and the wording of errors sit above it, in `zoro._control`. The one call
-back up is `general_path`, which lets a control loop's calls start here, without a Python frame.
+Conversion of unusual input and the wording of errors sit above it, in `zoro._tube` and
+`zoro._control`. The one call back up is `general_path`, which lets a control loop's calls start
+here, without a Python frame.
 """
 
 cimport numpy as cnp

@@ -89,6 +89,9 @@ cdef extern from "zoro/stepper.h" nogil:
     zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample *sample)
     void zoro_keep_plan(zoro_stepper *stepper)
     void zoro_fall_back(zoro_stepper *stepper, const double *x, double *u0)
+    size_t zoro_history_size()
+    void zoro_save_history(const zoro_stepper *stepper, void *saved)
+    void zoro_load_history(zoro_stepper *stepper, const void *saved)
     zoro_status zoro_shift_by(zoro_stepper *stepper, double time)
     void zoro_initialize(
         zoro_stepper *stepper, const double *x, int same_x, const double *u, int same_u)

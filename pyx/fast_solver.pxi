@@ -264,3 +264,7 @@ cdef class FastSolver(SolverProxy):
     def u(self):
         """A copy of the plan's controls, (N, nu). A list if nu changes along the horizon."""
         return self.trajectory(True)
+
+
+def stepper_of(FastSolver solver not None):
+    return solver.stepper

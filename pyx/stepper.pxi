@@ -202,6 +202,14 @@ cdef class Stepper:
     def fall_back(self, cnp.ndarray x not None, cnp.ndarray u0 not None):
         control.zoro_fall_back(self.pointer, data(x), data(u0))
 
+    def save_history(self):
+        cdef Memory saved = allocate(control.zoro_history_size())
+        control.zoro_save_history(self.pointer, saved.start)
+        return saved
+
+    def load_history(self, Memory saved not None):
+        control.zoro_load_history(self.pointer, saved.start)
+
     def shift(self, double time):
         return control.zoro_shift_by(self.pointer, time)
 

@@ -253,3 +253,33 @@ ZORO_API void zoro_initialize(zoro_stepper *stepper, const double *x, int same_x
     zoro_guess(stepper->link, x ? x : stepper->state, same_x || !x, u, same_u);
     zoro_forget_plan(stepper);
 }
+
+typedef struct {
+    zoro_report report;
+    zoro_candidate best;
+    int has_plan, just_solved, lacked_time;
+} stepper_history;
+
+ZORO_API size_t zoro_history_size(void)
+{
+    return sizeof(stepper_history);
+}
+
+ZORO_API void zoro_save_history(const zoro_stepper *stepper, void *saved)
+{
+    *(stepper_history *)saved = (stepper_history){stepper->report, stepper->best, stepper->has_plan,
+                                                  stepper->just_solved, stepper->lacked_time};
+}
+
+ZORO_API void zoro_load_history(zoro_stepper *stepper, const void *saved)
+{
+    const stepper_history *h = saved;
+    stepper->report = h->report;
+    stepper->best.outcome = h->best.outcome;
+    stepper->best.breach = h->best.breach;
+    stepper->has_plan = h->has_plan;
+    stepper->just_solved = h->just_solved;
+    stepper->lacked_time = h->lacked_time;
+    if (stepper->recovers && stepper->has_plan)
+        zoro_copy_good_plan(stepper);
+}

@@ -168,6 +168,27 @@ def test_after_a_study_the_fallback_follows_the_users_plan():
     np.testing.assert_allclose(control, np.clip(expected, -20, 20), atol=1e-6)
 
 
+def test_after_a_study_the_last_step_is_still_the_users():
+    solver = solved(cart({"on_failure": "recover"}))
+    solver.step([0.99, 50.0])
+    before = solver.outcome, solver.violation, solver.error, solver.timings
+    assert before[0] == "relaxed"
+    zoro.study(solver, [0.0, 0], 3, 1)
+    assert (solver.outcome, solver.violation, solver.error, solver.timings) == before
+
+
+def test_a_study_does_not_make_the_step_after_a_solve_shift():
+    def linearised_at(studies):
+        seen = []
+        solver = solved(cart({"shift": True, "updates": lambda s: seen.append(s.x)}))
+        if studies:
+            zoro.study(solver, [0.5, 0], 3, 1)
+        solver.step([0, 0])
+        return seen[-1]
+
+    np.testing.assert_allclose(linearised_at(True), linearised_at(False), atol=1e-6)
+
+
 def test_a_solver_is_not_sent_to_another_process():
     with ProcessPoolExecutor(1) as pool, pytest.raises(TypeError, match="factory must be a func"):
         zoro.study(tank(), [0.0], 3, 2, executor=pool)

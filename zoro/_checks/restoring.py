@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._control import SpareStepper, ZoroSolver
+from .._native import core
 from .._spec import FIELDS, Array
 from .._tube import SavedInputs, entry_of
 
@@ -55,7 +56,9 @@ def inputs_restored(solver: Any) -> Iterator[None]:
 @contextlib.contextmanager
 def plan_restored(solver: Any) -> Iterator[None]:
     """Afterwards the tube is propagated along that plan again. Other threads wait meanwhile."""
-    with entry_of(solver) as entry:
+    with entry_of(solver) as entry, contextlib.ExitStack() as stack:
+        if isinstance(solver, ZoroSolver):
+            stack.enter_context(core.stepper_of(solver).history_restored())
         link, stepper = entry.require_tube(), SpareStepper(solver)
         try:
             yield
@@ -65,7 +68,3 @@ def plan_restored(solver: Any) -> Iterator[None]:
                 if not stepper.run_prepare(None, None, None):
                     link.open()
                     link.close(not link.update())
-                if isinstance(solver, ZoroSolver) and solver.on_failure == "recover":
-                    # Recovery starts anew, with this plan as its fallback in place of the run's.
-                    solver.on_failure = "raise"
-                    solver.on_failure = "recover"

@@ -74,6 +74,7 @@ class Stepper(core.Stepper):
         self.stock, self.options = StockAccess(acados), SolverOptions(entry.ocp)
         self.error: BaseException | None = None
         self.plain_states = PlainStates()
+        self._status = 0
 
     @property
     def N(self) -> int:
@@ -149,7 +150,20 @@ class Stepper(core.Stepper):
         if hasattr(self._acados, "solver_created"):
             record_status(self._acados, status)
         # The fast paths stay shut until a success has been recorded too.
-        self.fast = not status
+        self.fast, self._status = not status, status
+
+    @contextlib.contextmanager
+    def history_restored(self) -> Iterator[None]:
+        """For a block that ends on the plan that it began with: its steps are forgotten."""
+        with self.replanning() as link:
+            history, error, status = self.save_history(), self.error, self._status
+            try:
+                yield
+            finally:
+                if self._entry.usable() and self._entry.link is link:
+                    self.load_history(history)
+                    self.error = error
+                    self.record(status)
 
     def conclude(self, status: int) -> None:
         """After iterating: raise its failure, or log what it recovered from."""

@@ -122,6 +122,11 @@ ZORO_API zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample 
 ZORO_API void zoro_keep_plan(zoro_stepper *stepper);
 ZORO_API void zoro_fall_back(zoro_stepper *stepper, const double *x, double *u0);
 
+/* What a stepper remembers of its last steps, for whoever borrows it and puts the plan back. */
+ZORO_API size_t zoro_history_size(void);
+ZORO_API void zoro_save_history(const zoro_stepper *stepper, void *saved);
+ZORO_API void zoro_load_history(zoro_stepper *stepper, const void *saved);
+
 /* Move the plan and its multipliers on: by a time of at least 0, or by the sample time. */
 ZORO_API zoro_status zoro_shift_by(zoro_stepper *stepper, double time);
 ZORO_API void zoro_shift(zoro_stepper *stepper);

@@ -282,13 +282,18 @@ def test_with_as_many_stages_as_states_a_square_G_is_not_split_into_columns():
     tube = zoro.Tube(c.solver, TubeSpec(1e-4, G=column, tighten={}))
     with pytest.raises(ValueError, match=r"G must have shape \(nx, nw\) = \(4, 1\), not \(4, 4\)"):
         tube.set(G=np.eye(4))
+    with pytest.raises(ValueError, match="G must have shape"):
+        tube.set(G=np.eye(4)[None])
     tube.set(G=np.eye(4)[:, :, None])
+    tube = zoro.Tube(c.solver, TubeSpec(np.ones(4), G=np.eye(4), tighten={}))
+    with pytest.raises(ValueError, match="G at stage 0 must have shape"):
+        tube.set(G=np.eye(4)[:, :, None])
 
 
 def test_a_density_means_the_same_in_a_call_as_in_a_spec():
     c, column = case(N=4, integrator="ERK").prepare(), np.ones((4, 1))
     tube = zoro.Tube(c.solver, TubeSpec(Density(1e-4, column), tighten={}))
-    with pytest.raises(ValueError, match=r"must have shape \(nw, nw\) = \(1, 1\)"):
+    with pytest.raises(ValueError, match=r"G must have shape \(nx, nw\) = \(4, 1\)"):
         tube.set(W=Density(np.ones(4), np.eye(4)))  # four noises, not one for each stage
 
 

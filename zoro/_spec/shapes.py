@@ -62,8 +62,12 @@ class Shapes:
         sizes, array = dict(found), arrays.regular(value)
         if array is None or len(found) > len(sizes):
             return value
-        if which == Input.G and array.ndim == 2 and len(array) == sizes["next nx"]:
-            return value  # one matrix, as in a spec, even if its rows could be N columns
+        if which == Input.G and array.shape[-2:-1] == (sizes["next nx"],):
+            # Whole matrices are neither split into columns nor joined, as in a spec.
+            if array.shape[:-2] in ((), (self.N,)):
+                return value
+            if array.shape[:-2] == (1,):
+                return array[0]
         if which == Input.W_add and array.shape == (self.N, sizes["nw"]):
             return np.array([np.diag(row) for row in array])  # even if it is square
         per_stage = () if which in (Input.P0, Input.Sigma) else ("N",)

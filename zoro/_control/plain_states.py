@@ -1,9 +1,8 @@
 """Warns of a loop on plain states where only an `Estimate` keeps the promise."""
 
-import warnings
-
 import numpy as np
 
+from .._errors import warn
 from .._native import core
 from .._spec import Array
 
@@ -34,4 +33,4 @@ class PlainStates:
             loops, self._stepped = self._stepped, True
         if loops:
             stepper.warned = doubt
-            warnings.warn(_WARNINGS[doubt], stacklevel=3 if solves else 4)
+            warn(_WARNINGS[doubt])

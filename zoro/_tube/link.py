@@ -124,8 +124,10 @@ class TubeLink(core.TubeLink):
             yield
             succeeded = True
         finally:
-            warning = self.gains_unseen and self._judge_gains(self.updates() > updates)
-            self.close(succeeded)
+            try:  # a failed call's gains are gone once it is closed
+                warning = self.gains_unseen and self._judge_gains(self.updates() > updates)
+            finally:
+                self.close(succeeded)
             for message in (warning, succeeded and self.judge_constant_states()):
                 if message and message not in self._said:
                     self._said.add(message)

@@ -11,7 +11,7 @@ from .._native import core
 from .._spec import FIELDS, Array
 from .._tube import SavedInputs, entry_of
 
-_SETTINGS = ("time_limit", "sample_time", "auto_shift", "on_failure")
+_SETTINGS = ("time_limit", "auto_shift", "on_failure")
 
 
 def _stage_data(stepper: SpareStepper) -> dict[tuple[int, bytes], Array]:
@@ -33,13 +33,15 @@ def inputs_restored(solver: Any) -> Iterator[None]:
         inputs, data = SavedInputs(link), _stage_data(stepper)
         names, phase = _SETTINGS if isinstance(solver, ZoroSolver) else (), link.rti_phase()
         settings = {name: getattr(solver, name) for name in names}
+        # As it was given, since the default goes on following the grid.
+        sample_time = core.stepper_of(solver).behaviour.sample_time if names else None
     try:
         yield
     finally:
         with entry:
             if entry.usable() and entry.link is not None:  # `before_step` may do anything
-                if names and solver.sample_time != settings["sample_time"]:
-                    solver.sample_time = None  # the default goes on following the grid
+                if names and core.stepper_of(solver).behaviour.sample_time != sample_time:
+                    solver.sample_time = sample_time
                 for name, value in settings.items():
                     if getattr(solver, name) != value:
                         setattr(solver, name, value)

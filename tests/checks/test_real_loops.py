@@ -162,6 +162,30 @@ def test_a_delay_keeps_the_promise_of_a_box(stock):
     assert found.baseline.runs[0].x.max() == pytest.approx(1.03, abs=1e-6)
 
 
+def test_a_delay_starts_from_the_p0_that_a_plain_step_would_have():
+    def end(solver, **options):
+        return zoro.simulate(solver, [0.9], 30, delay=1, W=[0.0], **options).x[-1]
+
+    wide, narrow = end(tank(P0=[1e-2])), end(tank())
+    assert wide < narrow - 0.1
+    assert end(tank(), before_step=lambda s, k, x: s.tube.set(P0=[1e-2])) == pytest.approx(wide)
+    assert end(tank(), reference=lambda k: {} if k else {"P0": [1e-2]}) == pytest.approx(wide)
+    solver = tank()
+    solver.solve(solver.estimate([0.9], [1e-2]))
+    assert end(solver) == pytest.approx(narrow)
+
+
+@pytest.mark.parametrize(("own", "simulated", "later"), [(None, 0.1, 0.2), (0.1, 0.05, 0.1)])
+def test_the_sample_time_comes_back_as_it_was_given(own, simulated, later):
+    solver = cart({"sample_time": own})
+    zoro.simulate(solver, X0, 1, sample_time=simulated)
+    try:
+        solver.acados.set_new_time_steps(np.full(10, 0.2))
+        assert solver.sample_time == later
+    finally:
+        solver.acados.set_new_time_steps(np.full(10, 0.1))
+
+
 def test_a_sensor_keeps_the_promise_under_a_steady_wind():
     solver = tank(disturbance=zoro.Box([0.02]), sensor=zoro.Sensor([[1.0]], [4e-4]), gamma=1.0)
     run = zoro.simulate(solver, [0.9], 300, disturbance=[0.02])

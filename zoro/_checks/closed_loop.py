@@ -115,7 +115,7 @@ class _Run:
         self._controller = controller_for(solver, loop.iterations, loop.sample_time)
         self._world = World(snapshot, self._x[0], seed, loop.noise, loop.W)
         self._winds = Winds(loop.disturbance, steps, seed, self._world.wind_rng)
-        self._observer = Observer(self._controller.filter, self._world, snapshot, loop.estimator)
+        self._observer = Observer(self._controller, self._world, snapshot, loop.estimator)
         self._references = keywords_by_step(loop.reference, snapshot, timing)
         self._margins = PathMargins(snapshot, steps)
 

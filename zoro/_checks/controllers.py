@@ -10,6 +10,7 @@ import numpy as np
 
 from .._control import Estimate, Filter, SpareStepper, ZoroSolver
 from .._errors import ModelMismatchError, QPError, UnsupportedError, ZoroError
+from .._native import Input
 from .._spec import Array
 from .._tube import Tube, entry_of, without_fixed_backoffs
 from .runs import OUTCOMES
@@ -78,6 +79,13 @@ class Controller:
         self._solver, self._iterations, self._stepper = solver, iterations, SpareStepper(solver)
         self._stepper.configure(sample_time=sample_time or sample_time_of(solver))
         self._started, self.filter = False, Filter(self._stepper)
+
+    def estimate(self, x: Array, P0: Any) -> Estimate:
+        """What a step would make of x and P0: without one, the tube's last plain P0 holds."""
+        tube_of(self._solver).set(P0=P0)
+        with self._stepper.following() as link:
+            held = link.input(Input.P0, 0)
+        return self.filter.start(x, held if P0 is None else P0)
 
     def _solve(self, x: State, keywords: Mapping[str, Any], decision: Decision) -> None:
         raise NotImplementedError

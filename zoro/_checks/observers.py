@@ -6,10 +6,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._control import Estimate, Filter
+from .._control import Estimate
 from .._errors import NumericalError
 from .._spec import Array, arrays
 from .._tube import Snapshot
+from .controllers import Controller
 from .world import World, state_vector
 
 Estimator: TypeAlias = Callable[
@@ -30,15 +31,15 @@ class Observer:
     """
 
     def __init__(
-        self, filter: Filter, world: World, snapshot: Snapshot, estimator: Estimator | None
+        self, controller: Controller, world: World, snapshot: Snapshot, estimator: Estimator | None
     ) -> None:
-        self._filter, self._world, self._estimator = filter, world, estimator
-        self._last_P0, self.exact = snapshot.P0, not (snapshot.fitted.spec.sensor or estimator)
+        self._controller, self._world, self._estimator = controller, world, estimator
+        self.exact = not (snapshot.fitted.spec.sensor or estimator)
         self._P: Any = None
         self._estimate: Estimate | None = None
         self.errors: list[BaseException] = []
         if snapshot.fitted.spec.sensor:
-            self._estimate = filter.start(world.guess(snapshot.P0), snapshot.P0)
+            self._estimate = controller.filter.start(world.guess(snapshot.P0), snapshot.P0)
 
     def _predicted(self, estimate: Estimate, spans: Spans) -> Estimate:
         for time, u in spans:
@@ -83,6 +84,5 @@ class Observer:
             P0 = P0 if self._P is None else self._P
             if not spans or not np.isfinite(self.x).all():
                 return self.x, P0
-            self._last_P0 = self._last_P0 if P0 is None else P0
-            estimate = self._filter.start(self.x, self._last_P0)
+            estimate = self._controller.estimate(self.x, P0)
         return self._predicted(estimate, spans), None

@@ -29,8 +29,9 @@ _FIXED: dict[int, Range] = {
     ca.OP_ACOS: (0.0, math.pi),
     ca.OP_ATAN2: (-math.pi, math.pi),
 }
-# Functions that are NaN somewhere, and those that are so below zero.
+# Functions that are NaN somewhere, those that can be at a divisor of zero, and those below zero.
 _PARTIAL = (ca.OP_ASIN, ca.OP_ACOS, ca.OP_ACOSH, ca.OP_ATANH, ca.OP_ERFINV, ca.OP_CALL)
+_QUOTIENTS = (ca.OP_DIV, ca.OP_FMOD, ca.OP_REMAINDER)
 _OF_POSITIVE = (ca.OP_SQRT, ca.OP_LOG, ca.OP_LOG1P, ca.OP_POW, ca.OP_CONSTPOW)
 # Functions that rise, each with the start of its domain.
 _RISING: dict[int, tuple[Callable[[float], Any], float]] = {
@@ -59,7 +60,7 @@ def _size(a: Range) -> Range:
 def _power(a: Range, exponent: float) -> Range:
     if exponent < 0:
         low, high = _power(a, -exponent)
-        if low < 0 < high:
+        if low < 0 <= high:  # 1 / min(x, 0) is plus infinity for any positive x
             return WHOLE
         return (1 / high if high else -math.inf), (1 / low if low else math.inf)
     if exponent % 2 == 0:
@@ -168,6 +169,8 @@ class Ranges:
             node, self._left = pending.pop(), self._left - 1
             op = node.op()
             if op in _PARTIAL or (op in _OF_POSITIVE and (yield node.dep(0))[0] < 0):
+                return True
+            if op in _QUOTIENTS and not _size((yield node.dep(1)))[0]:
                 return True
             if node.element_hash() not in seen:
                 seen.add(node.element_hash())

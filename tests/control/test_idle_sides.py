@@ -87,12 +87,26 @@ def test_validate_points_out_what_the_expression_does_not_tell():
         assert ("lh[1] has a backoff" in advice) == advised
 
 
-def test_an_ocp_that_was_edited_since_the_build_is_not_believed():
+@pytest.mark.parametrize("foreign", [False, True])
+def test_an_ocp_that_was_edited_since_the_build_is_not_believed(foreign):
     ocp = creeping()
     stock = zoro.build_solver(ocp)
-    ocp.model.con_h_expr = ca.vertcat(*[ca.exp(ocp.model.x)] * 3)
-    with pytest.raises(zoro.ModelMismatchError):
-        zoro.attach(zoro.SolverPtr(stock, ocp=ocp), SPEC)
+    ocp.model.con_h_expr = ca.vertcat(*[ca.exp(ca.SX.sym("y") if foreign else ocp.model.x)] * 3)
+    with pytest.warns(UserWarning, match="'all' also tightens sides that cannot be passed"):
+        tube = zoro.attach(zoro.SolverPtr(stock, ocp=ocp), SPEC)
+    for k in range(N + 1):
+        stock.set(k, "x", np.array([0.5]))
+    stock.solve()
+    assert tube.backoff(3, "lh")[[0, 2]].min() > 0.1
+
+
+def test_bounds_that_are_switched_off_are_no_mismatch():
+    stock = zoro.build_solver(creeping())
+    for far in (1e9, 1e15, np.inf):
+        for k in range(N + 1):
+            stock.constraints_set(k, "lh", np.full(3, -far))
+            stock.constraints_set(k, "uh", np.full(3, far))
+        assert zoro.attach(stock, SPEC).nominal(3, "uh").min() >= 1e9
 
 
 def test_generated_c_knows_the_ranges_too(tmp_path):

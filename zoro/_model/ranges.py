@@ -68,7 +68,10 @@ def row_ranges(ocp: Any, plan: Plan) -> Array:
         return result
     if not all(isinstance(model.x, ca.SX | ca.MX) for model in models(ocp)):  # as read from JSON
         return result
-    stages = stage_models(ocp, plan, "Finding a constraint's range")
+    try:
+        stages = stage_models(ocp, plan, "Finding a constraint's range")
+    except ValueError:  # it is another solver's, which matters only where the model is needed
+        return result
     found = {s: ranges_of(s.constraints()) for s in {stages[row.stage] for _, row in nonlinear}}
     for i, row in nonlinear:
         if len(ranges := found[stages[row.stage]]) == plan.dims[row.stage].nh:

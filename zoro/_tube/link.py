@@ -37,7 +37,13 @@ class TubeLink(core.TubeLink):
     """
 
     def __init__(
-        self, entry: core.SolverEntry, ocp: Any, dims: list[Dims], spec: object, kernel: str | None
+        self,
+        entry: core.SolverEntry,
+        ocp: Any,
+        dims: list[Dims],
+        spec: object,
+        kernel: str | None,
+        reads_ranges: bool,
     ) -> None:
         kernel = kernel or os.environ.get("ZORO_KERNEL") or None
         if kernel is not None and kernel not in core.kernels():
@@ -51,7 +57,7 @@ class TubeLink(core.TubeLink):
         settings = list(plan.initial_settings())
         if plan.parameters or any(d.nz for d in dims):
             check_constraints(ocp, plan)
-        self.ranges = row_ranges(ocp, plan)
+        self.ranges = row_ranges(ocp if reads_ranges else None, plan)
         self.constant_states: dict[int, bool] = {}
         nw, first, position, sides = (np.array(t, dtype=np.intc) for t in plan.tables().values())
         self.require(

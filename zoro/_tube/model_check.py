@@ -128,4 +128,7 @@ def check_ranges(link: TubeLink, ocp: Any) -> None:
     if bounded:
         stages, values = stage_models(ocp, link.plan, "Evaluating the model"), probe(link)
         for stage, k in {stages[k]: k for k in bounded}.items():
-            _check_constraints(link, stage, k, values[k], None)
+            try:
+                _check_constraints(link, stage, k, values[k], None)
+            except ValueError as error:  # it has symbols of another model
+                raise ModelMismatchError(f"{error}.", stage=k) from error

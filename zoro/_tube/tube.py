@@ -1,11 +1,12 @@
 """The uncertainty along a solver's trajectory, and the backoffs that follow from it."""
 
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from .._errors import NotLinearizedError, ZoroError
+from .._errors import ModelMismatchError, NotLinearizedError, ZoroError
 from .._native import BACKOFF, NOMINAL, Status, core
 from .._spec import (
     FIELDS,
@@ -56,10 +57,24 @@ class Tube(Guarded, core.SolverProxy):
         if hasattr(self, "_entry"):
             raise TypeError("A tube is attached once; make a new one")
         with present_entry(solver_ptr) as entry, entry.provisionally():
-            self._link = TubeLink(entry, entry.ocp, entry.dims(), spec, kernel)
-            self._entry, self._plan = entry, self._link.plan
+            self._entry = entry
             super().__init__(entry)
-            entry.carry(self._link, self, spec)
+            try:
+                self._attach(spec, kernel, reads_ranges=True)
+            except ModelMismatchError as mismatch:
+                if self._plan.needs_model:
+                    raise
+                self._attach(spec, kernel, reads_ranges=False)
+                warnings.warn(
+                    f"{mismatch} Until then, 'all' also tightens sides that cannot be passed.",
+                    stacklevel=2,
+                )
+
+    def _attach(self, spec: object, kernel: str | None, reads_ranges: bool) -> None:
+        entry = self._entry
+        self._link = TubeLink(entry, entry.ocp, entry.dims(), spec, kernel, reads_ranges)
+        self._plan = self._link.plan
+        entry.carry(self._link, self, spec)
 
     def _require_updated(self) -> None:
         if not self._link.updates():

@@ -58,3 +58,14 @@ def test_the_remedy_gives_the_unmeasured_loads_backoff():
     for _ in range(9):
         error = [[1, 0.1], [0, 1]] @ error + np.array([0.005, 0.1]) * (0.5 - error @ BLIND[0][:2])
     assert solver.tube.backoff(9, "ubx") == pytest.approx(2.0 * error[0])
+
+
+def test_a_parameter_that_is_still_zero_makes_no_state_constant():
+    ocp = bare_ocp("geared", 3, 1, 10, n_p=1)
+    x = ocp.model.x
+    set_dynamics(ocp, ca.vertcat(x[1] + x[2], ocp.model.p * ocp.model.u, 0), "IRK")
+    track(ocp, [10, 1, 0], [0.1], [1.2, 0, 0])
+    set_box(ocp, "bx", [0], [-1], [1])
+    ocp.parameter_values = np.zeros(1)
+    with pytest.warns(UserWarning, match=r"K acts on x\[2\], which"):
+        zoro.ZoroSolver(ocp, zoro.TubeSpec(K=zoro.Riccati(), P0=[1e-4] * 3))

@@ -4,7 +4,7 @@ from .c_functions import c_array, model_source
 from .cost import check_cost_weights
 from .formulation import stage_models, uncertain_positions
 from .loading import model_address
-from .pitfalls import check_constraints
+from .pitfalls import check_constraints, moved_by_parameters
 from .ranges import row_ranges
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "check_cost_weights",
     "model_address",
     "model_source",
+    "moved_by_parameters",
     "row_ranges",
     "stage_models",
     "uncertain_positions",

@@ -1,10 +1,12 @@
 """Speaks up where a constraint's backoff would be wrong although every input is right."""
 
+import contextlib
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from .._acados import models
 from .._errors import UnsupportedError, warn
 from .._spec import Dims, Plan
 from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
@@ -65,3 +67,21 @@ def check_constraints(ocp: Any, plan: Plan) -> None:
     _check_algebraic(ocp, plan)
     if plan.spec.parameters:
         _check_parameters(ocp, plan, np.diag(plan.spec.parameters.covariance))
+
+
+def moved_by_parameters(ocp: Any, plan: Plan) -> set[int]:
+    """The states whose own equation has a parameter, and which a zero there may hold still."""
+    if ocp is None or not all(isinstance(model.x, ca.SX | ca.MX) for model in models(ocp)):
+        return set()
+    moved: set[int] = set()
+    with contextlib.suppress(ValueError):  # the OCP is another solver's
+        for stage in set(stage_models(ocp, plan, "Reading the dynamics")[:-1]):
+            readable = stage.integrator in ("ERK", "IRK", "DISCRETE")
+            if readable and stage.model.dyn_ext_fun_type == "casadi" and stage.p.numel():
+                k, _, r = stage.residual()
+                rows = np.flatnonzero(ca.which_depends(ca.densify(r), stage.p, 1, True))
+                if len(rows):
+                    moved.update(
+                        np.flatnonzero(ca.which_depends(r[rows.tolist()], k, 1, False)).tolist()
+                    )
+    return moved

@@ -1,5 +1,7 @@
 """Warns of slips when a tube is attached. Each is legal, and almost never meant."""
 
+from typing import Any
+
 import numpy as np
 
 from .._errors import warn
@@ -98,14 +100,14 @@ def _needless_sides(link: TubeLink) -> str | None:
     )
 
 
-def warn_of_slips(link: TubeLink, said: set[str]) -> None:
+def warn_of_slips(link: TubeLink, ocp: Any, said: set[str]) -> None:
     """`said` holds the warnings that this solver has had."""
     plan, gains = link.plan, _fixed_gains(link.plan)
     sees_all = plan.spec.K is not None and not plan.outputs and len({d.nx for d in plan.dims}) == 1
     messages = [_needless_sides(link)]
     if gains or sees_all or (plan.rows.rows and _untightened_ends(link)):
         values = probe(link)
-        link.constant_states = constant_states(values) if sees_all else {}
+        link.constant_states = constant_states(values, ocp, plan) if sees_all else {}
         messages += [_forgotten_twins(link, values), link.judge_constant_states()]
         messages.append(_wrong_sign(values, gains) if gains else None)
     for message in messages:

@@ -1,9 +1,10 @@
 """Finds feedback on a state that nothing moves or measures, which makes the tube too narrow."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._model import moved_by_parameters
 from .._native import BOX, Input, core
 from .._spec import Plan
 
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from .probing import StageValues
 
 
-def constant_states(values: list["StageValues"]) -> dict[int, bool]:
+def constant_states(values: list["StageValues"], ocp: Any, plan: Plan) -> dict[int, bool]:
     """Each state that no step changes, and whether it drives another one."""
     steps, nx = values[:-1], len(values[0].x)
     constant, drives = np.ones(nx, dtype=bool), np.zeros(nx, dtype=bool)
@@ -19,7 +20,8 @@ def constant_states(values: list["StageValues"]) -> dict[int, bool]:
         moves = np.eye(nx, len(at.u) + nx, len(at.u)) != at.BA
         constant &= ~moves.any(axis=1) & (at.x_next == at.x)
         drives |= moves[:, len(at.u) :].any(axis=0)
-    return {int(i): bool(drives[i]) for i in np.flatnonzero(constant)}
+    moved = moved_by_parameters(ocp, plan) if constant.any() else set()
+    return {int(i): bool(drives[i]) for i in np.flatnonzero(constant) if i not in moved}
 
 
 def _is_uncertain(link: core.TubeLink, N: int, i: int) -> bool:

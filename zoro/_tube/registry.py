@@ -123,7 +123,7 @@ class SolverEntry(core.SolverEntry):
             check_ranges(link, self.ocp)
         if self.automate is not None:
             self.automate(self)
-        warn_of_slips(link, self.warnings_given)
+        warn_of_slips(link, self.ocp, self.warnings_given)
 
     def check_model(self) -> None:
         """Before the OCP's model is evaluated: it must be the solver's."""

@@ -1,12 +1,11 @@
 """The uncertainty along a solver's trajectory, and the backoffs that follow from it."""
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from .._errors import ModelMismatchError, NotLinearizedError, ZoroError
+from .._errors import ModelMismatchError, NotLinearizedError, ZoroError, warn
 from .._native import BACKOFF, NOMINAL, Status, core
 from .._spec import (
     FIELDS,
@@ -65,10 +64,7 @@ class Tube(Guarded, core.SolverProxy):
                 if self._plan.needs_model:
                     raise
                 self._attach(spec, kernel, reads_ranges=False)
-                warnings.warn(
-                    f"{mismatch} Until then, 'all' also tightens sides that cannot be passed.",
-                    stacklevel=2,
-                )
+                warn(f"{mismatch} Until then, 'all' also tightens sides that cannot be passed.")
 
     def _attach(self, spec: object, kernel: str | None, reads_ranges: bool) -> None:
         entry = self._entry

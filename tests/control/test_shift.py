@@ -85,6 +85,16 @@ def test_the_sample_time_is_a_setting():
     assert solver.sample_time == 0.05
 
 
+def test_a_subclass_may_assign_the_sample_time_first():
+    class Controller(zoro.ZoroSolver):
+        def __init__(self):
+            self.sample_time = 0.02
+            ocp = pendulum(time_steps=STEPS, tf=STEPS.sum())
+            super().__init__(ocp, zoro.TubeSpec(W=[self.sample_time] * 2))
+
+    assert Controller().sample_time == 0.02
+
+
 def test_an_estimate_brings_the_time_that_has_passed():
     solver, _ = solved(on_failure="recover", shift=True)
     estimate = solver.estimate(X0)

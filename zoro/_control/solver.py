@@ -86,6 +86,8 @@ class ZoroSolver(Guarded, core.FastSolver):
     __module__ = "zoro"
     _related_calls = (TubeSpec,)
 
+    _early_sample_time: float | None = None  # a subclass may assign it before it calls __init__
+
     def __init__(
         self,
         ocp_or_solver: "AcadosOcp | AcadosOcpSolver | SolverPtr",
@@ -102,6 +104,8 @@ class ZoroSolver(Guarded, core.FastSolver):
         kernel: str | None = None,
     ) -> None:
         check_correction(correction)
+        if sample_time is None:
+            sample_time = self._early_sample_time
         behaviour = Behaviour(on_failure, shift, time_limit, never_relax, sample_time)
         updates = checked_updates(updates)
 
@@ -398,12 +402,17 @@ class ZoroSolver(Guarded, core.FastSolver):
     @property
     def sample_time(self) -> float:
         """The time between two steps. It can be changed, and None restores the first interval."""
+        if self._early_sample_time is not None and "_stepper" not in vars(self):
+            return self._early_sample_time
         with self._stepper.following():
             return self._stepper.sample_time()
 
     @sample_time.setter
     def sample_time(self, value: float | None) -> None:
-        self._stepper.configure(sample_time=value)
+        if "_stepper" in vars(self):
+            self._stepper.configure(sample_time=value)
+        else:
+            self._early_sample_time = value
 
     @property
     def time_limit(self) -> float | None:

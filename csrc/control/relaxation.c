@@ -182,6 +182,18 @@ static void write_rows(zoro_relaxation *r, const zoro_link *link, int k)
     }
 }
 
+/* An old HPIPM averages the complementarity over all sides, but its prediction over those whose
+ * mask is not zero. Where many rows have one side, that stalls it. So only one mask stays zero,
+ * which switches masking on, and the others become as good as zero. */
+static void soften_masks(zoro_relaxation *r)
+{
+    int found = 0;
+    for (int k = r->dim.N; k >= 0; k--)
+        for (int i = 0; i < 2 * (r->dim.nb[k] + r->dim.ng[k]); i++)
+            if (r->qp.d_mask[k].pa[i] == 0.0 && found++)
+                r->qp.d_mask[k].pa[i] = 1e-50;
+}
+
 /* A first barrier far below what the path's violations cost would take twice the iterations. The
  * last cannot be less than the highest price times a slack's rounding error. */
 static void choose_barriers(zoro_relaxation *r)
@@ -214,6 +226,8 @@ static void build_relaxed_qp(const zoro_stepper *stepper)
         write_cost_and_dynamics(r, &stepper->scales, stepper->link, k);
         write_rows(r, stepper->link, k);
     }
+    if (!ZORO_MASK_IN_NLP_IN)
+        soften_masks(r);
 }
 
 static void run_hpipm(zoro_stepper *stepper, int iterations)

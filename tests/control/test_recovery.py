@@ -18,6 +18,18 @@ def recovering(ocp=None, **changes):
     return zoro.ZoroSolver(ocp or cart(), swinging(K=[[2.0, 2.0]], **changes), on_failure="recover")
 
 
+def test_many_one_sided_rows_do_not_stall_the_relaxed_qp():
+    ocp, angles = cart(), np.linspace(-0.6, 0.6, 40)
+    limits = ocp.constraints
+    limits.C, limits.D = np.c_[np.cos(angles), np.sin(angles)], np.zeros((40, 1))
+    limits.lg, limits.ug = np.full(40, -np.inf), np.full(40, WALL)
+    spec = zoro.TubeSpec([1e-5, 1e-3], K=[[5.0, 3.0]], gamma=2.0)
+    solver = zoro.ZoroSolver(ocp, spec, on_failure="recover")
+    for x0 in ([0.6, 1.0], [0.8, 0.25], [0.8, 0.5], [0.8, 1.0], [1.0, 0.5], [1.2, 0.5]):
+        solver.initialize(x0)
+        assert solver.step(x0) == pytest.approx(-2) and solver.outcome == "relaxed"
+
+
 def least_overshoot(x0):
     """The least sum, over the stages 1 to N - 1, of how far the cart is past the wall."""
     k, j = np.arange(1, N)[:, None], np.arange(N)

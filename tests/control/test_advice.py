@@ -118,3 +118,12 @@ def test_a_riccati_pass_that_breaks_down_names_only_what_it_has():
     assert "tau" not in str(caught.value)
     solver.cost_set(19, "W", np.eye(3))
     assert solver.solve([0.0, 0.0], K=zoro.Riccati([1, 1], [1])).converged
+
+
+def test_recovery_is_advised_only_where_it_is_off():
+    solver = controller(force=0.01, W=[1e-6, 1e-6])
+    for on_failure in ("raise", "recover"):
+        solver.on_failure = on_failure
+        with pytest.raises(zoro.QPError) as caught:
+            solver.solve([0.7, 3.0])
+        assert ("on_failure='recover'" in str(caught.value)) == (on_failure == "raise")

@@ -47,10 +47,10 @@ def _likely_cause(fault: dict[str, Any], link: TubeLink) -> str:
     return "The problem may be infeasible from this state even without backoffs, or badly scaled."
 
 
-def _qp_error(fault: dict[str, Any], link: TubeLink, recovered: bool) -> QPError:
+def _qp_error(fault: dict[str, Any], link: TubeLink, recovers: bool) -> QPError:
     nlp, qp = fault["nlp_status"], fault["qp_status"]
     detail = "" if nlp else f", and its result breaks a constraint by {fault['violation']:.3g}"
-    hint = "" if recovered else " With on_failure='recover', a step goes on after this."
+    hint = "" if recovers else " With on_failure='recover', a step goes on after this."
     return QPError(
         f"The QP failed. {_likely_cause(fault, link)} acados's status is "
         f"{_status_name(nlp)}, the QP solver's {_status_name(qp)}{detail}.{hint}",
@@ -61,12 +61,12 @@ def _qp_error(fault: dict[str, Any], link: TubeLink, recovered: bool) -> QPError
 
 
 def step_error(
-    status: int, stepper: core.Stepper, link: TubeLink, updates_in_c: list[bool]
+    status: int, stepper: core.Stepper, link: TubeLink, updates_in_c: list[bool], recovers: bool
 ) -> BaseException:
     """The exception for a status that the stepper has just returned, or overcome."""
     report = stepper.report()
     if status == Status.QP_FAILED:
-        return _qp_error(report["qp"], link, bool(report["overcome"]))
+        return _qp_error(report["qp"], link, recovers)
     if status == Status.UNSUPPORTED:
         return UnsupportedError("With this integrator, set p stage by stage with `set`")
     if status not in (Status.USER_UPDATE_FAILED, Status.INTERRUPTED):

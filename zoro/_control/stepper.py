@@ -174,10 +174,10 @@ class Stepper(core.Stepper):
             in_c = [isinstance(update, CUpdate) for update in self.custom_updates]
             link = self._entry.require_tube()
             if status:
-                error = step_error(status, self, link, in_c)
+                error = step_error(status, self, link, in_c, self.behaviour.recovers)
                 _log.info("The step failed: %s", error)
                 raise error
-            self.error = step_error(overcome, self, link, in_c)
+            self.error = step_error(overcome, self, link, in_c, self.behaviour.recovers)
             # Noise that is just as modelled makes backoffs give way now and then.
             routine = outcome == "relaxed" and not report["nominal_violation"]
             level = logging.INFO if routine else logging.WARNING

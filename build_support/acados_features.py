@@ -24,6 +24,9 @@ FEATURES = {
     "ZORO_ITERATION_IN_NLP_MEMORY": ("ocp_nlp_common.h", r"\bint iter;"),
     "ZORO_TOLERANCES_IN_NLP_OPTS": ("ocp_nlp_common.h", r"\bdouble tol_stat;"),
     "ZORO_SQP_CAN_STEP_ONCE": ("ocp_nlp_common.h", r"\beval_residual_at_max_iter;"),
+    "ZORO_HAS_TIMEOUT": ("ocp_nlp_sqp.h", r"\btimeout_max_time;"),
+    "ZORO_HAS_STORED_ITERATES": ("ocp_nlp_common.h", r"\bstore_iterates;"),
+    "ZORO_HAS_STEP_LOGS": ("ocp_nlp_common.h", r"(?s)\*primal_step_norm;.*\*dual_step_norm;"),
 }
 
 

@@ -195,6 +195,7 @@ ZORO_API void zoro_record_status(zoro_link *link, int status);
 ZORO_API void zoro_record_iterations(zoro_link *link, int count);
 ZORO_API void zoro_record_residuals(zoro_link *link, int iteration, const double residuals[4]);
 ZORO_API void zoro_record_qp(zoro_link *link, int iteration, int status, int qp_iterations);
+ZORO_API void zoro_move_logs(zoro_link *link, int rows);
 
 /* solve_hook.c */
 ZORO_API void zoro_hook_solve(zoro_link *link);

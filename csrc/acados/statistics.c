@@ -58,3 +58,21 @@ ZORO_API void zoro_record_qp(zoro_link *link, int iteration, int status, int qp_
     row[0] = status;
     row[1] = qp_iterations;
 }
+
+/* acados logs each run of its SQP loop from the first row. This moves that row on, or back. */
+ZORO_API void zoro_move_logs(zoro_link *link, int rows)
+{
+    ocp_nlp_sqp_memory *memory = link->solver.mem;
+    memory->stat += rows * memory->stat_n;
+    memory->stat_m -= rows;
+#if ZORO_HAS_STORED_ITERATES
+    if (zoro_nlp_opts(link)->store_iterates)
+        link->memory->iterates += rows;
+#endif
+#if ZORO_HAS_STEP_LOGS
+    if (zoro_nlp_opts(link)->log_primal_step_norm)
+        link->memory->primal_step_norm += rows;
+    if (zoro_nlp_opts(link)->log_dual_step_norm)
+        link->memory->dual_step_norm += rows;
+#endif
+}

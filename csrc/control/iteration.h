@@ -51,6 +51,7 @@ struct zoro_stepper {
     zoro_status withheld; /* why the QP is only assembled, or ZORO_OK */
     jmp_buf escape;
     int updates_inside, loop_status;
+    int iterations_left;               /* in this run of its loop; negative once it is over */
     int qps_before;                    /* the report's count when this step or solve began */
     const zoro_solve_options *solving; /* NULL in a step */
     double last_asked;
@@ -83,6 +84,7 @@ ZORO_API int zoro_uses_own_loop(const zoro_stepper *stepper, zoro_call_kind call
 ZORO_API void zoro_linearize(zoro_stepper *stepper);
 ZORO_API zoro_status zoro_robustify(zoro_stepper *stepper, int update);
 ZORO_API zoro_status zoro_take_step(zoro_stepper *stepper);
+ZORO_API double zoro_time_to_timeout(const zoro_stepper *stepper);
 ZORO_API zoro_status zoro_run_own_loop(zoro_stepper *stepper, int iterations, double tolerance,
                                        int update);
 ZORO_API zoro_status zoro_finish_iteration(zoro_stepper *stepper);

@@ -3,6 +3,7 @@
 #ifndef _POSIX_C_SOURCE
 #define _POSIX_C_SOURCE 200809L
 #endif
+#include <float.h>
 #include <time.h>
 
 #include "acados/ocp_nlp/ocp_nlp_sqp.h"
@@ -155,6 +156,8 @@ static zoro_status robustify_inside(zoro_link *link, void *state)
     zoro_stepper *stepper = state;
     (void)link;
     zoro_lap(stepper, &stepper->report.timings.preparation);
+    if (!ZORO_SQP_CAN_STEP_ONCE && stepper->iterations_left-- == 0)
+        return ZORO_INTERRUPTED;
     return unless_skipped(stepper, zoro_robustify(stepper, stepper->updates_inside));
 }
 
@@ -296,10 +299,46 @@ static void limit_loop(zoro_link *link, int iterations, double tolerance)
     opts->tol_stat = tolerance;
     if (tolerance > 0.0)
         opts->tol_eq = opts->tol_ineq = opts->tol_comp = tolerance;
-    link->config->opts_set(link->config, link->solver.opts, "max_iter", &iterations);
 #if ZORO_SQP_CAN_STEP_ONCE
     zoro_nlp_opts(link)->eval_residual_at_max_iter = 0;
+#else
+    iterations++; /* this acados prints at its limit, so `robustify_inside` ends the run */
 #endif
+    link->config->opts_set(link->config, link->solver.opts, "max_iter", &iterations);
+}
+
+/* What is left of acados's `timeout_max_time`, as of the last lap. It counts for a whole call. */
+ZORO_API double zoro_time_to_timeout(const zoro_stepper *stepper)
+{
+#if ZORO_HAS_TIMEOUT
+    const ocp_nlp_sqp_opts *opts = stepper->link->solver.opts;
+    if (!zoro_is_rti(stepper->link->config) && opts->timeout_max_time > 0.0)
+        return opts->timeout_max_time - (stepper->mark - stepper->start);
+#endif
+    (void)stepper;
+    return INFINITY;
+}
+
+/* A solve may take several runs, which share acados's logs. Returns acados's status. */
+static int run_loop(zoro_stepper *stepper, int iterations, double tolerance)
+{
+    zoro_link *link = stepper->link;
+    const int room = ((ocp_nlp_sqp_memory *)link->solver.mem)->stat_m - 1;
+    const int length = stepper->iterations_left = zoro_min(iterations, room);
+    const int logged = zoro_min(stepper->report.qps - stepper->qps_before, room - length);
+
+    limit_loop(link, length, tolerance);
+    zoro_move_logs(link, logged);
+    stepper->qps_before += logged;
+    int status =
+        run_with_callbacks(stepper, link->evaluate, link->solver.opts, link->solver.mem, 1);
+    stepper->qps_before -= logged;
+    zoro_move_logs(link, -logged);
+    if (stepper->iterations_left < 0) {
+        link->failure = ZORO_OK;
+        status = ACADOS_MAXITER;
+    }
+    return status;
 }
 
 /* acados's own SQP loop, with its globalisation, scaling and acceleration. Running out of
@@ -313,21 +352,24 @@ ZORO_API zoro_status zoro_run_own_loop(zoro_stepper *stepper, int iterations, do
     const ocp_nlp_opts shared = *opts->nlp_opts;
     const int qps = stepper->report.qps;
 
-    limit_loop(link, zoro_min(iterations, ((ocp_nlp_sqp_memory *)link->solver.mem)->stat_m - 1),
-               tolerance);
+#if ZORO_HAS_TIMEOUT
+    if (own.timeout_max_time > 0.0 && iterations > 1 && qps > stepper->qps_before)
+        opts->timeout_max_time = fmax(zoro_time_to_timeout(stepper), DBL_MIN);
+#endif
     if (stepper->settings.hook_count) /* a custom update in Python must stay in this thread */
         opts->nlp_opts->num_threads = 1;
     stepper->updates_inside = update;
     zoro_apply_time_steps(link);
     zoro_renew_if_soiled(link);
     zoro_choose_qp_start(link, 1);
-    int status = run_with_callbacks(stepper, link->evaluate, opts, link->solver.mem, 1);
+    int status = run_loop(stepper, iterations, tolerance);
     *opts = own;
     *opts->nlp_opts = shared;
     zoro_restore_qp_start(link);
 
     stepper->loop_status = status;
-    if (status != ACADOS_NAN_DETECTED && status != ACADOS_QP_FAILURE && stepper->report.qps > qps)
+    if (status != ACADOS_NAN_DETECTED && status != ACADOS_QP_FAILURE &&
+        stepper->report.qps > (iterations > 1 ? stepper->qps_before : qps))
         status = ACADOS_SUCCESS;
     return conclude_run(stepper, status);
 }

@@ -98,7 +98,9 @@ static zoro_status run_own_loop(zoro_solve_state *s, int left)
     s->stuck = !status && (stepper->report.qps == done || (stepper->loop_status != ACADOS_SUCCESS &&
                                                            stepper->loop_status != ACADOS_MAXITER));
     s->rests += s->stuck || stepper->report.qps > done + 1;
-    const int long_run = stepper->report.qps - done == LONGEST_RUN;
+    /* A second-order correction is one more QP in its iteration. */
+    const int long_run =
+        stepper->loop_status == ACADOS_MAXITER && stepper->report.qps - done >= LONGEST_RUN;
     s->residual_before_run = long_run ? s->result->residual : INFINITY;
     if (status && updates) { /* single steps find out where it went wrong */
         s->own_loop = 0;
@@ -121,6 +123,7 @@ static zoro_status iterate_to_rest(zoro_solve_state *s)
 {
     for (;;) {
         const int left = s->options->max_iterations - s->stepper->report.qps;
+        s->stuck |= s->stepper->report.qps && zoro_time_to_timeout(s->stepper) <= 0.0;
         const int last = left <= 0 || s->stuck, had_own_loop = s->own_loop;
         zoro_status status = assess(s, last);
         if (!status && (s->result->converged || last))

@@ -1,34 +1,39 @@
 """`solve` reaches plans that its full steps would swing around, or fail on the way to."""
 
+import ctypes
 import functools
+import time
 
 import casadi as ca
 import numpy as np
 import pytest
-from cases import bare_ocp, set_dynamics, track
+from cases import NEW, bare_ocp, set_dynamics, track
 from small import cart, plan_of, set_box, with_options
 
 import zoro
 
 MODES = ["each_iteration", "at_convergence"]
 N = 5
+needs_logs = pytest.mark.skipif(
+    not hasattr(NEW.solver_options, "log_dual_step_norm"), reason="this acados lacks the options"
+)
 
 
 @functools.cache
-def valve_ocp(line_search=False):
+def valve_ocp(line_search=False, **options):
     """x = u, which wants to be at 2 and may be at most 1."""
     ocp = bare_ocp("valve", 1, 1, N)
     ocp.solver_options.integrator_type, ocp.model.disc_dyn_expr = "DISCRETE", ocp.model.u
     track(ocp, [1.0], [0.01], [2.0])
     set_box(ocp, "bx", [0], [-np.inf], [1])
     if line_search:
-        with_options(ocp, nlp_solver_type="SQP", globalization="MERIT_BACKTRACKING")
+        with_options(ocp, nlp_solver_type="SQP", globalization="MERIT_BACKTRACKING", **options)
     return ocp, zoro.build_solver(ocp)
 
 
-def valve(lower=-np.inf, start=0.0, line_search=False, in_state=False, **options):
+def valve(lower=-np.inf, start=0.0, line_search=False, in_state=False, built=(), **options):
     """With W = [slope**2], the backoff is slope |u|, or slope |x| of the stage before."""
-    ocp, stock = valve_ocp(line_search)
+    ocp, stock = valve_ocp(line_search, **dict(built))
     spec = zoro.TubeSpec([1.0], G=ocp.model.x if in_state else ocp.model.u, gamma=1.0)
     solver = zoro.ZoroSolver(stock, spec, **options)
     for k in range(1, N):
@@ -74,10 +79,50 @@ def test_noise_in_proportion_to_the_state(slope):
 
 @pytest.mark.parametrize("backoffs", MODES)
 @pytest.mark.parametrize("slope", [1.2, 5.0])
-def test_with_a_line_search(slope, backoffs):
-    plan = valve(line_search=True).solve([0.0], W=[slope**2], backoffs=backoffs)
+def test_with_a_line_search(slope, backoffs, capfd):
+    solver = valve(line_search=True)
+    plan = solver.solve([0.0], W=[slope**2], backoffs=backoffs)
     assert plan.converged
     np.testing.assert_allclose(plan.u[:-1], 1 / (1 + slope), atol=1e-5)
+    ctypes.CDLL(None).fflush(None)
+    assert "maximum iterations" not in capfd.readouterr().out
+
+
+@pytest.mark.sanitized
+@pytest.mark.parametrize("max_iter", [1, 7, 30, 31, 130])
+def test_a_line_search_stops_at_its_limit_with_the_statistics_of_all_its_runs(max_iter):
+    solver = valve(line_search=True)
+    solver.acados.reset()
+    first = solver.solve([0.0], W=[1.2**2], tol=0.0, max_iter=1)
+    residuals = solver.acados.get_stats("statistics")[1:5, 0]
+    solver.acados.reset()
+    plan = solver.solve([0.0], W=[1.2**2], tol=0.0, max_iter=max_iter)
+    assert (first.iterations, plan.iterations, plan.converged) == (1, max_iter, False)
+    np.testing.assert_allclose(solver.acados.get_stats("statistics")[1:5, 0], residuals)
+
+
+@needs_logs
+@pytest.mark.parametrize("backoffs", MODES)
+def test_acados_logs_the_whole_solve(backoffs):
+    logs = dict.fromkeys(["store_iterates", "log_primal_step_norm", "log_dual_step_norm"], True)
+    solver = valve(line_search=True, built=logs)
+    plan = solver.solve([0.0], W=[1.2**2], backoffs=backoffs)
+    controls = [solver.acados.get_iterate(i).u[0].item() for i in range(plan.iterations)]
+    assert plan.converged and controls[:2] == pytest.approx([0, 1], abs=1e-5)
+    assert controls[-1] == pytest.approx(1 / 2.2, abs=0.1)
+    assert solver.acados.get_stats("primal_step_norm")[0] == pytest.approx(2, abs=0.1)
+
+
+@needs_logs
+def test_the_timeout_of_acados_counts_for_the_whole_solve():
+    updates = []
+
+    def wait(_):
+        updates.append(time.sleep(0.02))
+
+    solver = valve(line_search=True, built={"timeout_max_time": 1.0}, updates=[wait])
+    plan = solver.solve([0.0], W=[1.2**2], tol=0.0, max_iter=200)
+    assert not plan.converged and len(updates) <= 53
 
 
 @pytest.mark.parametrize("max_iter", [1, 2, 3, 4])

@@ -36,6 +36,8 @@ KNOWN = [
     (lambda x: (x[0] - 1e8) * (x[0] - 1e8 - 1) + x[1] ** 2, -INF, INF),
     (lambda x: x[2] * x[0] ** 2, -INF, INF),
     (lambda x: x[0] ** 3, -INF, INF),
+    (lambda x: x[0] ** ca.floor(x[1]), -INF, INF),
+    (lambda x: ca.exp(x[0]) ** x[1], 0, INF),
     (lambda x: 1 / ca.sin(x[0]), -INF, INF),
     (lambda x: ca.tanh(1 / ca.fmin(x[0], 0)), -1, 1),
     (lambda x: ca.fmax(ca.fmod(x[0], ca.fmax(x[1], 0)) ** 2, x[2]), -INF, INF),

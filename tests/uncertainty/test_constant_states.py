@@ -46,7 +46,8 @@ def test_it_is_warned_of_once(spec, keywords, warns):
         for _ in range(3):
             solver.step(X0, **keywords)
         solver.solve(X0)
-    assert sum("K acts on x[2], which" in str(w.message) for w in caught) == warns
+    said = [str(w.message).split(", which")[0] for w in caught if "K acts on" in str(w.message)]
+    assert said == ["K acts on x[2]"] * warns
 
 
 def test_the_remedy_gives_the_unmeasured_loads_backoff():

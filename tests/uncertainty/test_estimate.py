@@ -283,6 +283,17 @@ def test_a_loop_on_plain_states_is_warned_once():
         ] * bool(message)
 
 
+def test_missing_entries_leave_the_others_their_own_noise():
+    solver = cart(sensor=zoro.Sensor(np.eye(2), [[1e-4, 5e-5], [5e-5, 1e-4]]))
+    estimate = solver.estimate([1, 2], [1e-4, 1e-4])
+    seen = estimate.correct([np.nan, 4])
+    np.testing.assert_allclose(seen.x, [1, 3])
+    np.testing.assert_allclose(seen.P, np.diag([1e-4, 5e-5]), atol=1e-18)
+    for y in (np.nan, [np.nan, np.nan]):
+        np.testing.assert_array_equal(estimate.correct(y).P, estimate.P)
+        np.testing.assert_array_equal(solver.correct([1, 2], P0, y)[0], [1, 2])
+
+
 def test_bad_input_is_refused_and_changes_nothing():
     other = cart("constant").estimate([0, 0])
     solver = cart("sensor box")

@@ -75,7 +75,7 @@ class Estimate(core.Estimate):
         """The estimate after a measurement by the spec's `Sensor`.
 
         Args:
-            y: The measurement, (ny,). An entry that is NaN is missing.
+            y: The measurement, (ny,). An entry that is NaN is missing, and one NaN stands for all.
             V: The covariance of its noise, for this measurement alone: (ny,) diagonal or (ny, ny).
                 By default the tube's.
         """

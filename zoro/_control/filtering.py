@@ -16,8 +16,8 @@ def _measurement(link: TubeLink, y: ArrayLike, V: ArrayLike | None) -> tuple[Arr
         raise ValueError("A measurement update needs a spec with a sensor: TubeSpec(sensor=...)")
     if np.isinf(given := arrays.numeric("y", y)).any():
         raise ValueError("y holds infinity; a missing entry is NaN")
-    measured = arrays.vector("y", np.where(np.isnan(given), 1.0, given), ny)
-    measured[np.isnan(given).ravel().nonzero()] = np.nan
+    measured = arrays.vector("y", np.nan_to_num(given), ny)
+    measured[np.resize(np.isnan(given), ny)] = np.nan
     return measured, None if V is None else covariance_of("V", V, ny)
 
 

@@ -1,4 +1,6 @@
 /* A stage's data, and a whole sample's: the state, the references and the parameters. */
+#include <float.h>
+
 #include "acados/ocp_nlp/ocp_nlp_cost_conl.h"
 #include "acados/ocp_nlp/ocp_nlp_cost_ls.h"
 #include "acados/ocp_nlp/ocp_nlp_cost_nls.h"
@@ -262,6 +264,16 @@ static zoro_estimate_parts estimate_of(const zoro_stepper *stepper, const zoro_s
     return parts;
 }
 
+/* Negative if unknown. A clock that has run for hours rounds coarsely, and a step that fell short
+ * by that would hold the last interval's control. So the time is rounded up. */
+static double time_since_last(const zoro_stepper *stepper, zoro_estimate_parts parts)
+{
+    if (!parts.x || parts.lineage != stepper->lineage)
+        return -1.0;
+    const double elapsed = parts.clock - stepper->clock;
+    return elapsed > 0.0 ? elapsed + 4.0 * DBL_EPSILON * parts.clock : elapsed;
+}
+
 /* Since the last sample. An estimate that descends from that one's knows it. */
 ZORO_API double zoro_time_passed(const zoro_stepper *stepper)
 {
@@ -290,9 +302,7 @@ ZORO_API zoro_status zoro_apply_sample(zoro_stepper *stepper, const zoro_sample 
     if ((status = pass_sample(stepper, CHECK_SAMPLE, sample)) ||
         (status = zoro_take_first_error(stepper, sample)))
         return status;
-    const zoro_estimate_parts parts = estimate_of(stepper, sample);
-    const int descends = parts.x && parts.lineage == stepper->lineage;
-    stepper->elapsed = descends ? parts.clock - stepper->clock : -1.0;
+    stepper->elapsed = time_since_last(stepper, estimate_of(stepper, sample));
     if (sample->x0) {
         for (int i = 0; i < d.nx; i++)
             stepper->saved_x0[i] = stepper->saved_x0[d.nx + i] =

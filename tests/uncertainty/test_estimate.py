@@ -294,6 +294,20 @@ def test_missing_entries_leave_the_others_their_own_noise():
         np.testing.assert_array_equal(solver.correct([1, 2], P0, y)[0], [1, 2])
 
 
+def test_an_old_estimate_still_shifts_by_a_whole_step():
+    solver, seen = cart(W=0 * W), []
+    try:
+        solver.acados.set_new_time_steps(np.full(N, 2.0**27))
+        estimate = solver.estimate([0, 0]).predict(0)
+    finally:
+        solver.acados.set_new_time_steps(np.full(N, DT))
+    solver = cart(options={"shift": True, "updates": lambda solver: seen.append(solver.u)})
+    control = solver.step(estimate)
+    plan = solver.u
+    solver.step(estimate.predict(control))
+    np.testing.assert_array_equal(seen[-1][:-1], plan[1:])
+
+
 def test_bad_input_is_refused_and_changes_nothing():
     other = cart("constant").estimate([0, 0])
     solver = cart("sensor box")

@@ -114,3 +114,5 @@ cdef extern from "zoro/estimate.h" nogil:
         const zoro_tube *tube, const double *estimate, zoro_estimate_parts *parts)
     zoro_status zoro_use_estimate(zoro_tube *tube, const double *estimate, int outlasts)
     const double *zoro_get_estimate(const zoro_tube *tube)
+    bint zoro_estimate_outlasts(const zoro_tube *tube)
+    int zoro_leave_estimate(zoro_tube *tube)

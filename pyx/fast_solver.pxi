@@ -107,6 +107,7 @@ cdef class FastSolver(SolverProxy):
                     status = control.zoro_feedback(stepper.pointer, sample.x0, estimated, result)
             if not status and report.outcome == control.ZORO_FALLBACK and inputs is not None:
                 self.assign(inputs)  # the fallback has reverted them
+                stepper.link.spend_keyword(x0, inputs[0])
             succeeded = not status
         finally:
             TubeLink.close(stepper.link, succeeded)

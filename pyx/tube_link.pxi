@@ -133,6 +133,14 @@ cdef class TubeLink:
             self.source_of_P0 = P0_ESTIMATE
         return c.zoro_use_estimate(self.core, NULL if block is None else data(block), outlasts)
 
+    def estimate_outlasts(self):
+        return c.zoro_estimate_outlasts(self.core)
+
+    cpdef void spend_keyword(self, x0, P0) noexcept:
+        """An estimate that is given again as P0 after a fallback has had its sample."""
+        if x0 is not None and isinstance(P0, Estimate):
+            c.zoro_leave_estimate(self.core)
+
     def use_riccati(self, int barrier, double tau):
         self.gains_unseen = True
         return c.zoro_use_riccati(self.core, barrier, tau)

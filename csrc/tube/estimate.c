@@ -106,6 +106,11 @@ ZORO_API const double *zoro_get_estimate(const zoro_tube *tube)
     return tube->now.estimate.x;
 }
 
+ZORO_API int zoro_estimate_outlasts(const zoro_tube *tube)
+{
+    return tube->now.estimate_outlasts;
+}
+
 /* P += Pi Sigma Pi', for a dense P and the rows of Pi'. */
 ZORO_API void zoro_add_constants(const zoro_tube *tube, int nx, const double *Pit, double *P)
 {

@@ -308,6 +308,22 @@ def test_an_old_estimate_still_shifts_by_a_whole_step():
     np.testing.assert_array_equal(seen[-1][:-1], plan[1:])
 
 
+@pytest.mark.parametrize("general", [{}, {"V": V}], ids=["fast", "general"])
+def test_an_estimate_as_P0_lasts_for_just_one_sample(general):
+    solver = cart("sensor", options={"on_failure": "recover"}, P0=P0)
+    estimate = solver.estimate([0, 0], 9 * P0)
+    solver.step([0, 0])
+    solver.step([0, 0], P0=estimate, p=[1e308, 1e308], **general)
+    assert solver.outcome == "fallback"
+    solver.step([0, 0], p=[0, 1])
+    np.testing.assert_allclose(solver.tube.P[0], P0)
+
+    solver.tube.set(P0=estimate)
+    zoro.simulate(solver, [0, 0], steps=2)
+    solver.step([0, 0])
+    np.testing.assert_allclose(solver.tube.P[0], estimate.P)
+
+
 def test_bad_input_is_refused_and_changes_nothing():
     other = cart("constant").estimate([0, 0])
     solver = cart("sensor box")

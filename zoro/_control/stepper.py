@@ -235,6 +235,7 @@ class Stepper(core.Stepper):
             self.conclude(self.run_step(state, *sample, u0))
             if self.outcome == "fallback":  # which has reverted them
                 link.assign(keywords)
+                link.spend_keyword(x0, keywords.get("P0"))
         return u0
 
     def prepare(self, yref: Any, yref_e: Any, p: Any, **keywords: Any) -> None:

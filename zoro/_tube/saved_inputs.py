@@ -53,7 +53,7 @@ def _no_disturbance(link: TubeLink) -> list[Call]:
 
 
 def _estimate(link: TubeLink) -> Call:
-    return "use_estimate", link.estimate(), False
+    return "use_estimate", link.estimate(), link.estimate_outlasts()
 
 
 def _same(calls: list[Call], others: list[Call]) -> bool:

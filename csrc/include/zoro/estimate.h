@@ -41,6 +41,7 @@ ZORO_API zoro_status zoro_use_estimate(zoro_tube *tube, const double *estimate, 
 ZORO_API int zoro_leave_estimate(zoro_tube *tube);
 /* The tube's copy, or NULL. */
 ZORO_API const double *zoro_get_estimate(const zoro_tube *tube);
+ZORO_API int zoro_estimate_outlasts(const zoro_tube *tube);
 
 /* ---- The filter, which works on one estimate of its own. A stepper has one. ---- */
 

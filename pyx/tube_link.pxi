@@ -33,7 +33,7 @@ cdef class TubeLink:
     cdef int shape[6][2]  # per matrix input; rows are -1 where it varies along the horizon
     cdef object correction  # of an automatic tube, which must keep it alive
     cdef bint lengthy, has_sensor, has_constants, has_settled
-    cdef int source_of_P0
+    cdef int source_of_P0, kept_source_of_P0
     cdef readonly int open_calls
     cdef bint spoiled  # an inner call failed, and took the outer one's changes with it
     cdef readonly double size
@@ -80,7 +80,9 @@ cdef class TubeLink:
         if not succeeded:
             acados.zoro_link_revert(self.pointer)
             self.spoiled = True
+            self.source_of_P0 = self.kept_source_of_P0
         if self.open_calls == 0:
+            self.kept_source_of_P0 = self.source_of_P0
             self.spoiled = False
             self.has_settled = True  # the first changes are the spec's
             c.zoro_accept(self.core)

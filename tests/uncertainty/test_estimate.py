@@ -324,6 +324,15 @@ def test_an_estimate_as_P0_lasts_for_just_one_sample(general):
     np.testing.assert_allclose(solver.tube.P[0], estimate.P)
 
 
+def test_a_refused_P0_does_not_silence_the_warning():
+    solver = cart("sensor")
+    with pytest.raises(ValueError, match="P0 is not positive"):
+        solver.step([0, 0], P0=[-1, 1])
+    solver.step([0, 0])
+    with pytest.warns(UserWarning, match="never got a P0"):
+        solver.step([0, 0])
+
+
 def test_bad_input_is_refused_and_changes_nothing():
     other = cart("constant").estimate([0, 0])
     solver = cart("sensor box")

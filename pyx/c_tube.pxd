@@ -76,8 +76,6 @@ cdef extern from "zoro/adjoint.h" nogil:
     void zoro_get_P(const zoro_tube *tube, int stage, double *P)
     void zoro_get_drift(const zoro_tube *tube, int stage, double *drift)
     void zoro_get_L(const zoro_tube *tube, int stage, double *L)
-    zoro_status zoro_step_noise(
-        zoro_tube *tube, int stage, const double *ux, const double *x_next, double *Q)
     const double *zoro_get_worst_cases(const zoro_tube *tube)
     bint zoro_is_soft(const zoro_tube *tube, int row)
     const double *zoro_get_shifts(const zoro_tube *tube)

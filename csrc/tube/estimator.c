@@ -148,7 +148,7 @@ static zoro_status add_noise(zoro_estimator *e, double share)
 {
     const int per_step = share != 1.0 && !e->tube->now.continuous;
     double *Q = e->square[0];
-    const zoro_status status = zoro_random_noise(e->tube, 0, NULL, NULL, Q);
+    const zoro_status status = zoro_random_noise(e->tube, 0, Q);
 
     if (status)
         return status;

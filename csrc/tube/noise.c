@@ -33,13 +33,13 @@ static zoro_status evaluate_noise(zoro_tube *tube, int k, const double *ux, doub
 }
 
 /* Where the noise is evaluated: a density in the middle of the step, and W at its start. */
-static const double *noise_point(zoro_tube *tube, int k, const double *ux, const double *x_next)
+static const double *noise_point(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
+    const double *ux = s->ux, *x_next = s[1].ux + s[1].nu;
     double *middle = tube->density.middle;
     if (!tube->now.continuous)
         return ux;
-    x_next = x_next ? x_next : s[1].ux + s[1].nu;
     for (int i = 0; i < s->nu + s->nx; i++)
         middle[i] = i < s->nu ? ux[i] : 0.5 * (ux[i] + x_next[i - s->nu]);
     return middle;
@@ -113,8 +113,8 @@ static zoro_status collect_stage(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
     double *Q = tube->Q + zoro_Q_at(&tube->propagation, k);
-    zoro_status status = form_noise(tube, k, noise_point(tube, k, s->ux, NULL),
-                                    zoro_matrix(tube, ZORO_G, k), zoro_matrix(tube, ZORO_W, k), Q);
+    zoro_status status = form_noise(tube, k, noise_point(tube, k), zoro_matrix(tube, ZORO_G, k),
+                                    zoro_matrix(tube, ZORO_W, k), Q);
     if (status || !tube->options.parameters)
         return status;
 
@@ -151,37 +151,17 @@ ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube)
     return ZORO_OK;
 }
 
-static zoro_status noise_at(zoro_tube *tube, int k, const double *ux, const double *x_next,
-                            int with_parameters, double *Q)
+ZORO_API zoro_status zoro_random_noise(zoro_tube *tube, int k, double *Q)
 {
-    const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s[1].nx;
+    const int nx = tube->problem->stage[k + 1].nx;
     double *G = zoro_from_model(tube, ZORO_G) ? tube->G_here : zoro_matrix(tube, ZORO_G, k);
     double *W = zoro_from_model(tube, ZORO_W) ? tube->W_here : zoro_matrix(tube, ZORO_W, k);
-    double *St = tube->work.noise.factor, *padded = tube->work.noise.Q;
-    zoro_status status;
+    double *padded = tube->work.noise.Q;
+    const zoro_status status = form_noise(tube, k, noise_point(tube, k), G, W, padded);
 
-    ux = ux ? ux : s->ux;
-    if ((status = form_noise(tube, k, noise_point(tube, k, ux, x_next), G, W, padded)))
+    if (status)
         return status;
-    if (with_parameters && tube->options.parameters) {
-        if ((status = find_sensitivity(tube, k, ux, St)))
-            return status;
-        add_fresh_draw(tube, nx, St, padded);
-    }
     zoro_copy(nx, nx, padded, zoro_ld(tube, nx), Q, nx);
     zoro_mirror(nx, Q, nx);
     return ZORO_OK;
-}
-
-ZORO_API zoro_status zoro_random_noise(zoro_tube *tube, int stage, const double *ux,
-                                       const double *x_next, double *Q)
-{
-    return noise_at(tube, stage, ux, x_next, 0, Q);
-}
-
-ZORO_API zoro_status zoro_step_noise(zoro_tube *tube, int stage, const double *ux,
-                                     const double *x_next, double *Q)
-{
-    return noise_at(tube, stage, ux, x_next, 1, Q);
 }

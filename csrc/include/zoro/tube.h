@@ -133,13 +133,9 @@ ZORO_API void zoro_get_mean(const zoro_tube *tube, int stage, double *mean);
 /* The Kalman gain of the measurement after this step: (nx of the next stage, outputs). */
 ZORO_API void zoro_get_L(const zoro_tube *tube, int stage, double *L);
 
-/* The covariance that one step adds to P on the way from `ux` to `x_next`, or with NULL for both
- * along the iterate. The first leaves out the uncertain parameters, and the second draws them
- * anew. Neither needs an update before it, or changes a result. */
-ZORO_API zoro_status zoro_random_noise(zoro_tube *tube, int stage, const double *ux,
-                                       const double *x_next, double *Q);
-ZORO_API zoro_status zoro_step_noise(zoro_tube *tube, int stage, const double *ux,
-                                     const double *x_next, double *Q);
+/* The covariance that one step along the iterate adds to P, without the uncertain parameters. It
+ * needs no update before it, and changes no result. */
+ZORO_API zoro_status zoro_random_noise(zoro_tube *tube, int stage, double *Q);
 
 /* Per row, from the last update; NULL without a disturbance, and at order 1. */
 ZORO_API const double *zoro_get_worst_cases(const zoro_tube *tube);

@@ -64,5 +64,6 @@ def other_solver():
         disturbance=zoro.Ellipsoid([[1e-6]], G=[[0.1], [1.0]]),
         max_iter=3,
     )
+    solver.tube.set(P0=solver.estimate([0.1, 0], [2e-4, 1e-4]).predict([1.0], 0.2))
     solver.options_set("globalization_fixed_step_length", 0.9)
     return solver

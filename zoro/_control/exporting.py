@@ -82,6 +82,8 @@ def export_solver(
             inputs=SavedInputs(link).settings(),
             numbers={field: _numbers(stepper, field) for field in _NUMBERS},
             backoffs=link.input(Input.backoff, 0),
+            estimate=link.estimate(),
+            estimate_outlasts=link.estimate_outlasts(),
             options=options,
             calls=calls,
         )

@@ -29,6 +29,8 @@ class SolverState:
         inputs: The tube's, in place of those of the spec.
         numbers: For each field of `zoro_numbers_set`, its values by stage. They are set in order.
         backoffs: The user's own, (2, rows).
+        estimate: The block that the tube starts from in place of P0, if there is one.
+        estimate_outlasts: Whether that also holds for the next step from a plain state.
         options: What `options_set` was given, by acados's names.
         calls: More functions of the stepper, without `zoro_stepper_`, and their arguments.
     """
@@ -36,6 +38,8 @@ class SolverState:
     inputs: list[Setting | Mode]
     numbers: dict[str, dict[int, Array]]
     backoffs: Array
+    estimate: Array | None
+    estimate_outlasts: bool
     options: dict[str, Any]
     calls: list[tuple[Any, ...]]
 
@@ -83,6 +87,9 @@ def resume_source(state: SolverState | None) -> str:
             f"    zoro_set_extra(stepper->link->tube, i % {rows}, i / {rows}, "
             f"{table(np.ravel(state.backoffs))}[i]);",
         ]
+    if state.estimate is not None:
+        listed = f"stepper->link->tube, {table(state.estimate)}, {int(state.estimate_outlasts)}"
+        lines.append(f"status = status ? status : zoro_use_estimate({listed});")
     for function, *arguments in state.calls:
         listed = ", ".join(["stepper", *map(_literal, arguments)])
         lines.append(f"status = status ? status : zoro_stepper_{function}({listed});")

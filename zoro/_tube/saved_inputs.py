@@ -94,7 +94,7 @@ class SavedInputs:
             _change(self._link, calls)
 
     def settings(self) -> list[Setting | Mode]:
-        """For a new tube of the same plan. They leave out the user's own backoffs."""
+        """For a new tube of the same plan. They leave out the user's backoffs and estimate."""
         unused = [] if self._link.disturbance_kind() else _no_disturbance(self._link)
         calls = (call for group in self._groups if not _same(group, unused) for call in group)
         return [

@@ -51,7 +51,7 @@ cdef inline const double *data_or_null(array) noexcept:
 
 cdef inline control.zoro_sample stagewise_sample(x0, yref, yref_e, p) noexcept:
     """x0 may be an Estimate."""
-    cdef bint estimated = isinstance(x0, Estimate)
+    cdef bint estimated = x0 is not None and isinstance(x0, Estimate)  # or GCC warns of None
     if estimated:
         x0 = (<Estimate> x0)._block
     return control.zoro_sample(

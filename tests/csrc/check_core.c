@@ -83,7 +83,7 @@ static void make_stages(int nx, int nu, int nw, int rows, int spread)
                           .nw = k < N ? nw + pick(spread + 1) : 0,
                           .linear = rows};
         const int nv = s->nu + s->nx;
-        zoro_row *row = zeros(nv + rows);
+        zoro_row *row = zeros((nv + rows) * sizeof *row / sizeof(double));
         s->BAt = k < N ? random_dmat(nv, s[1].nx, 1.5 / sqrt(nv)) : NULL;
         s->DCt = random_dmat(nv, rows, 1.0);
         s->row = row;

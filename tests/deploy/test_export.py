@@ -199,7 +199,7 @@ def test_controllers_from_different_releases_are_refused_together(built, tmp_pat
 def test_a_name_that_casadi_refuses_is_exported(built, tmp_path):
     ocp = cart()
     ocp.model.name = "_my__cart_"
-    # Its sources are those that were built and run, but for the name.
+    # Its sources are those that were built and run, but for the name and the line breaks.
     zoro.export(ocp, SPEC, tmp_path, shift=True)
     assert "_my__cart__controller_step" in (tmp_path / "closed_loop.c").read_text()
     for path in [*tmp_path.glob("src/**/*.[ch]"), tmp_path / "CMakeLists.txt"]:
@@ -207,7 +207,7 @@ def test_a_name_that_casadi_refuses_is_exported(built, tmp_path):
             part.replace("_my__cart_", "main").replace("_MY__CART_", "MAIN")
             for part in (str(path.relative_to(tmp_path)), path.read_text())
         )
-        assert text == (built / "controller" / name).read_text()
+        assert text.split() == (built / "controller" / name).read_text().split()
 
     redirect_output(ocp, tmp_path / "embedded")
     with pytest.raises(ValueError, match=r"_my__cart_.*underscore"):

@@ -32,7 +32,7 @@ def _add_compiled(parent: griffe.Object, owner: object, calls: list[Any]) -> Non
 def _argument(source: str, name: str) -> str:
     """The lines in which another call describes an argument."""
     entry = re.compile(rf"^ {{4}}{name}: .*(?:\n {{8}}.*)*", re.MULTILINE)
-    text = inspect.getdoc(operator.attrgetter(source)(zoro)) or ""
+    text = inspect.getdoc(operator.attrgetter(source.removeprefix("zoro."))(zoro)) or ""
     if not (found := entry.search(_written_out(text))):
         raise LookupError(f"{source} does not describe {name}")
     return found[0]

@@ -13,7 +13,7 @@ _Value = TypeVar("_Value")
 
 
 def _is_ours(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] == "zoro"
+    return kind.__module__.partition(".")[0] in ("zoro", core.FastSolver.__module__)
 
 
 def _calls(kind: Any) -> Iterator[tuple[str, Callable[..., object]]]:

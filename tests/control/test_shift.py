@@ -60,6 +60,7 @@ def test_a_failed_step_takes_its_shift_back():
 
 
 @pytest.mark.parametrize("sample_time", [0.02, 0.15])
+@pytest.mark.filterwarnings("ignore:sample_time is longer")
 def test_the_fallback_and_its_plan_go_by_the_sample_time(sample_time):
     solver, plan = solved(on_failure="recover", shift=True, sample_time=sample_time)
     for time in sample_time * np.arange(1, 9):

@@ -126,6 +126,7 @@ class ZoroSolver(Guarded, core.FastSolver):
             self._stepper.adopt(entry.require_tube())
             self._stepper.require_served(SOLVE)
         behaviour.warn_if_idle("never_relax", "time_limit")
+        self._stepper.warn_if_slower_than_plan()
 
     # ---- Iterating ----
 
@@ -411,6 +412,7 @@ class ZoroSolver(Guarded, core.FastSolver):
     def sample_time(self, value: float | None) -> None:
         if "_stepper" in vars(self):
             self._stepper.configure(sample_time=value)
+            self._stepper.warn_if_slower_than_plan()
         else:
             self._early_sample_time = value
 

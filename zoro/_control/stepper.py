@@ -15,6 +15,7 @@ from .._errors import (
     NotLinearizedError,
     UnsupportedError,
     ZoroError,
+    warn,
 )
 from .._native import core
 from .._spec import FIELDS, Array, arrays
@@ -93,6 +94,16 @@ class Stepper(core.Stepper):
         with self.replanning() as link:
             link.require(self.set_behaviour(*behaviour.for_core))
             self.behaviour = behaviour
+
+    def warn_if_slower_than_plan(self) -> None:
+        with self.following():
+            first = self.numbers(0, b"Ts")
+            if first is not None and self.sample_time() > first.item() * (1 + 1e-6):
+                warn(
+                    "sample_time is longer than the OCP's first interval, so the loop holds a "
+                    "control for longer than the plan does, and can break a bound. Make the "
+                    "first interval as long as the sample time."
+                )
 
     def adopt(self, link: TubeLink) -> None:
         """Step with this tube from now on."""

@@ -37,6 +37,7 @@ cdef class TubeLink:
     cdef readonly int open_calls
     cdef bint spoiled  # an inner call failed, and took the outer one's changes with it
     cdef readonly double size
+    cdef public bint plain_P0_seen  # until then, Python hears of each P0 that forgets
     cdef public bint gains_unseen  # keeps the fast paths shut until Python has seen Riccati's
 
     def __dealloc__(self):
@@ -180,11 +181,16 @@ cdef class TubeLink:
             or (Sigma is not None and self.store(c.ZORO_SIGMA, Sigma))
         )
 
+    cpdef bint forgets(self, P0) noexcept:
+        """Whether a loop that passes this P0 loses a part of its sensor's error."""
+        return (self.has_sensor and P0 is not None and not isinstance(P0, Estimate)
+                and (self.has_constants or c.zoro_get_disturbance_kind(self.core)))
+
     cdef inline bint update_quickly(self, P0, W, W_add, G, K, gamma, Sigma) except -1:
         """A whole update. If it returns False, nothing has changed."""
         cdef bint succeeded = False
         # Inside a custom update, a revert would undo the step.
-        if self.open_calls or self.gains_unseen:
+        if self.open_calls or self.gains_unseen or self.forgets(P0) and not self.plain_P0_seen:
             return False
         self.open_calls += 1
         try:

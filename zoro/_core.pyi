@@ -65,6 +65,8 @@ class Estimate:
 
 class TubeLink:
     gains_unseen: bool
+    plain_P0_seen: bool
+    def forgets(self, P0: object) -> bool: ...
     @property
     def open_calls(self) -> int: ...
     def create(

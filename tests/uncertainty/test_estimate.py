@@ -235,6 +235,7 @@ def test_angles_wrap_and_V_can_change():
     assert estimate.correct(-1).x[0] == pytest.approx(-2 + 1 / 101)
 
 
+@pytest.mark.filterwarnings("ignore:sample_time is longer")
 def test_the_shift_goes_by_the_estimates_time():
     plans = []
     for options, dt in (({"sample_time": 0.2}, None), ({}, 0.2), ({}, 0.1)):
@@ -281,6 +282,33 @@ def test_a_loop_on_plain_states_is_warned_once():
         assert [message in str(w.message) and w.filename == __file__ for w in said] == [
             True
         ] * bool(message)
+
+
+@pytest.mark.parametrize("call", ["set", "propagate_and_tighten"])
+def test_so_is_a_loop_around_acados_itself(call):
+    for recipe, estimated, expected in [("sensor box", 0, 1), ("sensor box", 1, 0), ("box", 0, 0)]:
+        solver = cart(recipe)
+        P = solver.estimate([0, 0], P0) if estimated else P0
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            for k in range(4):
+                solver.prepare()
+                if call == "set":
+                    solver.tube.set(P0=P)
+                zoro.propagate_and_tighten(solver, P0=None if call == "set" else P)
+                assert k or not said
+        assert ["forgets" in str(w.message) for w in said] == [True] * expected
+
+
+def test_a_loop_that_is_slower_than_the_plan_is_warned_of():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        solver = cart(options={"sample_time": DT})
+        solver.sample_time = DT / 3
+    with pytest.warns(UserWarning, match="holds a control for longer"):
+        solver.sample_time = 1.5 * DT
+    with pytest.warns(UserWarning, match="holds a control for longer"):
+        cart(options={"sample_time": 2 * DT})
 
 
 def test_missing_entries_leave_the_others_their_own_noise():

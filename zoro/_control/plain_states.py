@@ -5,14 +5,13 @@ import numpy as np
 from .._errors import warn
 from .._native import core
 from .._spec import Array
+from .._tube import FORGETFUL_P0
 
 # By what the binding's `doubt` returns.
 _WARNINGS = {
     1: "This spec has a sensor, but the steps have never got a P0, so each takes its x0 as exact, "
     "and bounds break more often than was asked. Pass an Estimate, from solver.estimate(x, P).",
-    2: "A plain x0 with P0 forgets what a bounded disturbance or a constant parameter has left in "
-    "the estimate, or does during a delay, so bounds can break at every step. Pass an Estimate, "
-    "from solver.estimate(x, P), and use its predict and correct.",
+    2: FORGETFUL_P0,
 }
 
 
@@ -33,4 +32,6 @@ class PlainStates:
             loops, self._stepped = self._stepped, True
         if loops:
             stepper.warned = doubt
-            warn(_WARNINGS[doubt])
+            if not stepper.link.plain_P0_seen:
+                warn(_WARNINGS[doubt])
+            stepper.link.plain_P0_seen |= _WARNINGS[doubt] is FORGETFUL_P0

@@ -3,7 +3,7 @@
 from .automatic import attach
 from .correction import check_correction, make_correction
 from .faults import error_for
-from .link import TubeLink
+from .link import FORGETFUL_P0, TubeLink
 from .pointer import SolverPtr, address_of
 from .registry import SolverEntry, entry_of, present_entry
 from .saved_inputs import SavedInputs, without_fixed_backoffs
@@ -11,6 +11,7 @@ from .snapshots import Memory, Scheme, Snapshot, StageSnapshot, take_snapshot
 from .tube import Tube, propagate_and_tighten
 
 __all__ = [
+    "FORGETFUL_P0",
     "Memory",
     "SavedInputs",
     "Scheme",

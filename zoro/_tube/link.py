@@ -21,6 +21,12 @@ from .constant_states import seen_by_feedback
 from .faults import error_for
 from .remedies import Remedies, has_gains
 
+FORGETFUL_P0 = (
+    "A plain x0 with P0 forgets what a bounded disturbance or a constant parameter has left in "
+    "the estimate, or does during a delay, so bounds can break at every step. Pass an Estimate, "
+    "from ZoroSolver.estimate(x, P), as x0 or as P0, and use its predict and correct."
+)
+
 
 def _constants(plan: Plan) -> tuple[int, str] | None:
     parameters = plan.spec.parameters
@@ -138,6 +144,12 @@ class TubeLink(core.TubeLink):
                 if message and message not in self._said:
                     self._said.add(message)
                     warn(message)
+
+    def note_P0(self, P0: object) -> None:
+        """For a P0 that comes without a step. One after an update is that of a loop."""
+        if self.forgets(P0) and self.updates() and not self.plain_P0_seen:
+            self.plain_P0_seen = True
+            warn(FORGETFUL_P0)
 
     def judge_constant_states(self) -> str | None:
         """A warning, if the feedback acts on one. The first update may bring P0, and is judged."""

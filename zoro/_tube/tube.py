@@ -237,6 +237,7 @@ class Tube(Guarded, core.SolverProxy):
         )
         with self._entry, link_of(self).changing():
             self._link.assign(inputs)
+            self._link.note_P0(P0)
 
     def set_backoffs(self, backoffs: Mapping[tuple[int, str], ArrayLike]) -> None:
         """Add backoffs of your own to the tube's own, at once and until they are set again.
@@ -320,6 +321,7 @@ def _general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
             raise ValueError("spec is needed, because this solver has no tube yet")
         with link.changing():
             link.assign(keywords)
+            link.note_P0(keywords.get("P0"))
             link.require(link.update())
         return entry.tube
 

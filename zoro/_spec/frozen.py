@@ -50,7 +50,7 @@ class Frozen:
         def plain(value: Any) -> Any:
             return {k: plain(v) for k, v in value.items()} if isinstance(value, Mapping) else value
 
-        return {name: plain(value) for name, value in vars(self).items() if name != "_given"}
+        return {name: plain(value) for name, value in vars(self).items() if name[0] != "_"}
 
     def _original_arguments(self) -> dict[str, Any]:
         given = vars(self).get("_given", {})

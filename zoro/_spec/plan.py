@@ -16,7 +16,7 @@ from .riccati import Riccati, fitted_riccati, stage_weights
 from .rows import Dims, Rows
 from .shapes import Expected, Shapes, per_stage
 from .tighten import check_factors
-from .tube_spec import TubeSpec, fitted_spec, noise_of
+from .tube_spec import TubeSpec, chance_of, fitted_spec, noise_of
 
 
 class Setting(NamedTuple):
@@ -41,6 +41,8 @@ class Plan:
         given: The user's spec.
         spec: The same, or a copy in which arrays of unusual shapes are reshaped.
         W, G: The noise's, from the spec or from its `Density`. Each may be None.
+        risks: (2, rows): 1 - probability, of each lower and upper side.
+        risk_stated: (2, rows): whether the user named that probability, as such or to `gamma_for`.
         expressions: The inputs that the model gives.
         parameters, outputs: How many parameters are uncertain, and how many the sensor measures.
     """
@@ -54,6 +56,11 @@ class Plan:
         self._uniform = len({d.nx for d in dims}) == len({d.nu for d in dims[:-1]}) == 1
         self.spec = spec = self._fitted(spec)
         self.rows = Rows(spec.tighten, dims)
+        chance = chance_of(spec)
+        name = "gamma" if chance.given["probability"] is None else "probability"
+        both = name == "probability" and chance.given["gamma"] is not None
+        self.risks = self.rows.factors(name, chance.risk, warns=both)  # gamma has its own warning
+        self.risk_stated = self.rows.factors(name, chance.stated, warns=False) > 0
         self.parameters = len(spec.parameters.covariance) if spec.parameters else 0
         self.outputs = min(arrays.sizes(spec.sensor.V, 0)) if spec.sensor else 0
         self.continuous = isinstance(spec.W, Density)

@@ -116,7 +116,7 @@ class Rows:
                 hint = f"; the nonlinear constraints are under {other!r}" if mistaken else ""
                 warn(f"{what}[{key!r}] matches no constraint{hint}")
 
-    def factors(self, name: str, value: Factors) -> Array:
+    def factors(self, name: str, value: Factors, warns: bool = True) -> Array:
         """(2, rows): gamma or tau of each lower and upper side."""
         if not isinstance(value, Mapping):
             return np.full((2, len(self.rows)), value)
@@ -136,6 +136,6 @@ class Rows:
                 )
             factors[side, [self._number[place] for place in places]] = value[key]
             idle.discard(key)
-        if idle and self._everything:
+        if idle and self._everything and warns:
             warn(f"{name}[{min(idle)!r}] matches no constraint")
         return factors

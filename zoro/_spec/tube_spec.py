@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from numpy.typing import ArrayLike
 
 from . import arrays
+from .chance import Chance
 from .density import Density
 from .disturbances import Box, Disturbance, Ellipsoid, check_disturbance
 from .frozen import Frozen, Matrix, can_agree, given_shape, matrices_of, refitted
@@ -38,6 +39,10 @@ class TubeSpec(Frozen):
         gamma: How many standard deviations the plan keeps from each bound. It is a number, or a
             mapping by the keys of `tighten` to a number or one per row. With
             tighten="all", a key such as "lh" also serves "lh_0" and "lh_e" unless they are given.
+            By default it is `gamma_for(probability)`, or 1 without a probability.
+        probability: How likely each side of each bound must be to hold at each stage, given like
+            gamma. The checks judge by it, and a gamma given at run time does not move it. By
+            default it is what `gamma_for` was asked, or else the Gaussian probability of gamma.
         tighten: "all" is every inequality at every stage. Otherwise it maps acados's bound names
             (lbx ubx lbu ubu lg ug lh uh lphi uphi, with `_0` or `_e` for the first and last stage)
             to positions in that bound vector, to "all", or to a mapping from stages to either.
@@ -73,6 +78,7 @@ class TubeSpec(Frozen):
     G: Any
     K: arrays.Matrices | Riccati | None
     gamma: Factors
+    probability: Factors
     tighten: Any  # "all", or a mapping
     W_add: arrays.Matrices | None
     parameters: UncertainParameters | None
@@ -88,7 +94,8 @@ class TubeSpec(Frozen):
         P0: ArrayLike | None = None,
         G: "ArrayLike | SX | MX | None" = None,
         K: ArrayLike | Riccati | None = None,
-        gamma: float | Mapping[str, ArrayLike] = 1.0,
+        gamma: float | Mapping[str, ArrayLike] | None = None,
+        probability: float | Mapping[str, ArrayLike] | None = None,
         tighten: Mapping[str, ArrayLike | Mapping[int, ArrayLike]] | Literal["all"] = "all",
         W_add: ArrayLike | None = None,
         parameters: UncertainParameters | None = None,
@@ -113,6 +120,7 @@ class TubeSpec(Frozen):
         rows = check_tighten(tighten)
         if isinstance(K, Riccati):
             check_factors("tau", K.tau, rows)
+        chance = Chance(gamma, probability, rows)
         self._remember(W=W, P0=P0, G=G, K=K, W_add=W_add)
         if P0 is not None and (first := arrays.numeric("P0", P0)).ndim > 2:
             P0 = first.squeeze()
@@ -123,7 +131,9 @@ class TubeSpec(Frozen):
             P0=None if P0 is None else arrays.frozen(arrays.covariance("P0", P0)),
             G=None if G is None else arrays.matrices_or_expressions("G", G, symmetric=False),
             K=K if isinstance(K, Riccati | None) else arrays.matrices("K", K, symmetric=False),
-            gamma=check_factors("gamma", gamma, rows),
+            gamma=chance.gamma,
+            probability=chance.probability,
+            _chance=chance,
             tighten=rows,
             W_add=None if W_add is None else arrays.matrices("W_add", W_add, symmetric=True),
             parameters=parameters,
@@ -133,6 +143,9 @@ class TubeSpec(Frozen):
             order=order,
         )
         self._check_agreement()
+
+    def _original_arguments(self) -> dict[str, Any]:
+        return super()._original_arguments() | chance_of(self).given
 
     def _check_agreement(self) -> None:
         """Compare the sizes that the matrices imply with each other."""
@@ -156,6 +169,11 @@ class TubeSpec(Frozen):
                 found = ", ".join(has(name, min(n)) for name, n in sizes.items() if n)
                 hints = (scalar_hint(name, given_shape(self, name)) for name in ("W", "P0"))
                 raise ValueError(f"The shapes disagree on {what}: {found}{max(hints)}")
+
+
+def chance_of(spec: TubeSpec) -> Chance:
+    chance: Chance = vars(spec)["_chance"]
+    return chance
 
 
 def _matrices(spec: TubeSpec) -> dict[str, Matrix]:

@@ -5,10 +5,20 @@
 
 ZORO_API void zoro_point_sides(zoro_tube *tube)
 {
+    const double *fixed = tube->fixed ? tube->fixed : tube->now.input[ZORO_EXTRA].data;
     for (int side = 0; side < 2; side++) {
         tube->sides.gamma[side] = tube->now.input[ZORO_GAMMA].data + side * tube->rows.count;
-        tube->sides.extra[side] = tube->now.input[ZORO_EXTRA].data + side * tube->rows.count;
+        tube->sides.extra[side] = fixed + side * tube->rows.count;
     }
+}
+
+/* They are added when they are set, so that an update reads one array. */
+ZORO_API void zoro_sum_fixed(zoro_tube *tube, int first, int count)
+{
+    const zoro_value *own = tube->now.input + ZORO_EXTRA;
+    const zoro_value *extra = tube->now.input + ZORO_EXTRA_BACKOFF;
+    for (int i = first; tube->fixed && i < first + count; i++)
+        tube->fixed[i] = own->data[i] + (extra->trivial ? 0.0 : extra->data[i]);
 }
 
 /* What the random noise asks of one side. */

@@ -14,7 +14,7 @@ static zoro_status check_amounts(size_t count, const double *amounts)
     return status;
 }
 
-/* gamma or tau. */
+/* gamma, tau or the extra backoff. */
 static zoro_status set_factors(zoro_tube *tube, zoro_input input, const double *data, int form)
 {
     const int count = 2 * tube->rows.count, step = form != ZORO_SCALAR;
@@ -23,9 +23,14 @@ static zoro_status set_factors(zoro_tube *tube, zoro_input input, const double *
         return zoro_fail(tube, status, -1, -1, input);
     if ((status = zoro_make_room(tube, input, 0)))
         return status;
+    if (input == ZORO_EXTRA_BACKOFF && !tube->fixed &&
+        (status = zoro_reserve(tube, count + 2.0 * ZORO_MAX_LANES, 1, &tube->fixed)))
+        return status;
     double *factors = zoro_rewrite(tube, input, 0)->data;
     for (int i = 0; i < count; i++)
         factors[i] = data[i * step];
+    if (input == ZORO_EXTRA_BACKOFF)
+        zoro_sum_fixed(tube, 0, count);
     zoro_point_sides(tube);
     return ZORO_OK;
 }
@@ -39,6 +44,7 @@ ZORO_API void zoro_set_extra(zoro_tube *tube, int row, int side, double backoff)
         zoro_point_sides(tube);
     }
     tube->now.input[ZORO_EXTRA].data[side * count + row] = backoff;
+    zoro_sum_fixed(tube, side * count + row, 1);
 }
 
 static int is_trivial(zoro_input input, const int shape[2], const double *matrix)
@@ -132,7 +138,7 @@ static int takes(const zoro_tube *tube, zoro_input input, int form)
 
 ZORO_API zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *data, int form)
 {
-    const int factors = input == ZORO_GAMMA || input == ZORO_TAU;
+    const int factors = input == ZORO_GAMMA || input == ZORO_TAU || input == ZORO_EXTRA_BACKOFF;
 
     if (!takes(tube, input, form) || (factors && !data))
         return zoro_fail(tube, ZORO_BAD_ARGUMENT, -1, -1, input);
@@ -171,6 +177,7 @@ ZORO_API void zoro_revert(zoro_tube *tube)
 {
     tube->now = tube->kept;
     tube->Q_stale = 1;
+    zoro_sum_fixed(tube, 0, 2 * tube->rows.count);
     zoro_point_sides(tube);
     for (int row = 0; row < tube->rows.count; row++)
         zoro_retighten_row(tube, row);

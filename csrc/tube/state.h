@@ -126,6 +126,7 @@ struct zoro_tube {
     zoro_sides sides;
     const zoro_row **row;
     double *row_extent; /* the size of each row's constraint, for a barrier */
+    double *fixed;      /* reserved: the sum of the two inputs that are plain backoffs */
     char *met;
     int any_met;
 
@@ -312,6 +313,7 @@ ZORO_API zoro_status zoro_optimize_gains(zoro_tube *tube);
 /* bounds.c */
 ZORO_API int zoro_retighten_row(zoro_tube *tube, int row);
 ZORO_API void zoro_point_sides(zoro_tube *tube);
+ZORO_API void zoro_sum_fixed(zoro_tube *tube, int first, int count);
 ZORO_API double zoro_random_backoff(const zoro_tube *tube, int row, int side);
 
 #endif

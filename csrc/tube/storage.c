@@ -70,7 +70,8 @@ ZORO_API void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int
 
 static int is_over_rows(zoro_input input)
 {
-    return input == ZORO_GAMMA || input == ZORO_EXTRA || input == ZORO_TAU;
+    return input == ZORO_GAMMA || input == ZORO_EXTRA || input == ZORO_TAU ||
+           input == ZORO_EXTRA_BACKOFF;
 }
 
 /* The entries of the input's largest matrix. */

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model import c_array, check_cost_weights, model_source, row_ranges
+from .._model import c_array, check_cost_weights, given_rows, model_source, row_ranges
 from .._spec import Mode, Plan
 from .solver_state import SolverState, resume_source
 
@@ -31,7 +31,7 @@ def tube_data(ocp: Any, plan: Plan, name: str, state: SolverState | None) -> str
     tables = "".join(c_array("int", f"plan_{k}", v) for k, v in plan.tables().items())
     tables += c_array("double", "plan_range", np.nan_to_num(row_ranges(ocp, plan)).ravel().tolist())
     calls = []
-    for step in state.inputs if state else plan.initial_settings():
+    for step in state.inputs if state else plan.initial_settings(given_rows(ocp, plan)):
         if isinstance(step, Mode):
             calls.append(f"zoro_{step.function}(tube, {', '.join(map(repr, step.arguments))})")
         else:

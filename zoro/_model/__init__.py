@@ -2,6 +2,7 @@
 
 from .c_functions import c_array, model_source
 from .cost import check_cost_weights
+from .first_stage import given_rows
 from .formulation import stage_models, uncertain_positions
 from .loading import model_address
 from .pitfalls import check_constraints, moved_by_parameters
@@ -11,6 +12,7 @@ __all__ = [
     "c_array",
     "check_constraints",
     "check_cost_weights",
+    "given_rows",
     "model_address",
     "model_source",
     "moved_by_parameters",

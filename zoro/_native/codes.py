@@ -5,7 +5,7 @@ from enum import IntEnum
 Input = IntEnum(
     "Input",
     "P0 W W_add G K Sigma weight weight_e gamma backoff tau sensor V disturbance_G disturbance "
-    "angles",
+    "angles extra_backoff",
     start=0,
 )
 Status = IntEnum(

@@ -1,6 +1,6 @@
 """A spec fitted to a problem's dimensions: all that the C core needs, embedded or not."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -205,13 +205,19 @@ class Plan:
         else:
             yield self._flat(which, self.matrices(which, value))
 
-    def initial_settings(self) -> Iterator[Setting | Mode]:
-        """All that the spec says. The core knows from the model which inputs are expressions."""
+    def initial_settings(self, given_rows: Collection[int] = ()) -> Iterator[Setting | Mode]:
+        """All that the spec says. The core knows from the model which inputs are expressions.
+
+        `given_rows` are those that the initial state decides.
+        """
         spec, sensor = self.spec, self.spec.sensor
         for name in ("P0", "W", "W_add", "G", "K", "gamma", "disturbance"):
             value = as_given(spec, name)
             if value is not None and not arrays.is_symbolic(value):
                 yield from self.settings(Input[name], value)
+        if spec.extra_backoff is not None:
+            extra = self.rows.amounts("extra_backoff", spec.extra_backoff, given_rows)
+            yield Setting(Input.extra_backoff, extra.ravel(), MATRIX)
         if spec.parameters:
             yield from self.settings(Input.Sigma, spec.parameters.covariance)
         if sensor:

@@ -1,13 +1,13 @@
 """Turns `tighten` into the core's rows, for given dimensions."""
 
-from collections.abc import Iterator, Mapping
-from typing import Literal, NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._errors import warn
 from .arrays import Array
-from .tighten import Factors, Positions, Tighten, by_key
+from .tighten import Amounts, Factors, Positions, Tighten, by_key
 
 KINDS = ("bu", "bx", "g", "h", "phi")
 # How far a side's bit is shifted to say "not on an equality, nor where it cannot be passed".
@@ -139,3 +139,46 @@ class Rows:
         if idle and self._everything and warns:
             warn(f"{name}[{min(idle)!r}] matches no constraint")
         return factors
+
+    def amounts(self, name: str, value: Amounts, given: Collection[int] = ()) -> Array:
+        """(2, rows): the extra backoff of each side.
+
+        The rows in `given` are decided by the initial state, so a backoff on them could only make
+        the problem infeasible. They get one only from a key that names their stage.
+        """
+        amounts, used = np.zeros((2, len(self.rows))), set[tuple[str, int]]()
+        keys: Any = value if isinstance(value, Mapping) else {}
+        for asked, side, places in self._asked:
+            stage, rows = places[0][0], [self._number[place] for place in places]
+            key = asked.split("_")[0] if self._everything and asked not in keys else asked
+            item = keys.get(key) if isinstance(value, Mapping) else value
+            if isinstance(item, Mapping):
+                item = item.get(stage) if key == asked else None
+            if item is None:
+                continue
+            if np.size(item) not in (1, len(rows)):
+                raise ValueError(
+                    f"{name}[{key!r}] must be one number or {len(rows)} at stage {stage}, "
+                    f"not {np.size(item)}"
+                )
+            amounts[side, rows] = item
+            if asked not in keys:
+                amounts[side, [row for row in rows if row in given]] = 0
+            used.add((key, stage))
+        for key, item in keys.items():
+            if isinstance(item, Mapping):
+                if idle := [stage for stage in item if (key, stage) not in used]:
+                    raise ValueError(
+                        f"{name}[{key!r}] has stage {idle[0]}, where that key tightens nothing"
+                    )
+            elif all(key != other for other, _ in used):
+                warn(f"{name}[{key!r}] matches no constraint")
+        return amounts
+
+    def keyed(self, values: Array) -> dict[str, dict[int, Array]]:
+        """The inverse of `amounts`: values of shape (2, rows), by key and stage."""
+        found: dict[str, dict[int, Array]] = {}
+        for key, side, places in self._asked:
+            rows = [self._number[place] for place in places]
+            found.setdefault(key, {})[places[0][0]] = values[side, rows]
+        return found

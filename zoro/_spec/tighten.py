@@ -1,4 +1,4 @@
-"""Checks `tighten`, `gamma` and `tau`, as far as that can be done without a solver."""
+"""Checks `tighten` and all that is given by its keys, as far as can be done without a solver."""
 
 import difflib
 from collections.abc import Collection, Mapping
@@ -23,6 +23,7 @@ _EVERYTHING: "Tighten" = {key: "all" for key in KEYS if key[1:] not in ("bx_0", 
 Positions: TypeAlias = Literal["all"] | tuple[int, ...]
 Tighten: TypeAlias = Mapping[str, Positions | Mapping[int, Positions]]
 Factors: TypeAlias = float | Mapping[str, float | arrays.Array]  # gamma or tau
+Amounts: TypeAlias = float | Mapping[str, float | arrays.Array | Mapping[int, float | arrays.Array]]
 
 
 def unknown(what: str, name: object, known: Collection[str]) -> ValueError:
@@ -86,17 +87,18 @@ def check_tighten(tighten: object, what: str = "tighten") -> Tighten | Literal["
     return MappingProxyType(checked)
 
 
+def _by_row(name: str, value: object) -> float | arrays.Array:
+    values = arrays.vector(name, value)
+    if np.any(values < 0):
+        raise ValueError(f"{name} must not be negative")
+    return values.item() if values.size == 1 else arrays.frozen(values)
+
+
 def factors(name: str, value: object) -> Factors:
     """One number, or by key one number or one per row. None is negative."""
     if not isinstance(value, Mapping):
         return arrays.amount(name, value)
-    checked: dict[str, float | arrays.Array] = {}
-    for key, item in value.items():
-        values = arrays.vector(f"{name}[{key!r}]", item)
-        if np.any(values < 0):
-            raise ValueError(f"{name}[{key!r}] must not be negative")
-        checked[key] = values.item() if values.size == 1 else arrays.frozen(values)
-    return MappingProxyType(checked)
+    return MappingProxyType({k: _by_row(f"{name}[{k!r}]", item) for k, item in value.items()})
 
 
 def check_factors(name: str, value: object, tighten: Tighten | Literal["all"]) -> Factors:
@@ -115,3 +117,26 @@ def check_factors(name: str, value: object, tighten: Tighten | Literal["all"]) -
     if missing and tighten != "all":
         raise ValueError(f"{name} has no value for {', '.join(missing)}")
     return checked
+
+
+def check_amounts(name: str, value: object, tighten: Tighten | Literal["all"]) -> Amounts:
+    """Like gamma; but a key may be left out, or map stages to its numbers."""
+    if not isinstance(value, Mapping):
+        return arrays.amount(name, value)
+    checked: dict[str, Any] = {}
+    for key, item in value.items():
+        if key not in (keys := by_key(tighten)):
+            raise unknown(f"Among the keys of tighten, {name}'s key", key, list(keys))
+        label, rows = f"{name}[{key!r}]", keys[key]
+        if isinstance(item, Mapping):
+            checked[key] = MappingProxyType(
+                {
+                    arrays.count(f"A stage of {label}", k, 0): _by_row(f"{label} at stage {k}", v)
+                    for k, v in item.items()
+                }
+            )
+        else:
+            checked[key] = _by_row(label, item)
+            if isinstance(rows, tuple) and (size := np.size(checked[key])) not in (1, len(rows)):
+                raise ValueError(f"{label} must be one number or {len(rows)}, not {size}")
+    return MappingProxyType(checked)

@@ -14,7 +14,7 @@ from .parameters import UncertainParameters
 from .readings import Sizes, scalar_hint
 from .riccati import Riccati
 from .sensor import Sensor, fitted_sensor
-from .tighten import Factors, check_factors, check_tighten
+from .tighten import Amounts, Factors, check_amounts, check_factors, check_tighten
 
 if TYPE_CHECKING:
     from casadi import MX, SX
@@ -43,6 +43,10 @@ class TubeSpec(Frozen):
         probability: How likely each side of each bound must be to hold at each stage, given like
             gamma. The checks judge by it, and a gamma given at run time does not move it. By
             default it is what `gamma_for` was asked, or else the Gaussian probability of gamma.
+        extra_backoff: Fixed amounts in the constraints' units, which are added to the backoffs. It
+            is given like gamma, but a key that is left out gets none, and a key may map stages to
+            its numbers. At stage 0, a constraint that no control enters gets one only from its
+            own key, such as "lh_0". `calibrate` finds these amounts.
         tighten: "all" is every inequality at every stage. Otherwise it maps acados's bound names
             (lbx ubx lbu ubu lg ug lh uh lphi uphi, with `_0` or `_e` for the first and last stage)
             to positions in that bound vector, to "all", or to a mapping from stages to either.
@@ -79,6 +83,7 @@ class TubeSpec(Frozen):
     K: arrays.Matrices | Riccati | None
     gamma: Factors
     probability: Factors
+    extra_backoff: Amounts | None
     tighten: Any  # "all", or a mapping
     W_add: arrays.Matrices | None
     parameters: UncertainParameters | None
@@ -96,6 +101,7 @@ class TubeSpec(Frozen):
         K: ArrayLike | Riccati | None = None,
         gamma: float | Mapping[str, ArrayLike] | None = None,
         probability: float | Mapping[str, ArrayLike] | None = None,
+        extra_backoff: float | Mapping[str, ArrayLike | Mapping[int, ArrayLike]] | None = None,
         tighten: Mapping[str, ArrayLike | Mapping[int, ArrayLike]] | Literal["all"] = "all",
         W_add: ArrayLike | None = None,
         parameters: UncertainParameters | None = None,
@@ -121,6 +127,9 @@ class TubeSpec(Frozen):
         if isinstance(K, Riccati):
             check_factors("tau", K.tau, rows)
         chance = Chance(gamma, probability, rows)
+        extra = (
+            None if extra_backoff is None else check_amounts("extra_backoff", extra_backoff, rows)
+        )
         self._remember(W=W, P0=P0, G=G, K=K, W_add=W_add)
         if P0 is not None and (first := arrays.numeric("P0", P0)).ndim > 2:
             P0 = first.squeeze()
@@ -133,6 +142,7 @@ class TubeSpec(Frozen):
             K=K if isinstance(K, Riccati | None) else arrays.matrices("K", K, symmetric=False),
             gamma=chance.gamma,
             probability=chance.probability,
+            extra_backoff=extra,
             _chance=chance,
             tighten=rows,
             W_add=None if W_add is None else arrays.matrices("W_add", W_add, symmetric=True),

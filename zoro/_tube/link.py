@@ -11,6 +11,7 @@ from .._errors import NumericalError, warn
 from .._model import (
     check_constraints,
     check_cost_weights,
+    given_rows,
     model_address,
     row_ranges,
     stage_models,
@@ -60,7 +61,7 @@ class TubeLink(core.TubeLink):
         self._sized: tuple[Any, list[int]] | None = None
         check_cost_weights(ocp, plan.spec.K)
         # Whatever is wrong with the spec is said before its model is compiled.
-        settings = list(plan.initial_settings())
+        settings = list(plan.initial_settings(given_rows(ocp, plan)))
         if plan.parameters or any(d.nz for d in dims):
             check_constraints(ocp, plan)
         self.ranges = row_ranges(ocp if reads_ranges else None, plan)

@@ -9,6 +9,8 @@ from .._spec import Plan, Row
 
 _SIGN = "the convention is u = u_nominal - K (x - x_nominal)"
 
+_LESS_EXTRA, _LESS_OWN = "a smaller extra_backoff", "smaller backoffs of your own"
+
 
 def _either(ways: list[str]) -> str:
     return " or ".join([", ".join(ways[:-1]), ways[-1]] if len(ways) > 1 else ways)
@@ -43,16 +45,18 @@ class Remedies(NamedTuple):
         """The ways to shrink each part that the backoffs have."""
         link, ways = self.link, []
         bounded, own = link.disturbance_kind(), link.input(Input.backoff, 0).any()
-        if link.input(Input.gamma, 0).any() and (link.deviations().any() or not (bounded or own)):
+        extra = link.input(Input.extra_backoff, 0).any()
+        others = bounded or own or extra
+        if link.input(Input.gamma, 0).any() and (link.deviations().any() or not others):
             ways.append("a smaller gamma")
         if bounded:
             ways.append("a smaller disturbance")
-        return ways + ["smaller backoffs of your own"] * bool(own)
+        return ways + [_LESS_EXTRA] * bool(extra) + [_LESS_OWN] * bool(own)
 
     def _narrower(self, row: Row | None) -> str:
         ways = self._less_uncertainty()
         # Riccati gains start at the second step, and no gain changes a backoff that was given.
-        grows = ways != ["smaller backoffs of your own"]
+        grows = not ways or not {_LESS_EXTRA, _LESS_OWN}.issuperset(ways)
         on_controls = row and row.kind == "bu"
         if grows and (
             not row or row.stage > 1 or (on_controls and has_gains(self.link, self.plan.N))

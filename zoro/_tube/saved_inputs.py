@@ -12,7 +12,7 @@ from .link import TubeLink
 
 # The name of a method of the link, and its arguments.
 Call: TypeAlias = tuple[Any, ...]
-_ONCE = (Input.P0, Input.Sigma, Input.weight_e, Input.gamma, Input.tau)
+_ONCE = (Input.P0, Input.Sigma, Input.weight_e, Input.gamma, Input.tau, Input.extra_backoff)
 
 
 def _setting(link: TubeLink, which: Input) -> Call:
@@ -52,6 +52,10 @@ def _no_disturbance(link: TubeLink) -> list[Call]:
     ]
 
 
+def _no_extra(link: TubeLink) -> list[Call]:
+    return [("set", Input.extra_backoff, np.zeros((2, len(link.plan.rows.rows))), MATRIX)]
+
+
 def _estimate(link: TubeLink) -> Call:
     return "use_estimate", link.estimate(), link.estimate_outlasts()
 
@@ -81,7 +85,7 @@ class SavedInputs:
     def _read(self) -> list[list[Call]]:
         """The calls of one group belong together."""
         link = self._link
-        plain = [Input.W, Input.W_add, Input.G, Input.Sigma, Input.gamma]
+        plain = [Input.W, Input.W_add, Input.G, Input.Sigma, Input.gamma, Input.extra_backoff]
         plain += [Input.sensor, Input.V] if link.plan.outputs else []
         own = "set_row_backoffs", link.input(Input.backoff, 0)
         groups = [*([_setting(link, i)] for i in plain), _gains(link), _disturbance(link), [own]]
@@ -95,8 +99,10 @@ class SavedInputs:
 
     def settings(self) -> list[Setting | Mode]:
         """For a new tube of the same plan. They leave out the user's backoffs and estimate."""
-        unused = [] if self._link.disturbance_kind() else _no_disturbance(self._link)
-        calls = (call for group in self._groups if not _same(group, unused) for call in group)
+        link = self._link
+        unused = [_no_extra(link), [] if link.disturbance_kind() else _no_disturbance(link)]
+        groups = (group for group in self._groups if not any(_same(group, u) for u in unused))
+        calls = (call for group in groups for call in group)
         return [
             Setting(c[1], c[2].ravel(), c[3]) if c[0] == "set" else Mode(c[0], c[1:])
             for c in calls
@@ -106,9 +112,11 @@ class SavedInputs:
 
 @contextlib.contextmanager
 def without_fixed_backoffs(link: TubeLink) -> Iterator[None]:
-    """Those that gamma does not scale: the user's own, and a disturbance's."""
+    """Those that gamma does not scale: the user's own, extra_backoff, and a disturbance's."""
     own, disturbed = link.input(Input.backoff, 0), link.disturbance_kind()
     saved, none = (_disturbance(link), _no_disturbance(link)) if disturbed else ([], [])
+    if link.input(Input.extra_backoff, 0).any():
+        saved, none = [*saved, _setting(link, Input.extra_backoff)], [*none, *_no_extra(link)]
     try:
         _change(link, [("set_row_backoffs", 0 * own), *none])
         yield

@@ -85,7 +85,8 @@ class Snapshot:
         fitted: The spec, fitted to the solver.
         ocp: The problem that the solver was built from, or None if that is not known.
         backoffs: Of the rows' lower sides, and of their upper sides.
-            Each is max(0, gamma deviation + shift towards that side) + worst + the user's own.
+            Each is max(0, gamma deviation + shift towards that side) + worst, and then the
+            spec's extra backoff and the user's own.
         gamma: Likewise.
         deviations: Each row's standard deviation.
         shift: Each row's mean less its planned value; zero at order 1.

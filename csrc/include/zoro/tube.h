@@ -5,7 +5,7 @@
  *
  * With all that a tube can have, a side's backoff is
  *
- *     max(0, gamma deviation + shift towards that side) + worst case + the caller's own
+ *     max(0, gamma deviation + shift towards that side) + worst case + extra + the caller's own
  *
  * where the shift is the mean's, at order 2, and the worst case is the bounded disturbance's.
  */
@@ -31,8 +31,9 @@ typedef enum {
     ZORO_SENSOR,   /* dy/dx of the measurement after each step */
     ZORO_V,        /* the covariance of its noise */
     ZORO_DISTURBANCE_G,
-    ZORO_DISTURBANCE, /* a box's half-widths, as a row; or an ellipsoid's shape */
-    ZORO_ANGLES,      /* a row, which is not zero for each output whose differences wrap */
+    ZORO_DISTURBANCE,   /* a box's half-widths, as a row; or an ellipsoid's shape */
+    ZORO_ANGLES,        /* a row, which is not zero for each output whose differences wrap */
+    ZORO_EXTRA_BACKOFF, /* the spec's fixed amounts, like gamma */
     ZORO_INPUTS
 } zoro_input;
 

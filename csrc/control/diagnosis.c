@@ -27,11 +27,9 @@ ZORO_API int zoro_stage_without_model(const zoro_link *link)
 static double change_at_state(const zoro_stage_bounds *bounds, int at, const double *x0)
 {
     const zoro_stage *s = bounds->link->stage + bounds->k;
-    const int boxes = bounds->dims.nbu + bounds->dims.nbx;
     double change = 0.0;
     for (int i = 0; i < s->nu + s->nx; i++) {
-        const double slope =
-            at < boxes ? ZORO_MODEL(bounds, idxb)[at] == i : BLASFEO_DMATEL(s->DCt, i, at - boxes);
+        const double slope = zoro_slope(bounds, s->DCt, at, i);
         if (slope != 0.0)
             change += i < s->nu ? NAN : slope * (x0[i - s->nu] - s->ux[i]);
     }

@@ -60,7 +60,7 @@ class Case:
 
     def __post_init__(self) -> None:
         spec = plants.spec(self.plant, self.kinds, self.sensor, self.stock.acados_ocp.model.x)
-        self.solver = zoro.ZoroSolver(self.stock, spec, on_failure="recover")
+        self.solver = zoro.ZoroSolver(self.stock, spec, on_failure="recover", shift=True)
         for k in range(plants.N + 1):
             self.solver.set(k, "p", np.array(self.plant.p))
         self.bounded = next((kind for kind in self.kinds if kind in BOUNDED), None)

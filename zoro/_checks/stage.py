@@ -40,8 +40,7 @@ class Stage:
         self.share = share
         self._snapshot, self._k, self._true = snapshot, k, true
         self._models, self._dims = models_of(snapshot), snapshot.fitted.dims[k]
-        parameters = snapshot.fitted.spec.parameters
-        self.redraws = bool(parameters and not parameters.constant and k < snapshot.fitted.N)
+        self.redraws = not snapshot.fitted.theta.constant.all() and k < snapshot.fitted.N
         self._continuous = true.continuous if true else snapshot.continuous
         nx, nu = self._dims.nx, self._dims.nu
         self._boxes = [(i - nu) % (nx + nu) for i in self.data.box_indices]

@@ -122,7 +122,7 @@ class _Judge:
             if evidence.met or not tally.lost:
                 advice.append(remedy(check, evidence, bool(snapshot.disturbance), order))
         spec = snapshot.fitted.spec
-        lasting = snapshot.disturbance or (spec.parameters and spec.parameters.constant)
+        lasting = snapshot.disturbance or snapshot.fitted.theta.constant.any()
         if spec.sensor and lasting and not snapshot.memory:
             advice.append(ABOUT_PLAIN_STATE)
         return (*advice, *needless_backoffs(horizon, tally.hits))

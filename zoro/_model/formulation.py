@@ -7,7 +7,7 @@ import numpy as np
 
 from .._acados import is_multiphase, models, stage_constraints
 from .._errors import UnsupportedError
-from .._spec import Plan
+from .._spec import Parameters, Plan, of_kind
 
 
 class StageModel:
@@ -111,29 +111,51 @@ def stage_models(ocp: Any, plan: Plan, purpose: str) -> list[StageModel]:
     return stages
 
 
+def _refuse_overlaps(stages: list[StageModel], plan: Plan) -> None:
+    """Among the spec's parameters of all kinds."""
+    groups = of_kind(plan.spec.parameters, Parameters)
+    for stage in dict.fromkeys(stages):
+        owners: dict[int, int] = {}
+        for n, group in enumerate(groups):
+            for item, found in zip(
+                group.which, stage.parameter_positions(group.which), strict=True
+            ):
+                for i in found:
+                    if i in owners:
+                        name = stage.p[i] if stage.p[i].is_symbolic() else item
+                        by = f": by parameters[{owners[i]}] and parameters[{n}]" * (owners[i] != n)
+                        raise ValueError(f"The parameter {name}, p[{i}], is named twice{by}")
+                    owners[i] = n
+
+
+def positions_of(
+    stages: list[StageModel], plan: Plan, groups: list[tuple[Parameters, int]], given: str
+) -> list[list[int | None]]:
+    """Per stage, where each entry of these groups lies in p; None in a phase without it.
+
+    Each group comes with the size of what was `given` for it, such as "the covariance".
+    """
+    flat: dict[StageModel, list[int | None]] = {stage: [] for stage in stages}
+    for group, count in groups:
+        which = group.which
+        found = {stage: stage.parameter_positions(which) for stage in flat}
+        sizes = [max(len(positions[i]) for positions in found.values()) for i in range(len(which))]
+        if 0 in sizes:
+            raise ValueError(f"The uncertain parameter {which[sizes.index(0)]} is not in model.p")
+        if sum(sizes) != count:
+            raise ValueError(f"{sum(sizes)} parameters are named, but {given} is of {count}")
+        for stage, entries in flat.items():
+            for positions, size in zip(found[stage], sizes, strict=True):
+                entries.extend(positions if len(positions) == size else [None] * size)
+    if groups:
+        _refuse_overlaps(stages, plan)
+    return [flat[stage] for stage in stages]
+
+
 def uncertain_positions(stages: list[StageModel], plan: Plan) -> list[list[int | None]]:
-    """Per stage, where each uncertain parameter lies in p; None in a phase without it."""
-    if not plan.spec.parameters:
-        return [[] for _ in stages]
-    which = plan.spec.parameters.which
-    found = {stage: stage.parameter_positions(which) for stage in set(stages)}
-    sizes = [max(len(positions[i]) for positions in found.values()) for i in range(len(which))]
-    if 0 in sizes:
-        raise ValueError(f"The uncertain parameter {which[sizes.index(0)]} is not in model.p")
-    if sum(sizes) != plan.parameters:
-        raise ValueError(
-            f"{sum(sizes)} parameters are named, but the covariance is of {plan.parameters}"
-        )
-
-    def flatten(stage: StageModel) -> list[int | None]:
-        flat: list[int | None] = []
-        for positions, size in zip(found[stage], sizes, strict=True):
-            flat += positions if len(positions) == size else [None] * size
-        if any(i is not None and flat.count(i) > 1 for i in flat):
-            raise ValueError("An uncertain parameter is named twice")
-        return flat
-
-    return [flatten(stage) for stage in stages]
+    """Those of `plan.theta`."""
+    groups = [(group, group.covariance.shape[-1]) for group in plan.theta.groups]
+    return positions_of(stages, plan, list(groups), "the covariance")
 
 
 def tightened_constraints(stages: list[StageModel], plan: Plan) -> list[Any]:

@@ -65,8 +65,8 @@ def _check_parameters(ocp: Any, plan: Plan, variances: Any) -> None:
 
 def check_constraints(ocp: Any, plan: Plan) -> None:
     _check_algebraic(ocp, plan)
-    if plan.spec.parameters:
-        _check_parameters(ocp, plan, np.diag(plan.spec.parameters.covariance))
+    if plan.parameters:
+        _check_parameters(ocp, plan, np.diag(plan.theta.covariance))
 
 
 def moved_by_parameters(ocp: Any, plan: Plan) -> set[int]:

@@ -7,7 +7,7 @@ from .chance import gamma_for, violation_rate
 from .density import Density
 from .description import as_spec
 from .disturbances import Box, Disturbance, Ellipsoid
-from .parameters import UncertainParameters
+from .parameters import Parameters, UncertainParameters, of_kind
 from .plan import Mode, Plan, Setting
 from .readings import covariance_of, reshaped
 from .riccati import Riccati
@@ -26,6 +26,7 @@ __all__ = [
     "Ellipsoid",
     "Guarded",
     "Mode",
+    "Parameters",
     "Plan",
     "Riccati",
     "Row",
@@ -41,6 +42,7 @@ __all__ = [
     "covariance_of",
     "gamma_for",
     "lost_write",
+    "of_kind",
     "reshaped",
     "unknown",
     "violation_rate",

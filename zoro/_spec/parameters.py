@@ -1,10 +1,10 @@
 """Model parameters that are not known exactly."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from . import arrays
 from .frozen import Frozen
@@ -12,8 +12,58 @@ from .frozen import Frozen
 if TYPE_CHECKING:
     from casadi import MX, SX
 
+Which: TypeAlias = "str | int | SX | MX | Iterable[str | int | SX | MX]"
 
-class UncertainParameters(Frozen):
+
+class Parameters(Frozen):
+    """The base of all that `TubeSpec.parameters` takes. Each names some entries of `model.p`."""
+
+    which: tuple[Any, ...]
+
+
+Kind = TypeVar("Kind", bound=Parameters)
+
+
+def check_which(which: Any) -> tuple[Any, ...]:
+    """Names, symbols and positions, one by one."""
+    if hasattr(which, "toarray") or isinstance(which, np.ndarray):
+        which = np.asarray(which).ravel().tolist()
+    several = not isinstance(which, str) and not arrays.is_symbolic(which)
+    several = isinstance(which, list | tuple) or (several and hasattr(which, "__iter__"))
+    items = tuple(
+        item
+        if isinstance(item, str) or arrays.is_symbolic(item)
+        else arrays.count("A parameter's position", item, 0)
+        for item in (which if several else [which])
+    )
+    if not items:
+        raise ValueError("which must name at least one parameter")
+    return items
+
+
+def check_parameters(parameters: object) -> Parameters | tuple[Parameters, ...] | None:
+    """A spec's argument. One stays as it is, and a list becomes a tuple."""
+    if isinstance(parameters, Parameters | None):
+        return parameters
+    listed = isinstance(parameters, list | tuple)
+    items: Any = parameters if listed else [parameters]
+    for i, item in enumerate(items):
+        if not isinstance(item, Parameters):
+            kinds = " or ".join(kind.__name__ for kind in Parameters.__subclasses__())
+            name, more = (
+                (f"parameters[{i}]", "") if listed else ("parameters", " or a list of them")
+            )
+            raise TypeError(f"{name} must be {kinds}{more}, not {type(item).__name__}")
+    return tuple(items) or None
+
+
+def of_kind(parameters: Parameters | tuple[Parameters, ...] | None, kind: type[Kind]) -> list[Kind]:
+    """Those of a spec's `parameters` that are of this kind, in their order."""
+    items = parameters if isinstance(parameters, tuple) else [parameters]
+    return [item for item in items if isinstance(item, kind)]
+
+
+class UncertainParameters(Parameters):
     """Entries of `model.p` that scatter around the values set in the solver.
 
     With S the sensitivity of one step to them, a fresh draw at each step adds S Sigma S' to P. One
@@ -34,30 +84,11 @@ class UncertainParameters(Frozen):
 
     __module__ = "zoro"
 
-    which: tuple[Any, ...]
     covariance: arrays.Array
     constant: bool
 
-    def __init__(
-        self,
-        which: "str | int | SX | MX | Iterable[str | int | SX | MX]",
-        covariance: ArrayLike,
-        *,
-        constant: bool = False,
-    ) -> None:
-        if hasattr(which, "toarray") or isinstance(which, np.ndarray):
-            which = np.asarray(which).ravel().tolist()
-        several = not isinstance(which, str) and not arrays.is_symbolic(which)
-        several = isinstance(which, list | tuple) or (several and hasattr(which, "__iter__"))
-        listed: Any = which if several else [which]
-        items: tuple[Any, ...] = tuple(
-            item
-            if isinstance(item, str) or arrays.is_symbolic(item)
-            else arrays.count("A parameter's position", item, 0)
-            for item in listed
-        )
-        if not items:
-            raise ValueError("which must name at least one parameter")
+    def __init__(self, which: Which, covariance: ArrayLike, *, constant: bool = False) -> None:
+        items = check_which(which)
         if arrays.is_zero(given := arrays.numeric("covariance", covariance)):
             given = np.zeros(sum(item.numel() if arrays.is_symbolic(item) else 1 for item in items))
         elif given.ndim > 2:
@@ -67,3 +98,24 @@ class UncertainParameters(Frozen):
             covariance=arrays.frozen(arrays.covariance("covariance", given)),
             constant=arrays.flag("constant", constant),
         )
+
+
+class Theta:
+    """The entries of all of a spec's `UncertainParameters`, one group after the other.
+
+    Attributes:
+        groups: The `UncertainParameters`.
+        constant: For each entry, whether it keeps its value over the horizon.
+        covariance: Sigma of all entries. The groups are independent.
+    """
+
+    def __init__(self, groups: list[UncertainParameters]) -> None:
+        self.groups = groups
+        sizes = [len(group.covariance) for group in groups]
+        flags = np.array([group.constant for group in groups], dtype=bool)
+        self.constant: NDArray[np.bool_] = np.repeat(flags, sizes)
+        if flags.any() and not flags.all():
+            raise ValueError("parameters must be all constant, or all drawn anew")
+        self.covariance = np.zeros((sum(sizes), sum(sizes)))
+        for group, size, end in zip(groups, sizes, np.cumsum(sizes), strict=True):
+            self.covariance[..., end - size : end, end - size : end] = group.covariance

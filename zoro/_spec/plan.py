@@ -12,6 +12,7 @@ from .arrays import Array, Shape, shape_of
 from .density import Density
 from .disturbances import Box, Disturbance, check_disturbance, fitted_disturbance
 from .frozen import as_given, given_shape, matrices_of, refitted
+from .parameters import Theta, UncertainParameters, of_kind
 from .riccati import Riccati, fitted_riccati, stage_weights
 from .rows import Dims, Rows
 from .shapes import Expected, Shapes, per_stage
@@ -44,6 +45,7 @@ class Plan:
         risks: (2, rows): 1 - probability, of each lower and upper side.
         risk_stated: (2, rows): whether the user named that probability, as such or to `gamma_for`.
         expressions: The inputs that the model gives.
+        theta: The uncertain parameters.
         parameters, outputs: How many parameters are uncertain, and how many the sensor measures.
     """
 
@@ -61,7 +63,8 @@ class Plan:
         both = name == "probability" and chance.given["gamma"] is not None
         self.risks = self.rows.factors(name, chance.risk, warns=both)  # gamma has its own warning
         self.risk_stated = self.rows.factors(name, chance.stated, warns=False) > 0
-        self.parameters = len(spec.parameters.covariance) if spec.parameters else 0
+        self.theta = Theta(of_kind(spec.parameters, UncertainParameters))
+        self.parameters = len(self.theta.constant)
         self.outputs = min(arrays.sizes(spec.sensor.V, 0)) if spec.sensor else 0
         self.continuous = isinstance(spec.W, Density)
         self.W, self.G = noise_of(spec)
@@ -218,8 +221,8 @@ class Plan:
         if spec.extra_backoff is not None:
             extra = self.rows.amounts("extra_backoff", spec.extra_backoff, given_rows)
             yield Setting(Input.extra_backoff, extra.ravel(), MATRIX)
-        if spec.parameters:
-            yield from self.settings(Input.Sigma, spec.parameters.covariance)
+        if self.parameters:
+            yield from self.settings(Input.Sigma, self.theta.covariance)
         if sensor:
             yield self._setting(Input.sensor, sensor.y, given_shape(sensor, "y"))
             yield self._setting(Input.V, sensor.V, given_shape(sensor, "V"))
@@ -241,7 +244,7 @@ class Plan:
         spec = self.spec
         return {
             "parameters": self.parameters,
-            "constant_parameters": int(bool(spec.parameters and spec.parameters.constant)),
+            "constant_parameters": int(self.theta.constant.any()),
             "meet": int(spec.on_crossing == "meet"),
             "outputs": self.outputs,
             "order": spec.order,

@@ -1,6 +1,6 @@
 """What is uncertain, and which constraints make room for it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
@@ -10,7 +10,7 @@ from .chance import Chance
 from .density import Density
 from .disturbances import Box, Disturbance, Ellipsoid, check_disturbance
 from .frozen import Frozen, Matrix, can_agree, given_shape, matrices_of, refitted
-from .parameters import UncertainParameters
+from .parameters import Parameters, check_parameters
 from .readings import Sizes, scalar_hint
 from .riccati import Riccati
 from .sensor import Sensor, fitted_sensor
@@ -55,7 +55,8 @@ class TubeSpec(Frozen):
             The initial state is never tightened.
         W_add: Added to W at each stage: (N, nw) diagonals or (N, nw, nw). Added to a `Density`,
             it is a density too.
-        parameters: `UncertainParameters` of the model.
+        parameters: `UncertainParameters` of the model, or a list of them. No entry of `model.p` may
+            be named twice.
         on_crossing: "raise", or "meet" to let hard bounds that would cross meet in the middle.
         disturbance: A `Box` or an `Ellipsoid` that holds a disturbance at every step, beside the
             random noise. Each backoff gains its worst case, which gamma does not scale.
@@ -86,7 +87,7 @@ class TubeSpec(Frozen):
     extra_backoff: Amounts | None
     tighten: Any  # "all", or a mapping
     W_add: arrays.Matrices | None
-    parameters: UncertainParameters | None
+    parameters: Any  # one, a tuple or None
     on_crossing: str
     disturbance: Disturbance | None
     sensor: Sensor | None
@@ -104,7 +105,7 @@ class TubeSpec(Frozen):
         extra_backoff: float | Mapping[str, ArrayLike | Mapping[int, ArrayLike]] | None = None,
         tighten: Mapping[str, ArrayLike | Mapping[int, ArrayLike]] | Literal["all"] = "all",
         W_add: ArrayLike | None = None,
-        parameters: UncertainParameters | None = None,
+        parameters: Parameters | Sequence[Parameters] | None = None,
         on_crossing: Literal["raise", "meet"] = "raise",
         disturbance: Box | Ellipsoid | None = None,
         sensor: Sensor | None = None,
@@ -112,9 +113,6 @@ class TubeSpec(Frozen):
     ) -> None:
         if on_crossing not in ("raise", "meet"):
             raise ValueError(f"on_crossing must be 'raise' or 'meet', not {on_crossing!r}")
-        if not isinstance(parameters, UncertainParameters | None):
-            kind = type(parameters).__name__
-            raise TypeError(f"parameters must be UncertainParameters, not {kind}")
         if not isinstance(sensor, Sensor | None):
             raise TypeError(f"sensor must be a zoro.Sensor, not {type(sensor).__name__}")
         if (order := arrays.count("order", order, 1)) > 2:
@@ -146,7 +144,7 @@ class TubeSpec(Frozen):
             _chance=chance,
             tighten=rows,
             W_add=None if W_add is None else arrays.matrices("W_add", W_add, symmetric=True),
-            parameters=parameters,
+            parameters=check_parameters(parameters),
             on_crossing=on_crossing,
             disturbance=None if disturbance is None else check_disturbance(disturbance),
             sensor=sensor,

@@ -30,8 +30,8 @@ FORGETFUL_P0 = (
 
 
 def _constants(plan: Plan) -> tuple[int, str] | None:
-    parameters = plan.spec.parameters
-    return (plan.parameters, str(parameters.which)) if parameters and parameters.constant else None
+    constant = [group.which for group in plan.theta.groups if group.constant]
+    return (plan.parameters, str(sum(constant, ()))) if constant else None
 
 
 class TubeLink(core.TubeLink):

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from .._native import Input
-from .._spec import Array, Plan
+from .._spec import Array, Plan, violation_rate
 from .link import TubeLink
 from .registry import entry_of
 from .tube import link_of
@@ -118,6 +120,16 @@ class Snapshot:
     met: list[int]
     ranges: Array
     memory: Memory | None = None
+
+    @property
+    def risks(self) -> Array:
+        """(2, rows): 1 - the probability that the checks ask of each lower and upper side.
+
+        One that the user has named stays. Where there is none, the present gamma is all they said.
+        """
+        own = [[violation_rate(gamma, "normal") for gamma in side] for side in self.gamma]
+        risks = np.where(self.fitted.risk_stated, self.fitted.risks, own)
+        return np.maximum(risks, np.finfo(float).tiny)  # a rate of 0 is for a bounded disturbance
 
 
 def _step(link: TubeLink, k: int) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from .._errors import UnsupportedError
 from .._native import BOX, CONTINUOUS, ELLIPSOID, FROM_MODEL, MATRIX, STAGEWISE, Input
 from . import arrays
 from .arrays import Array, Shape, shape_of
+from .chance import Chance
 from .density import Density
 from .disturbances import Box, Disturbance, check_disturbance, fitted_disturbance
 from .frozen import as_given, given_shape, matrices_of, refitted
@@ -93,6 +94,10 @@ class Plan:
             return spec
         disturbance = fitted_disturbance(spec.disturbance, self._sizes)
         return spec if disturbance is spec.disturbance else spec.replace(disturbance=disturbance)
+
+    def risks_of(self, probability: object) -> Array:
+        """`risks` for another probability, which is given like the spec's."""
+        return self.rows.factors("probability", Chance(1.0, probability, self.spec.tighten).risk)
 
     def per_stage(self, name: str, value: Any) -> list[Any]:
         return per_stage(name, value, self.N)

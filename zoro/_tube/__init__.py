@@ -1,6 +1,6 @@
 """A tube on an acados solver: attaching it, feeding it, and reading it."""
 
-from .automatic import attach
+from .automatic import attach, automatic_correction
 from .correction import check_correction, make_correction
 from .faults import error_for
 from .link import FORGETFUL_P0, TubeLink
@@ -23,6 +23,7 @@ __all__ = [
     "TubeLink",
     "address_of",
     "attach",
+    "automatic_correction",
     "check_correction",
     "entry_of",
     "error_for",

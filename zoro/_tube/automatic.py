@@ -20,6 +20,11 @@ def _automate(correction: str | None, entry: SolverEntry) -> None:
     entry.require_tube().automate(make_correction(entry, correction))
 
 
+def automatic_correction(entry: SolverEntry) -> str | None:
+    """The `correction` that `attach` was given."""
+    return entry.automate.args[0] if isinstance(entry.automate, functools.partial) else None
+
+
 def _attach_to_batch(batch: Any, spec: Any, options: dict[str, Any]) -> tuple[Tube, ...]:
     def refuse_to_grow(size: int) -> None:
         if size > len(batch.ocp_solvers):

@@ -131,17 +131,34 @@ class SolverEntry(core.SolverEntry):
             check_model(self.require_tube(), self.ocp)
             self._checked_ocp = self.ocp
 
-    @contextlib.contextmanager
-    def provisionally(self) -> Iterator[None]:
-        """If the block fails, the present tube comes back."""
+    def _saved_tube(self) -> Callable[[], None]:
         before, automate = (self.link, self.tube, self.source), self.automate
-        try:
-            yield
-        except BaseException:
+
+        def restore() -> None:
             self.automate = automate
             if self.link is not before[0] and not self.ended:
                 self._swap(*before)
+
+        return restore
+
+    @contextlib.contextmanager
+    def provisionally(self) -> Iterator[None]:
+        """If the block fails, the present tube comes back."""
+        restore = self._saved_tube()
+        try:
+            yield
+        except BaseException:
+            restore()
             raise
+
+    @contextlib.contextmanager
+    def lending(self) -> Iterator[None]:
+        """However the block ends, the present tube comes back. Those in it are not automatic."""
+        restore, self.automate = self._saved_tube(), None
+        try:
+            yield
+        finally:
+            restore()
 
 
 def _retire(old: SolverEntry, present: SolverEntry) -> None:

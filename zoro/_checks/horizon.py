@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import NotLinearizedError
 from .._spec import Array
 from .._tube import Snapshot
-from .bounds import Bound, limits, tolerance_for
+from .bounds import Bound, limits
 from .kalman import filter_along
 from .model import models_of
 from .noise import strongest_pushes
@@ -143,19 +143,3 @@ class Horizon:
                 for b in self.bounds
             ]
         )
-
-    def tolerances(self, reach: Array) -> Array:
-        """For each of `bounds`, which the disturbance can move by `reach`."""
-        deviations = [self.deviations(k, self.gradients(k)) for k in range(self.N + 1)]
-        spreads = reach + np.array([deviations[b.stage][b.at] for b in self.bounds])
-        nominal = np.array([self.snapshot.stages[b.stage].nominal[:, b.at] for b in self.bounds])
-        # The first and the last stage, and each phase, may have other constraints by one name.
-        groups: dict[object, list[int]] = {}
-        for i, b in enumerate(self.bounds):
-            groups.setdefault((self.models[b.stage], b.name), []).append(i)
-        tolerances = np.zeros(len(self.bounds))
-        for group in groups.values():
-            side, spread = self.bounds[group[0]].side, float(spreads[group].max())
-            own, opposite = nominal[group, side], nominal[group, 1 - side]
-            tolerances[group] = tolerance_for(own, opposite, self.margins[group] + spread, spread)
-        return tolerances

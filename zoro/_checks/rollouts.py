@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,14 @@ BLOCK = 2500
 # Gives each sample's disturbance at a step, in the unit cube or ball; and at step -1, the error
 # that earlier ones have left in the first state.
 Pushes: TypeAlias = Callable[[int], Array]
+_T = TypeVar("_T")
+
+
+class Gust(NamedTuple):
+    """The disturbance of some rollouts, random if `pushes` is None; and the stage they end at."""
+
+    pushes: Pushes | None = None
+    last: int | None = None
 
 
 @dataclass
@@ -34,8 +42,6 @@ class Tally:
         hits: For each bound, how many rollouts broke it.
         joint: How many broke any tightened bound.
         lost: How many the model could not follow.
-        margins: (3, bounds): the count, the sum and the sum of squares of each tightened bound's
-            margins, over the blocks that broke it.
     """
 
     samples: int
@@ -44,32 +50,33 @@ class Tally:
     lost: int
     first: list[Array]
     second: list[Array]
-    margins: Array
 
     def add(self, other: "Tally") -> None:
         self.samples += other.samples
         self.hits += other.hits
         self.joint += other.joint
         self.lost += other.lost
-        self.margins += other.margins
         for own, more in zip(self.first + self.second, other.first + other.second, strict=True):
             own += more
 
 
 class Rollouts:
-    """`W`, `P0` and `Sigma` are the true ones. `tolerance` is None for each bound's own."""
+    """`W`, `P0` and `Sigma` are the true ones, or None for the tube's.
+
+    A margin is the distance to one of the horizon's nominal bounds, and negative beyond it.
+    """
 
     def __init__(
         self,
         horizon: Horizon,
-        noise: Noise,
-        W: TrueNoise | None,
-        P0: Array,
-        Sigma: Array,
-        tolerance: float | None,
+        noise: Noise = "gaussian",
+        W: TrueNoise | None = None,
+        P0: Array | None = None,
+        Sigma: Array | None = None,
     ) -> None:
         snapshot, bounds, N = horizon.snapshot, horizon.bounds, horizon.N
-        self._horizon, self._noise, self._roots = horizon, noise, (root(P0), root(Sigma))
+        P0, Sigma = snapshot.P0 if P0 is None else P0, snapshot.Sigma if Sigma is None else Sigma
+        self.horizon, self.noise, self._roots = horizon, noise, (root(P0), root(Sigma))
         self._stages = horizon.stages
         if W is not None:
             self._stages = [Stage(snapshot, k, W) for k in range(N + 1)]
@@ -77,21 +84,20 @@ class Rollouts:
         for k, stage in enumerate(self._stages[:-1]):
             self._sizes += [len(Sigma)] * (k == 0 or stage.redraws) + [stage.noise_size]
             self._sizes += [snapshot.fitted.outputs] if horizon.gains else []
+        spreads = [P0, Sigma, *(stage.P for stage in snapshot.stages), *(W.W if W else ())]
+        self.is_random = any(map(np.any, spreads))
 
         first = np.searchsorted([bound.stage for bound in bounds], range(N + 2))
         self._spans = [slice(*pair) for pair in itertools.pairwise(first)]
         self._at = np.array([bound.at for bound in bounds], dtype=int)
         self._inward = np.array([float(bound.inward) for bound in bounds])
         self._nominal = np.array([snapshot.stages[b.stage].nominal[b.side, b.at] for b in bounds])
-        self._tightened = np.array([bound.row is not None for bound in bounds], dtype=bool)
 
-        self.worst_margins, reach = self._try_worst_sequences()
-        own = tolerance is None
-        self.tolerances = horizon.tolerances(reach) if own else np.full(len(bounds), tolerance)
-
-    def _roll(self, units: Iterator[Array], pushes: Pushes | None) -> Iterator[tuple[Array, Array]]:
-        """At each stage, the states' offsets from the plan and the constraints' values."""
-        horizon, start = self._horizon, self._stages[0].data.x[:, None]
+    def _roll(
+        self, units: Iterator[Array], gust: Gust, visit: Callable[[int, Plant], None] | None = None
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """At each stage: its bounds, the states' offsets from the plan, and the constraints."""
+        horizon, start, pushes = self.horizon, self._stages[0].data.x[:, None], gust.pushes
         x, theta = start + self._roots[0] @ next(units), None
         if pushes:
             x += pushes(-1)
@@ -100,47 +106,22 @@ class Rollouts:
             x += memory.Pi @ theta
         plant = Plant(x, np.repeat(start, x.shape[1], axis=1) if horizon.gains else None, theta)
         for k, stage in enumerate(self._stages):
+            if visit:
+                visit(k, plant)
             data, offset = stage.data, plant.x - stage.data.x[:, None]
             seen = offset if plant.estimate is None else plant.estimate - data.x[:, None]
             u = offset[:0] if k == horizon.N else data.u[:, None] - data.K @ seen
-            yield offset, stage.values(plant.apply(stage, u, lambda: self._roots[1] @ next(units)))
-            if k < horizon.N:
-                plant.advance(stage, next(units), stage.extent @ pushes(k) if pushes else None)
-                if horizon.gains:
-                    plant.observe(stage, horizon.gains[k], next(units))
+            point = plant.apply(stage, u, lambda: self._roots[1] @ next(units))
+            yield self._spans[k], offset, stage.values(point)
+            if k in (horizon.N, gust.last):
+                return
+            plant.advance(stage, next(units), stage.extent @ pushes(k) if pushes else None)
+            if horizon.gains:
+                plant.observe(stage, horizon.gains[k], next(units))
 
-    def _least_margins(self, span: slice, values: Array) -> Array:
-        at, inward = self._at[span], self._inward[span]
-        nearest = np.where(inward > 0, values.min(axis=1)[at], values.max(axis=1)[at])
-        return inward * (nearest - self._nominal[span])
-
-    def _try_worst_sequences(self) -> tuple[Array | None, Array]:
-        """Each bound's least margin under all bounds' worst sequences, and its linear reach."""
-        bounds = self._horizon.bounds
-        least, reach = np.full(len(bounds), np.inf), np.zeros(len(bounds))
-        if not self._horizon.snapshot.disturbance:
-            return None, reach
-        for first in range(0, len(bounds), 500):
-            some = bounds[first : first + 500]
-            reach[first : first + 500], sequences = self._horizon.worst_for(some)
-            quiet = (np.zeros((size, len(some))) for size in self._sizes)
-            rolled = self._roll(quiet, sequences.__getitem__)
-            for span, (_, values) in zip(self._spans, rolled, strict=True):
-                least[span] = np.minimum(least[span], self._least_margins(span, values))
-        return least, reach
-
-    def _random_first_errors(self, rng: np.random.Generator, count: int) -> Array:
-        """Extreme ones, in directions that are random whatever the states' units are."""
-        memory, nx = self._horizon.snapshot.memory, len(self._stages[0].data.x)
-        if not memory or not len(memory.shapes):
-            return np.zeros((nx, 1))
-        sizes = np.sqrt(np.einsum("kii->i", memory.shapes))
-        directions = rng.standard_normal((nx, count)) / np.where(sizes, sizes, np.inf)[:, None]
-        return self._horizon.furthest_error(directions)
-
-    def _random_pushes(self, rng: np.random.Generator, count: int) -> Pushes | None:
-        """Every other rollout keeps its first disturbance, as in a steady wind."""
-        if not (kind := self._horizon.snapshot.disturbance):
+    def random_pushes(self, rng: np.random.Generator, count: int) -> Pushes | None:
+        """Extreme ones. Every other rollout keeps its first, as in a steady wind."""
+        if not (kind := self.horizon.snapshot.disturbance):
             return None
         steady: dict[int, Array] = {}
 
@@ -153,49 +134,93 @@ class Rollouts:
 
         return pushes
 
-    def block(self, seed: int, number: int, count: int, pushes: Pushes | None) -> Tally:
-        """One block of rollouts, under these disturbances or else under random ones."""
+    def _random_first_errors(self, rng: np.random.Generator, count: int) -> Array:
+        """Extreme ones, in directions that are random whatever the states' units are."""
+        memory, nx = self.horizon.snapshot.memory, len(self._stages[0].data.x)
+        if not memory or not len(memory.shapes):
+            return np.zeros((nx, count))
+        sizes = np.sqrt(np.einsum("kii->i", memory.shapes))
+        directions = rng.standard_normal((nx, count)) / np.where(sizes, sizes, np.inf)[:, None]
+        return self.horizon.furthest_error(directions)
+
+    def _noisy(
+        self, seed: int, number: int, count: int, gust: Gust
+    ) -> Iterator[tuple[slice, Array, Array]]:
         streams = np.random.SeedSequence(seed, spawn_key=(number,)).spawn(2)
         rng, other = (np.random.Generator(np.random.SFC64(stream)) for stream in streams)
-        units = unit_noise(rng, self._noise, count, self._sizes)
-        bounds, safe = len(self._at), np.ones(count, dtype=bool)
-        tally = Tally(count, np.zeros(bounds, dtype=int), 0, 0, [], [], np.zeros((3, bounds)))
-        ones = np.ones(count)
+        units = unit_noise(rng, self.noise, count, self._sizes)
+        return self._roll(units, Gust(gust.pushes or self.random_pushes(other, count), gust.last))
+
+    def _margins(
+        self, rolled: Iterator[tuple[slice, Array, Array]], count: int, of: Any = None
+    ) -> Array:
+        margins = np.full(count if of is not None else (len(self._at), count), np.inf)
         with np.errstate(all="ignore"):
-            rolled = self._roll(units, pushes or self._random_pushes(other, count))
-            for span, (offset, values) in zip(self._spans, rolled, strict=True):
-                clear = self._least_margins(span, values) >= -self.tolerances[span]
-                for i in span.start + np.flatnonzero(~clear):
-                    row, inward = values[self._at[i]], self._inward[i]
-                    limit = self._nominal[i] - inward * self.tolerances[i]
-                    kept = row >= limit if inward > 0 else row <= limit
+            for span, _, values in rolled:
+                if of is None:
+                    beyond = values[self._at[span]] - self._nominal[span, None]
+                    margins[span] = self._inward[span, None] * beyond
+                else:
+                    i = of[here := np.flatnonzero((span.start <= of) & (of < span.stop))]
+                    margins[here] = self._inward[i] * (values[self._at[i], here] - self._nominal[i])
+        margins[np.isnan(margins)] = -np.inf
+        return margins
+
+    def margins(self, seed: int, number: int, count: int, gust: Gust, of: Any = None) -> Array:
+        """(bounds, count) for one block; or (count,) if `of` picks a bound for each rollout.
+
+        They are -inf once a rollout is lost, and inf after its last stage.
+        """
+        return self._margins(self._noisy(seed, number, count, gust), count, of)
+
+    def quiet_margins(
+        self,
+        count: int,
+        gust: Gust,
+        of: Any = None,
+        visit: Callable[[int, Plant], None] | None = None,
+    ) -> Array:
+        """`margins` with nothing random. `visit` may move the plant as it reaches each stage."""
+        units = (np.zeros((size, count)) for size in self._sizes)
+        return self._margins(self._roll(units, gust, visit), count, of)
+
+    def tally(self, seed: int, number: int, count: int, gust: Gust, tolerances: Array) -> Tally:
+        """The sums over one block, in which a margin below -tolerance counts as broken."""
+        bounds, safe, ones = self.horizon.bounds, np.ones(count, dtype=bool), np.ones(count)
+        tally = Tally(count, np.zeros(len(bounds), dtype=int), 0, 0, [], [])
+        limits = self._nominal - self._inward * tolerances
+        with np.errstate(all="ignore"):
+            for span, offset, values in self._noisy(seed, number, count, gust):
+                at, inward = self._at[span], self._inward[span]
+                nearest = np.where(inward > 0, values.min(axis=1)[at], values.max(axis=1)[at])
+                for i in span.start + np.flatnonzero(~(inward * (nearest - limits[span]) >= 0)):
+                    row = values[self._at[i]]
+                    kept = row >= limits[i] if self._inward[i] > 0 else row <= limits[i]
                     tally.hits[i] = count - np.count_nonzero(kept)
-                    if self._tightened[i]:
+                    if bounds[i].row is not None:
                         safe &= kept
-                        margin = inward * (row - self._nominal[i])
-                        tally.margins[:, i] = count, margin @ ones, margin @ margin
-                tally.first.append(offset @ ones)
-                tally.second.append(offset @ offset.T)
+                if gust.pushes is None:
+                    tally.first.append(offset @ ones)
+                    tally.second.append(offset @ offset.T)
         tally.joint, tally.lost = count - int(safe.sum()), int(np.isnan(offset[0]).sum())
         return tally
 
-    def blocks(
-        self, seed: int, start: int, stop: int, pushes: Pushes | None, threads: int
-    ) -> Iterator[Tally]:
-        """The rollouts from `start`, a multiple of the block's size, to `stop`, in order."""
 
-        def run(first: int) -> Tally:
-            return self.block(seed, first // BLOCK, min(BLOCK, stop - first), pushes)
+def in_blocks(run: Callable[[int, int], _T], start: int, stop: int, threads: int) -> Iterator[_T]:
+    """`run(number, count)` for the rollouts from `start`, a multiple of BLOCK, to `stop`."""
 
-        firsts = range(start, stop, BLOCK)
-        if threads == 1 or len(firsts) == 1:
-            return map(run, firsts)
-        self.block(seed, 1, 1, pushes)  # prepares the model here: CasADi's symbols are not safe
-        return _in_threads(run, firsts, threads)
+    def block(first: int) -> _T:
+        return run(first // BLOCK, min(BLOCK, stop - first))
+
+    firsts = range(start, stop, BLOCK)
+    if threads == 1 or len(firsts) == 1:
+        return map(block, firsts)
+    run(0, 2)  # prepares the model here: CasADi's symbols are not safe
+    return _in_threads(block, firsts, threads)
 
 
-def _in_threads(run: Callable[[int], Tally], items: Iterable[int], threads: int) -> Iterator[Tally]:
-    pool, pending = ThreadPoolExecutor(threads), deque[Future[Tally]]()
+def _in_threads(run: Callable[[int], _T], items: Iterable[int], threads: int) -> Iterator[_T]:
+    pool, pending = ThreadPoolExecutor(threads), deque[Future[_T]]()
     try:
         for item in items:
             pending.append(pool.submit(run, item))

@@ -11,6 +11,17 @@ import numpy as np
 from .._native import Record, Storable
 from .intervals import trials_to_show
 
+MOST_SAMPLES = 2_560_000  # where samples="auto" gives up by default
+# No tube holds over fewer rollouts, whatever the intervals say; the second is for a rate of 0.
+_FEWEST, _FEWEST_FOR_NEVER = 100, 1000
+
+# It is stored as advice, so that a release that lacks the headline still opens and prints it.
+ABOUT_PLAIN_STATE = (
+    "This plan starts from a plain x0, which forgets the error that the estimate has in a running "
+    "loop. There the bounds can break at every step. Solve from an Estimate: make one with "
+    "solver.estimate(x, P), and carry it on with its predict and correct."
+)
+
 
 def percent(rate: float) -> str:
     return np.format_float_positional(100 * rate, 3, fractional=False, trim="-") + "%"
@@ -24,15 +35,15 @@ class ConstraintCheck(Record):
         stage: The stage.
         field: The name of the bound vector, such as "ubx".
         position: The constraint's position in that vector.
-        rate: The share of rollouts that broke the nominal bound.
+        rate: The share of rollouts that broke the nominal bound. With a `disturbance`, it is the
+            highest share under any of the sequences that were tried.
         interval: The confidence interval of the true rate.
         promised: The highest rate that the applied backoff allows for, under this kind of noise.
             It is 1 for a bound that is not tightened.
-        asked: The rate that the spec's gamma asks for. It is lower than `promised` where bounds
-            met, and 0 where all that is uncertain is bounded.
-        worst_margin: The distance to the nominal bound that is left under this bound's worst
-            sequence of the spec's `disturbance`, with no random noise. It is negative if that
-            sequence breaks the bound, and None if the spec has no disturbance.
+        asked: The rate that the verdict goes by, 1 - probability. It is 0 if nothing is random.
+        worst_margin: The distance to the nominal bound that is left under the worst sequence of
+            the `disturbance` that the search found, with no random noise. It is negative if that
+            sequence breaks the bound, and None if there is no disturbance.
         broken_by_worst: Whether that sequence breaks the bound by more than the tolerance.
     """
 
@@ -167,21 +178,32 @@ class Validation(Storable):
 
     @property
     def verdict(self) -> Literal["holds", "fails", "inconclusive"]:
-        """Whether the tube delivers what the spec asked for.
+        """Whether this plan keeps the probability that was asked for.
 
         It "fails" if some bound's rate is significantly above what was asked for, or if a bound's
         worst disturbance breaks it. It "holds" if every rate is shown to be under `margin` times
-        what was asked for, or if the noise is bounded and no rollout broke a bound. Otherwise, and
-        if no bound is tightened, it is "inconclusive".
+        what was asked for. Where that is 0, none of at least 1,000 rollouts may break the bound.
+        Otherwise, and if no bound is tightened, it is "inconclusive". Read `first_step_only` too.
         """
         if any(check.fails for check in self.constraints):
             return "fails"
         return "holds" if self.constraints and not self._undecided() else "inconclusive"
 
     def _undecided(self) -> list[ConstraintCheck]:
-        if self.bounded and not any(check.rate for check in self.constraints):
-            return []
-        return [c for c in self.constraints if 0 < self.margin * c.asked <= c.interval[1]]
+        return [
+            c
+            for c in self.constraints
+            if self.samples < (_FEWEST if c.asked else _FEWEST_FOR_NEVER)
+            or 0 < self.margin * c.asked <= c.interval[1]
+        ]
+
+    @property
+    def first_step_only(self) -> bool:
+        """Whether the verdict says nothing of a closed loop's later steps.
+
+        That is so for a plan from a plain x0, where a sensor or a delay calls for an `Estimate`.
+        """
+        return any(text.startswith("This plan starts from a plain x0") for text in self.advice)
 
     @property
     def samples_needed(self) -> int | None:
@@ -191,9 +213,11 @@ class Validation(Storable):
         """
         if self.verdict != "inconclusive" or not self.constraints:
             return None
-        rate = min(check.asked for check in self._undecided())
+        rates = {check.asked for check in self._undecided()}
         each = 1 - (1 - self.confidence) / len(self.constraints)
-        needed = max(trials_to_show(rate, self.margin * rate, each), 2 * self.samples)
+        needed = max(2 * self.samples, _FEWEST_FOR_NEVER if 0 in rates else _FEWEST)
+        if rate := min(rates - {0}, default=0):
+            needed = max(needed, trials_to_show(rate, self.margin * rate, each))
         unit = 10 ** max(len(str(needed)) - 2, 0)
         return -(-needed // unit) * unit
 
@@ -218,11 +242,15 @@ class Validation(Storable):
         elif self.verdict == "fails":
             failed = sum(check.fails for check in self.constraints)
             text = f"FAILS at {failed} of {total} tightened bounds, over {rollouts}"
+        elif self.verdict == "holds" and self.first_step_only:
+            text = f"FIRST STEP ONLY, NOT THE CLOSED LOOP: this one plan holds, over {rollouts}"
         elif self.verdict == "holds":
             text = f"The tube holds at all {total} tightened bounds, over {rollouts}"
         else:
             open_ = len(self._undecided())
             text = f"INCONCLUSIVE: {rollouts} cannot tell at {open_} of {total} tightened bounds"
+        if self.first_step_only and self.verdict != "holds":
+            text += " (FIRST STEP ONLY)"
         if not self.unprotected:
             return [text]
         first = gravest(self.unprotected)[0]
@@ -231,10 +259,14 @@ class Validation(Storable):
 
     def _next_steps(self) -> list[str]:
         steps = list(self.advice)
-        if (needed := self.samples_needed) and needed > 1e9:
-            steps.append("So low a rate is out of sampling's reach: validate at a lower gamma.")
+        if (needed := self.samples_needed) and needed > 1e8:
+            steps.append(
+                "So low a rate is out of sampling's reach. To confirm what can be confirmed, "
+                'validate with probability=0.9999 and samples="auto".'
+            )
         elif needed:
-            steps.append(f'Validate again with samples={needed:_}, or with samples="auto".')
+            auto = ', or with samples="auto"' * (needed <= MOST_SAMPLES)
+            steps.append(f"Validate again with samples={needed:_}{auto}.")
         if self.unprotected:
             last = len(self.x) - 1
             suffix = {0: "_0", last: "_e"}
@@ -258,6 +290,10 @@ class Validation(Storable):
             lines += ["Broken, and not tightened:", *_listed(gravest(self.unprotected))]
         if steps := self._next_steps():
             lines += ["What to do next:", *(f"- {step}" for step in steps)]
+        if any(check.worst_margin is not None for check in (*self.constraints, *self.unprotected)):
+            lines.append(
+                "Each worst disturbance is from a search, which is no proof: a worse one may exist."
+            )
         if self.noise == "ellipsoid":
             lines.append(
                 "This noise lies on one ellipsoid for the whole horizon. For one that may be at "

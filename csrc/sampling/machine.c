@@ -3,9 +3,11 @@
 #include "sine.h"
 
 /* clang-format off */
-#define ARITHMETIC(X) \
+#define BY_BLOCKS(X) \
     X(ASSIGN, a) X(ADD, a + b) X(SUB, a - b) X(MUL, a * b) X(DIV, a / b) X(NEG, -a) \
-    X(SQ, a * a) X(TWICE, 2.0 * a) X(INV, 1.0 / a) X(SQRT, sqrt(a)) X(HYPOT, hypot(a, b)) \
+    X(SQ, a * a) X(TWICE, 2.0 * a) X(INV, 1.0 / a)
+#define BY_LANES(X) \
+    X(SQRT, sqrt(a)) X(HYPOT, hypot(a, b)) \
     X(POW, pow(a, b)) X(CONSTPOW, pow(a, b)) X(EXP, exp(a)) X(EXPM1, expm1(a)) X(LOG, log(a)) \
     X(LOG1P, log1p(a)) X(ERF, erf(a)) X(TAN, tan(a)) X(ASIN, asin(a)) X(ACOS, acos(a)) \
     X(ATAN, atan(a)) X(ATAN2, atan2(a, b)) X(SINH, sinh(a)) X(COSH, cosh(a)) X(TANH, tanh(a)) \
@@ -15,12 +17,24 @@
     X(REMAINDER, remainder(a, b)) X(LT, a < b) X(LE, a <= b) X(EQ, a == b) X(NE, a != b) \
     X(NOT, !a) X(AND, a && b) X(OR, a || b) X(IF_ELSE_ZERO, a ? b : 0.0)
 #define OPERATIONS(X) \
-    X(INPUT, ) X(PARAMETER, ) X(CONST, ) X(OUTPUT, ) X(SIN, ) X(COS, ) ARITHMETIC(X)
+    X(INPUT, ) X(PARAMETER, ) X(CONST, ) X(OUTPUT, ) X(SIN, ) X(COS, ) BY_BLOCKS(X) BY_LANES(X)
 /* clang-format on */
 
-#define NUMBER(name, formula) OP_##name,
-#define NAME(name, formula) #name,
-#define CASE(name, formula)                                                                        \
+#define OPERATION_NUMBER(name, formula) OP_##name,
+#define OPERATION_NAME(name, formula) #name,
+#define BLOCK_CASE(name, formula)                                                                  \
+    case OP_##name:                                                                                \
+        ZORO_EACH_BLOCK(first, lanes) {                                                            \
+            double block[ZORO_BLOCK]; /* the result's slot may be an operand's */                  \
+            ZORO_IN_BLOCK(l) {                                                                     \
+                const double a = slot[i.a][first + l], b = slot[i.b][first + l];                   \
+                block[l] = ((void)b, formula);                                                     \
+            }                                                                                      \
+            ZORO_IN_BLOCK(l)                                                                       \
+                slot[i.to][first + l] = block[l];                                                  \
+        }                                                                                          \
+        break;
+#define LANE_CASE(name, formula)                                                                   \
     case OP_##name:                                                                                \
         for (int l = 0; l < lanes; l++) {                                                          \
             const double a = slot[i.a][l], b = slot[i.b][l];                                       \
@@ -28,11 +42,11 @@
         }                                                                                          \
         break;
 
-enum { OPERATIONS(NUMBER) OPERATION_COUNT };
+enum { OPERATIONS(OPERATION_NUMBER) OPERATION_COUNT };
 
 ZORO_API const char *zoro_operation_name(int operation)
 {
-    static const char *const names[] = {OPERATIONS(NAME)};
+    static const char *const names[] = {OPERATIONS(OPERATION_NAME)};
     return operation >= 0 && operation < OPERATION_COUNT ? names[operation] : NULL;
 }
 
@@ -47,7 +61,7 @@ ZORO_WIDE static void take_angle(int lanes, const double *restrict x, last_angle
     int64_t far = 0;
     if (last->known && !memcmp(x, last->angle, sizeof(double) * lanes))
         return;
-    for (int l = 0; l < lanes; l++) {
+    for (int l = 0; l < ((lanes + ZORO_BLOCK - 1) & -ZORO_BLOCK); l++) {
         zoro_sine_and_cosine(x[l], last->sine + l, last->cosine + l);
         last->angle[l] = x[l];
         far |= fabs(x[l]) >= ZORO_SINE_RANGE ? 1 : 0;
@@ -60,12 +74,6 @@ ZORO_WIDE static void take_angle(int lanes, const double *restrict x, last_angle
     last->known = 1;
 }
 
-static inline void fill(int lanes, double value, double *row)
-{
-    for (int l = 0; l < lanes; l++)
-        row[l] = value;
-}
-
 ZORO_WIDE static void interpret(const zoro_program *program, zoro_lanes *slot, int lanes,
                                 zoro_lanes *in, const double *p, zoro_lanes *out)
 {
@@ -75,22 +83,23 @@ ZORO_WIDE static void interpret(const zoro_program *program, zoro_lanes *slot, i
         const zoro_instruction i = program->instruction[at];
         switch (i.operation) {
         case OP_INPUT:
-            memcpy(slot[i.to], in[i.a], sizeof(double) * lanes);
+            zoro_copy_lanes(lanes, in[i.a], slot[i.to]);
             break;
         case OP_OUTPUT:
-            memcpy(out[i.to], slot[i.a], sizeof(double) * lanes);
+            zoro_copy_lanes(lanes, slot[i.a], out[i.to]);
             break;
         case OP_PARAMETER:
         case OP_CONST:
-            fill(lanes, (i.operation == OP_CONST ? program->constant : p)[i.a], slot[i.to]);
+            zoro_fill_lanes(lanes, (i.operation == OP_CONST ? program->constant : p)[i.a],
+                            slot[i.to]);
             break;
         case OP_SIN:
         case OP_COS:
             take_angle(lanes, slot[i.a], &last);
-            memcpy(slot[i.to], i.operation == OP_SIN ? last.sine : last.cosine,
-                   sizeof(double) * lanes);
+            zoro_copy_lanes(lanes, i.operation == OP_SIN ? last.sine : last.cosine, slot[i.to]);
             break;
-            ARITHMETIC(CASE)
+            BY_BLOCKS(BLOCK_CASE)
+            BY_LANES(LANE_CASE)
         }
     }
 }
@@ -163,8 +172,8 @@ ZORO_API void zoro_map(const zoro_program *program, size_t count, const double *
 
     for (size_t first = 0; first < count; first += ZORO_LANES) {
         const int lanes = zoro_group_size(count - first);
-        zoro_copy_rows(program->inputs, lanes, in + first, count, m.in, ZORO_LANES);
+        zoro_load_rows(program->inputs, lanes, in + first, count, m.in);
         zoro_machine_run(&m.machine, lanes, m.in, p, m.out);
-        zoro_copy_rows(program->outputs, lanes, m.out, ZORO_LANES, out + first, count);
+        zoro_store_rows(program->outputs, lanes, m.out, out + first, count);
     }
 }

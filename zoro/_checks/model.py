@@ -8,11 +8,10 @@ import functools
 import weakref
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from .._errors import UnsupportedError
-from .._model import stage_models, uncertain_positions
+from .._model import SampledStage, stage_models, uncertain_positions
 from .._native import core
 from .._spec import Array, Plan
 from .._tube import Scheme, Snapshot
@@ -30,65 +29,26 @@ class Model:
 
     def __init__(self, stage: Any, uncertain: list[int | None], phi: bool) -> None:
         self._stage, self._phi, self._nx = stage, phi, stage.x.numel()
-        self._offsets = ca.DM(stage.p.numel(), len(uncertain))
-        for column, position in enumerate(uncertain):
-            if position is not None:
-                self._offsets[position, column] = 1
+        self._sampled = SampledStage(stage, uncertain)
         self._expressions: dict[int, tuple[Any, core.Program]] = {}
-
-    def _trace(self, what: str, symbols: list[Any], value: Any) -> tuple[Any, Any, Any]:
-        """New inputs (symbols, theta) and p, and the value in terms of those."""
-        point = ca.vertcat(*symbols)
-        function = self._stage.function(what, [point, self._stage.p], [value])
-        kind, size = ca.SX if function.is_a("SXFunction") else ca.MX, point.numel()
-        inputs, p = (
-            kind.sym("v", size + self._offsets.size2()),
-            kind.sym("p", self._offsets.size1()),
-        )
-        true_p = p + ca.mtimes(self._offsets, inputs[size:]) if self._offsets.nnz() else p
-        return inputs, p, function(inputs[:size], true_p)
-
-    @staticmethod
-    def _program(inputs: Any, p: Any, value: Any) -> core.Program:
-        flat = ca.vec(ca.densify(value).T)
-        return program(ca.Function("sampled", [inputs, p], [flat], {"cse": True}))
-
-    @functools.cached_property
-    def _residual(self) -> tuple[Any, Any, Any]:
-        """In the inputs (unknowns, x, t, u, theta)."""
-        stage = self._stage
-        if stage.integrator not in ("ERK", "IRK", "DISCRETE"):
-            raise UnsupportedError(f"Sampling does not support {stage.integrator}")
-        if stage.model.dyn_ext_fun_type != "casadi":
-            raise UnsupportedError("Sampling does not support generic (C) dynamics")
-        k, t, r = stage.residual()
-        return self._trace("The dynamics", [k, stage.x, t, stage.u], r)
 
     @functools.cached_property
     def _jacobian(self) -> tuple[core.Program, Any]:
-        """The entries of the residual's derivative in (unknowns, x), and their places."""
-        inputs, p, r = self._residual
-        jacobian = ca.jacobian(r, inputs)[:, : r.numel() + self._nx]
-        places = np.array(jacobian.sparsity().get_triplet(), dtype=np.intc)
-        return self._program(inputs, p, ca.vec(jacobian.nz[:])), places
+        function, places = self._sampled.jacobian()
+        return program(function), places
 
     @functools.cached_property
     def _dynamics(self) -> core.Dynamics:
-        inputs, p, r = self._residual
-        if self._stage.integrator == "IRK":
-            jacobian, places = self._jacobian
-            return core.Dynamics(self._nx, self._program(inputs, p, r), jacobian, places.tobytes())
-        # The residual of an explicit model is k - f.
-        rest = type(inputs).sym("v", inputs.numel() - r.numel())
-        f = -ca.Function("r", [inputs, p], [r])(ca.vertcat(ca.DM.zeros(r.numel()), rest), p)
-        return core.Dynamics(self._nx, self._program(rest, p, f), None, b"")
+        f = program(self._sampled.dynamics())
+        if self._stage.integrator != "IRK":
+            return core.Dynamics(self._nx, f, None, b"")
+        jacobian, places = self._jacobian
+        return core.Dynamics(self._nx, f, jacobian, places.tobytes())
 
     @functools.cached_property
     def _constraints(self) -> tuple[core.Program, bool]:
-        stage, h = self._stage, self._stage.constraints(self._phi)
-        uses_z = bool(stage.z.numel() and ca.depends_on(h, stage.z))
-        symbols = [stage.z] * uses_z + [stage.x, stage.u]
-        return self._program(*self._trace("The constraints", symbols, h)), uses_z
+        function, uses_z = self._sampled.constraints(self._stage.constraints(self._phi))
+        return program(function), uses_z
 
     def advance(
         self, scheme: Scheme | None, point: Array, p: Array, guess: Array, unknowns: bool = False
@@ -124,8 +84,8 @@ class Model:
     def evaluate(self, what: str, value: Any, point: Array, p: Array, with_u: bool = True) -> Array:
         """An expression at points (x, u, theta), or (x, theta), as (rows, columns, samples)."""
         if id(value) not in self._expressions:
-            symbols = [self._stage.x] + [self._stage.u] * with_u
-            self._expressions[id(value)] = value, self._program(*self._trace(what, symbols, value))
+            function = self._sampled.expression(what, value, with_u)
+            self._expressions[id(value)] = value, program(function)
         return self._expressions[id(value)][1].map(point, p).reshape(*value.shape, point.shape[1])
 
 

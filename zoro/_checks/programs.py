@@ -10,32 +10,8 @@ import casadi as ca
 import numpy as np
 
 from .._errors import BuildError
+from .._model import listing_of
 from .._native import compiler_command, core, make_cached, run_tool
-
-_NUMBERS = {name: number for number, name in enumerate(core.operations())}
-_OPERATIONS = {getattr(ca, f"OP_{name}"): number for name, number in _NUMBERS.items()}
-
-
-def _instructions(function: Any) -> tuple[bytes, bytes] | None:
-    """The instructions and their constants, or None if the core cannot run one of them."""
-    if not function.is_a("SXFunction"):
-        return None
-    instructions, constants = [], list[float]()
-    for i in range(function.n_instructions()):
-        kind = function.instruction_id(i)
-        if kind not in _OPERATIONS:
-            return None
-        operation, to = _OPERATIONS[kind], function.instruction_output(i)[-1]
-        if kind == ca.OP_CONST:
-            operands = [len(constants)]
-            constants.append(function.instruction_constant(i))
-        elif kind == ca.OP_INPUT:
-            shared, *operands = function.instruction_input(i)
-            operation = _NUMBERS["PARAMETER"] if shared else operation
-        else:
-            operands = function.instruction_input(i)
-        instructions.append((operation, to, operands[0], operands[-1]))
-    return np.array(instructions, dtype=np.intc).tobytes(), np.array(constants).tobytes()
 
 
 @functools.cache
@@ -71,7 +47,11 @@ def program(function: Any) -> core.Program:
     such as a spline, is compiled, and called for one sample at a time.
     """
     sizes = function.numel_in(0), function.numel_in(1), function.numel_out(0)
-    if listed := _instructions(function):
+    if listing := listing_of(function):
+        listed = (
+            np.array(listing.instructions, np.intc).tobytes(),
+            np.array(listing.constants).tobytes(),
+        )
         return core.Program(sizes, (function.sz_w(), 0, 0), *listed, 0)
     work = function.sz_w(), max(function.sz_arg(), function.sz_res()), function.sz_iw()
     return core.Program(sizes, work, b"", b"", _compiled(function))

@@ -7,12 +7,15 @@ from .formulation import stage_models, uncertain_positions
 from .loading import model_address
 from .pitfalls import check_constraints, moved_by_parameters
 from .ranges import row_ranges
+from .sampled import SampledStage, listing_of
 
 __all__ = [
+    "SampledStage",
     "c_array",
     "check_constraints",
     "check_cost_weights",
     "given_rows",
+    "listing_of",
     "model_address",
     "model_source",
     "moved_by_parameters",

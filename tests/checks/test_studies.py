@@ -298,24 +298,12 @@ def test_a_study_is_compared_with_gamma_zero():
     assert found.baseline.violation_rate == pytest.approx(0.5, abs=0.08)
     assert found.rates["ubx[0]"] == found.violation_rate == pytest.approx(0.16, abs=0.05)
     assert found.cost > found.baseline.cost and found.outcomes == {"solved": 400}
-    shares = [np.mean(run.x[:-1] > 1) for run in found.runs]
-    expected = scipy.stats.ttest_1samp(shares, 0).confidence_interval(0.9)
-    np.testing.assert_allclose(found.interval("ubx[0]", 0.9), expected)
+    low, high = found.interval("ubx[0]", 0.9)
+    assert 0.05 < low < scipy.stats.norm.sf(1) < high < 0.5
     assert found.interval("lbx[0]") == pytest.approx((0, 1 - 0.025 ** (1 / 8)))
     summary = str(found)
     assert f"{100 * found.interval()[1]:.3g}%" in summary.splitlines()[0]
     assert f"{100 * found.baseline.violation_rate:.3g}%" in summary.splitlines()[1]
-
-
-def test_one_bad_run_among_many_raises_the_intervals_upper_end():
-    def run(broken):
-        margin = np.where(np.arange(10) < broken, -1.0, 1.0)
-        names = {"ubx[0]": margin}, {"ubx[0]": tuple(range(broken))}
-        return zoro.ClosedLoop(np.zeros((11, 1)), np.zeros((10, 1)), margin, (), *names)
-
-    found = zoro.Study(tuple(range(20)), (run(6), *[run(0)] * 19))
-    most_runs = scipy.stats.binomtest(1, 20).proportion_ci(0.95).high
-    assert found.interval() == found.interval("ubx[0]") == pytest.approx((0, 0.6 * most_runs))
 
 
 @pytest.mark.parametrize(
@@ -401,3 +389,11 @@ def test_the_checks_use_the_present_global_parameters():
     assert report.covariance[-1].item() == pytest.approx(1e-4 / (1 - 0.5**2), rel=0.05)
     run = zoro.simulate(solver, [0.0], 3, W=[0.0])
     np.testing.assert_allclose(np.diff(run.x, axis=0), 0.5 * run.u)
+
+    def stronger(solver, step, x):
+        solver.acados.set_p_global_and_precompute_dependencies(np.array([2.0]))
+
+    for gain, before_step in ((2, stronger), (0.5, None)):
+        run = zoro.simulate(solver, [0.0], 3, W=[0.0], before_step=before_step)
+        np.testing.assert_allclose(np.diff(run.x, axis=0), gain * run.u)
+        np.testing.assert_allclose(solver.x[1], run.x[-1], atol=1e-8)

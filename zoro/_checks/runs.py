@@ -10,7 +10,7 @@ import numpy as np
 
 from .._native import Record, Storable
 from .._spec import Array, unknown
-from .intervals import check_confidence, mean_interval, rate_interval
+from .intervals import check_confidence, median_interval, share_interval
 from .verdicts import percent
 
 OUTCOMES = ("solved", "restarted", "relaxed", "fallback")
@@ -147,9 +147,10 @@ class Study(Storable):
     def interval(self, bound: str | None = None, confidence: float = 0.95) -> tuple[float, float]:
         """The confidence interval of the share of steps that break a bound.
 
-        It is Student's interval for the mean of the runs' shares. That is too narrow if few runs
-        broke the bound, so its upper end is raised to allow for more such runs, by the exact
-        binomial interval. If no run broke it, one that does is assumed to do so at every step.
+        It assumes only that the runs are independent, so it also holds if violations come in
+        bursts, or if a few runs go badly. No study can rule out a rare run that breaks the bound at
+        every step. So at 95%, the upper end lies up to about 3.7 / runs above the measured share
+        even if all runs agree. More runs narrow it, and longer runs hardly do.
 
         Args:
             bound: A name such as "ubx[0]". By default a step counts if it breaks any bound.
@@ -160,12 +161,7 @@ class Study(Storable):
         """
         if bound is not None and bound not in self.rates:
             raise unknown("The bound", bound, list(self.rates))
-        shares, confidence = _shares(self, bound), check_confidence(confidence)
-        low, high = mean_interval(shares, confidence)
-        hit = shares[shares > 0]
-        most_runs = float(rate_interval(len(hit), len(shares), confidence)[1])
-        high = max(high, most_runs * (float(np.mean(hit)) if len(hit) else 1.0))
-        return max(low, 0.0), min(high, 1.0)
+        return share_interval(_shares(self, bound), check_confidence(confidence))
 
     def __str__(self) -> str:
         return _summary(
@@ -175,7 +171,7 @@ class Study(Storable):
 
 def _mean(values: Array) -> float:
     known = values[np.isfinite(values)]
-    return float(np.mean(known)) if len(known) else math.nan
+    return float(np.sum(known / len(known))) if len(known) else math.nan
 
 
 def _costs(study: Study) -> Array:
@@ -206,12 +202,13 @@ def _least_margin(study: Study, bound: str) -> str:
     return f"{np.fmin.reduce(np.concatenate(margins)):.3g}"
 
 
-def _with_interval(values: Array, form: str) -> str:
+def _with_median(values: Array, form: str) -> str:
+    """A cost has no upper limit, so no interval for its mean could allow for rare bad runs."""
     known = values[np.isfinite(values)]
     text = f"{_mean(known):{form}}"
-    if len(known) > 1:
-        low, high = mean_interval(known, 0.95)
-        text += f" ({low:{form}} to {high:{form}})"
+    if ends := median_interval(known, 0.95):
+        text += f"; in the median run {np.median(known):{form}}"
+        text += f" ({ends[0]:{form}} to {ends[1]:{form}})"
     return text
 
 
@@ -248,9 +245,9 @@ def _summary(title: str, study: Study) -> str:
         text = f"Least margins of the bounds that were never broken: {', '.join(kept)}."
         lines += textwrap.wrap(text, 100, subsequent_indent="  ", max_lines=4)
     if math.isfinite(study.cost):
-        lines.append(f"Mean cost of the plans: {_with_interval(_costs(study), '.4g')}.")
+        lines.append(f"Mean cost of the plans: {_with_median(_costs(study), '.4g')}.")
         if baseline:
-            extra = _with_interval(_costs(study) - _costs(baseline), "+.3g")
+            extra = _with_median(_costs(study) - _costs(baseline), "+.3g")
             lines.append(f"Against {baseline.cost:.4g} {_setting(study)}, that is {extra}.")
     counts = study.outcomes or {"failed": study.failures}
     lines.append(f"Steps: {', '.join(f'{n:,} {outcome}' for outcome, n in counts.items())}.")

@@ -113,6 +113,8 @@ cdef extern from "zoro/stepper.h" nogil:
     zoro_status zoro_data_set(
         zoro_stepper *stepper, int stage, const char *field, const double *values, int count)
     int zoro_numbers_size(const zoro_stepper *stepper, int stage, const char *field)
+    zoro_status zoro_numbers_set(
+        zoro_stepper *stepper, int stage, const char *field, const double *values, int count)
     zoro_status zoro_numbers_get(
         const zoro_stepper *stepper, int stage, const char *field, double *values, int count)
     zoro_status zoro_data_get(

@@ -160,6 +160,9 @@ cdef class Stepper:
         status = control.zoro_numbers_get(self.pointer, stage, field, data(values), size)
         return None if status else values
 
+    def set_numbers(self, int stage, bytes field, cnp.ndarray values not None):
+        return control.zoro_numbers_set(self.pointer, stage, field, data(values), values.size)
+
     # ---- yref and p hold one stage after the other. Any may be None. ----
 
     def run_step(self, x0, yref, yref_e, p, cnp.ndarray u0 not None):

@@ -56,6 +56,8 @@ def meddle(end):
         solver.set(4, "ubx", [0.9, 2.9])
         solver.tube.set_backoffs({(3, "ubx"): [0, 0.02], (5, "ubx"): [0.03, 0]})
         solver.auto_shift, solver.time_limit, solver.sample_time = True, 1e3, 0.05
+        solver.cost_set(2, "W", np.diag([1.0, 2, 3]))
+        solver.acados.set_new_time_steps(np.linspace(0.05, 0.15, 10))
         if end and step == 2:
             raise end
 

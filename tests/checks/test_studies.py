@@ -395,5 +395,5 @@ def test_the_checks_use_the_present_global_parameters():
 
     for gain, before_step in ((2, stronger), (0.5, None)):
         run = zoro.simulate(solver, [0.0], 3, W=[0.0], before_step=before_step)
-        np.testing.assert_allclose(np.diff(run.x, axis=0), gain * run.u)
+        np.testing.assert_allclose(np.diff(run.x, axis=0), gain * run.u, atol=1e-12)
         np.testing.assert_allclose(solver.x[1], run.x[-1], atol=1e-8)

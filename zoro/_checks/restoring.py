@@ -1,28 +1,34 @@
 """Gives a solver back as a check found it, however the check ends."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from .._acados import last_calls
 from .._control import SpareStepper, ZoroSolver
 from .._native import core
 from .._spec import FIELDS, Array
 from .._tube import SavedInputs, entry_of
 
 _SETTINGS = ("time_limit", "auto_shift", "on_failure")
+_GLOBALS = "set_p_global_and_precompute_dependencies"
+_NUMBERS = (*"scaling W Vx Vu Vz ext_cost_num_hess Zl Zu zl zu C D yref p".split(), *FIELDS)
 
 
 def _stage_data(stepper: SpareStepper) -> dict[tuple[int, bytes], Array]:
-    """The references, parameters and nominal bounds."""
-    found = {}
-    for k in range(stepper.N + 1):
-        for field in map(str.encode, ("yref", "p", *FIELDS)):
-            size = stepper.size(k, field)
-            if size > 0 and not stepper.read(k, field, values := np.empty(size)):
-                found[k, field] = values
-    return found
+    """The cost's numbers, the parameters, the linear constraints and the nominal bounds."""
+    keys = itertools.product(range(stepper.N + 1), map(str.encode, _NUMBERS))
+    found = {key: stepper.numbers(*key) for key in keys}
+    return {key: values for key, values in found.items() if values is not None and values.size}
+
+
+def _shared_data(acados: Any, ocp: Any, stepper: SpareStepper) -> dict[str, Array]:
+    """The grid and p_global, by the methods that set them."""
+    shared = last_calls(acados).get(_GLOBALS, getattr(ocp, "p_global_values", ()))
+    return {"set_new_time_steps": stepper.grid(), _GLOBALS: np.array(shared, float).ravel()}
 
 
 @contextlib.contextmanager
@@ -31,6 +37,8 @@ def inputs_restored(solver: Any) -> Iterator[None]:
     with entry_of(solver) as entry:
         link, stepper = entry.require_tube(), SpareStepper(solver)
         inputs, data = SavedInputs(link), _stage_data(stepper)
+        acados = solver.acados if isinstance(solver, ZoroSolver) else solver
+        shared = _shared_data(acados, entry.ocp, stepper)
         names, phase = _SETTINGS if isinstance(solver, ZoroSolver) else (), link.rti_phase()
         settings = {name: getattr(solver, name) for name in names}
         # As it was given, since the default goes on following the grid.
@@ -47,10 +55,13 @@ def inputs_restored(solver: Any) -> Iterator[None]:
                         setattr(solver, name, value)
                 if entry.link.rti_phase() != phase and not names:
                     solver.options_set("rti_phase", phase)
-                with stepper.following():
+                for method, values in _shared_data(acados, entry.ocp, stepper).items():
+                    if not np.array_equal(values, shared[method]):
+                        getattr(acados, method)(shared[method])
+                with stepper.following():  # after the grid, which sets the cost's scaling
                     for key, values in _stage_data(stepper).items():
                         if not np.array_equal(values, data[key]):
-                            stepper.write(*key, data[key])
+                            stepper.set_numbers(*key, data[key])
                 if entry.link is link:
                     inputs.restore()
 

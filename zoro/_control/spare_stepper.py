@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from .._spec import Array
 from .._tube import TubeLink, entry_of
 from .behaviour import Behaviour
 from .solver import ZoroSolver
@@ -20,3 +23,9 @@ class SpareStepper(Stepper):
     def adopt(self, link: TubeLink) -> None:
         super().adopt(link)
         self.keep_plan()
+
+    def grid(self) -> Array:
+        """(N,), the present length of each interval."""
+        with self.following():
+            lengths: list[Any] = [self.numbers(k, b"Ts") for k in range(self.N)]
+        return np.concatenate(lengths)

@@ -82,6 +82,38 @@ def test_a_reference_goes_by_time():
     np.testing.assert_allclose(seen, expected(0.08 + np.r_[0, np.cumsum(grid)]))
 
 
+@pytest.mark.filterwarnings("ignore:sample_time is longer")
+@pytest.mark.parametrize("delay", [0.0, 0.13])
+@pytest.mark.parametrize("changed", ["grid", "stock grid", "sample_time"])
+def test_the_timing_follows_what_before_step_changes(changed, delay):
+    lengths, starts, ends = [0.1, 0.1, 0.05, 0.05, 0.2, 0.2, 0.1], [], []
+    solver = cart(**QUIET)
+    solver.initialize(X0)
+    acados, spec = solver.acados, solver.tube.spec
+    if changed == "stock grid":
+        zoro.attach(solver := acados, spec)
+
+    def change(solver, step, x):
+        starts.append(solver.get(0, "x"))
+        if changed == "sample_time":
+            ends.append(solver.get(10, "yref")[0])
+            solver.sample_time = lengths[step]
+        else:
+            acados.set_new_time_steps(np.r_[lengths[step], np.full(9, 0.1)])
+
+    path = np.c_[np.arange(40) / 100, np.zeros((40, 2))]
+    run = zoro.simulate(solver, X0, 7, delay=delay, before_step=change, reference=path)
+    ticks, late, fine = np.rint(100 * np.r_[0, lengths]).astype(int), round(100 * delay), [X0]
+    for u in np.r_[np.zeros(late), np.repeat(run.u, ticks[1:])]:
+        fine.append(moved(fine[-1], u * np.ones(1), 0.01))
+    np.testing.assert_allclose(run.x, np.array(fine)[np.cumsum(ticks)], atol=1e-12)
+    np.testing.assert_allclose(starts[1:], np.array(fine)[np.cumsum(ticks)[:6] + late], atol=1e-6)
+    if ends:
+        np.testing.assert_allclose(
+            ends[1:], (np.arange(6) + (1 + delay) / np.r_[lengths[:6]]) / 100
+        )
+
+
 def test_steady_winds_visit_every_corner():
     box = zoro.Box([0.1, 0.2, 0.4], G=[[0, 0, 0], [0.1, 0.1, 0.1]])
     runs = zoro.study(cart(**QUIET, disturbance=box), X0, 2, 8, disturbance="steady").runs
@@ -138,9 +170,14 @@ def test_a_wind_of_ones_own():
         ({"delay": 0.5, "plant": np.add}, ValueError, "delay must be a multiple"),
         ({"delay": -1}, ValueError, "delay"),
         ({"sample_time": 0}, ValueError, "sample_time"),
+        ({"delay": 1e12}, ValueError, "delay of 1e\\+12 .* sample_time"),
+        ({"delay": 1e305, "sample_time": 1e-6}, ValueError, "delay of"),
+        ({"sample_time": 1e12}, ValueError, "sample_time of"),
+        ({"sample_time": 1e-12}, ValueError, "sample_time of"),
         ({"sample_time": 0.5}, zoro.UnsupportedError, "discrete"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:sample_time is longer")
 def test_what_cannot_be_run_is_refused_by_name(options, error, words):
     with pytest.raises(error, match=words):
         zoro.simulate(tank(disturbance=zoro.Box([0.01])), [0.0], 3, **options)

@@ -1,7 +1,6 @@
 """One closed loop of a controller and a noisy plant."""
 
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -12,14 +11,14 @@ from .._errors import NumericalError, UnsupportedError, ZoroError
 from .._native import showing_progress
 from .._spec import Array, Density, arrays
 from .._tube import Snapshot, take_snapshot
-from .controllers import Solver, controller_for, sample_time_of, tube_of
+from .controllers import Solver, controller_for, tube_of
 from .noise import Noise, check_noise
 from .observers import Estimator, Observer, Spans
 from .path_margins import PathMargins
 from .references import Reference, checked_reference, keywords_by_step
 from .restoring import inputs_restored
 from .runs import ClosedLoop, StepError
-from .timing import Timing
+from .timing import Timing, shares_of
 from .winds import Wind, Winds, checked_wind
 from .world import OwnPlant, World, state_vector
 
@@ -104,14 +103,9 @@ class _Run:
         )
         self._outcomes, self._errors = ["lost"] * steps, list[StepError]()
 
-        self._timing = timing = Timing(
-            snapshot, loop.sample_time or sample_time_of(solver), loop.delay
-        )
-        if loop.plant and len(timing.during) > 1:
-            raise ValueError("With a plant of your own, delay must be a multiple of sample_time")
-        self._parts = [(1.0, timing.during[0][1])] if loop.plant else timing.parts()
+        self._timing = timing = Timing(loop.delay)
         # The plant follows the solver as it was for the control that acts, since that is its time.
-        self._snapshots = deque[Snapshot](maxlen=min(timing.during[0][1], steps) + 1)
+        self._snapshots: dict[int, Snapshot] = {}
         self._controller = controller_for(solver, loop.iterations, loop.sample_time)
         self._world = World(snapshot, self._x[0], seed, loop.noise, loop.W)
         self._winds = Winds(loop.disturbance, steps, seed, self._world.wind_rng)
@@ -126,21 +120,23 @@ class _Run:
     def _control(self, step: int) -> Array:
         return self._u[step] if step >= 0 else self._first_u
 
-    def _spans(self, step: int, ages: list[tuple[float, int]]) -> Spans:
-        return [(time, self._control(step - age)) for time, age in ages]
+    def _spans(self, spans: list[tuple[float, int]]) -> Spans:
+        return [(time, self._control(step)) for time, step in spans]
 
     def decide(self, k: int) -> None:
         loop, observer, controller = self._loop, self._observer, self._controller
-        acted = self._spans(k - 1, self._timing.during) if k else []
-        observer.look(k, self._x[k], acted, self._latest)
+        observer.look(k, self._x[k], self._spans(self._timing.during), self._latest)
         self._estimates[k] = observer.x
         try:
             if loop.before_step:
                 loop.before_step(self._solver, k, observer.x.copy())
         except ZoroError as error:
             observer.errors.append(error)
+        self._timing.begin(k, *controller.times())
+        if loop.plant and len(self._timing.during) > 1:
+            raise ValueError("With a plant of your own, delay must be a multiple of sample_time")
         keywords = self._references(k) | ({"gamma": 0.0} if self._baseline else {})
-        x0, P0 = observer.ahead(self._spans(k, self._timing.pending), keywords.pop("P0", None))
+        x0, P0 = observer.ahead(self._spans(self._timing.pending), keywords.pop("P0", None))
         keywords |= {} if P0 is None else {"P0": P0}
         decide = controller.decide_nominally if self._baseline == "nominal" else controller.decide
         decision = decide(x0, keywords)
@@ -150,13 +146,23 @@ class _Run:
         self._note(k, decision.errors)
         stages = None if self._winds.looks_ahead else 2
         self._latest = take_snapshot(self._solver, with_model=True, stages=stages)
-        self._snapshots.appendleft(self._latest)
+        oldest = self._timing.during[0][1]
+        self._snapshots = {step: s for step, s in self._snapshots.items() if step >= oldest}
+        self._snapshots[k] = self._latest
+
+    def _parts(self) -> Iterator[tuple[float, int, Snapshot]]:
+        """Each is a share of the first interval, the step whose control acts, and its snapshot."""
+        for time, step in self._timing.during:
+            snapshot = self._snapshots[max(step, 0)]
+            first: Any = snapshot.stages[0].scheme
+            for share in [1.0] if self._loop.plant else shares_of(time, first):
+                yield share, step, snapshot
 
     def move(self, k: int) -> bool:
         """Takes the plant to the next step. Returns whether its state is still finite."""
         world, x, own, wind = self._world, self._x[k], self._loop.plant, None
-        for part, (share, age) in enumerate(self._parts):
-            u, snapshot = self._control(k - age), self._snapshots[min(age, k)]
+        for part, (share, step, snapshot) in enumerate(self._parts()):
+            u = self._control(step)
             wind = wind if part or own else self._winds.at(k, x, snapshot)
             with np.errstate(all="ignore"):
                 point = world.apply(snapshot, u, share)
@@ -208,10 +214,10 @@ def simulate(
     the set-up that shows at the first step raises, such as a malformed argument; and so do the
     errors of your own `plant`, `estimator`, `reference` and `before_step`.
 
-    However the run ends, the solver gets back its tube's inputs, its references, parameters and
-    nominal bounds, and its `on_failure`, `auto_shift`, `time_limit`, `sample_time` and `rti_phase`.
-    Anything else that your `before_step` sets stays, such as a cost weight. The plan is that of the
-    last step.
+    However the run ends, the solver gets back its tube's inputs, its references, cost weights,
+    parameters, `p_global`, linear constraints, nominal bounds and grid, and its `on_failure`,
+    `auto_shift`, `time_limit`, `sample_time` and `rti_phase`. Any other option that your
+    `before_step` sets stays. The plan is that of the last step.
 
     The bounds are the nominal ones along the path, as they stand at stage 1 at each step, with the
     control bounds of stage 0. A parameter that changes at stage 0 during the run, such as a moving
@@ -240,16 +246,16 @@ def simulate(
             Between rows it is interpolated linearly, so unwrap angles, and the last row is held for
             ever. A function takes the step number, and returns `yref` or a dictionary of keywords
             for `ZoroSolver.step`, such as `yref`, `yref_e` and `p`.
-        tolerance: By how much a bound must be broken to count. By default each has its own, as in
-            `validate`.
+        tolerance: By how much a bound must be broken to count. By default only rounding and the
+            solver's own error at that step are excused.
         sample_time: The time between two steps, in the OCP's unit. By default it is that of a
-            `ZoroSolver`, or else the first interval. W and the disturbance stay those of a whole
-            first interval, and a shorter step gets its share. Discrete dynamics take whole
-            intervals only.
+            `ZoroSolver`, or else the first interval, as `before_step` leaves them. W and the
+            disturbance stay those of a whole first interval, and a shorter step gets its share.
+            Discrete dynamics take whole intervals only.
         delay: How long after its step a control starts to act, in the same unit. The controller
             gets an `Estimate` that is predicted over that time, and its plan starts there. Until
             the first control arrives, that of the solver's present plan acts. With your own
-            `plant`, it must be a multiple of `sample_time`.
+            `plant`, it must be a multiple of `sample_time`. It can be 100,000 sample times at most.
         disturbance: How the spec's `Box` or `Ellipsoid` blows. "random" takes a new extreme value
             at each step. "steady" keeps one, which the seed picks: seeds 0 and 1 are opposite, and
             the first 2^nd visit every corner of a box. "worst" takes at each step the one that,

@@ -80,6 +80,13 @@ class Controller:
         self._stepper.configure(sample_time=sample_time or sample_time_of(solver))
         self._started, self.filter = False, Filter(self._stepper)
 
+    def times(self) -> tuple[Array, float]:
+        """The grid and the sample time, as they are now. The fallback law follows them."""
+        grid, own = self._stepper.grid(), self._stepper.behaviour.sample_time
+        if (sample_time := sample_time_of(self._solver) or own) != own:
+            self._stepper.configure(sample_time=sample_time)
+        return grid, sample_time or float(grid[0])
+
     def estimate(self, x: Array, P0: Any) -> Estimate:
         """What a step would make of x and P0: without one, the tube's last plain P0 holds."""
         tube_of(self._solver).set(P0=P0)

@@ -48,9 +48,9 @@ def keywords_by_step(
             f"reference has {reference.shape[1]} columns, and yref_e needs {ny_e}: "
             "give a function that returns both yref and yref_e"
         )
-    shares, rows = np.modf(snapped(timing.nodes / timing.sample_time))
 
     def window(step: int) -> dict[str, Any]:
+        shares, rows = np.modf(snapped(np.fmin(timing.nodes / timing.sample_time, len(reference))))
         before, after = (
             reference.take(rows.astype(int) + step + i, 0, mode="clip") for i in (0, 1)
         )

@@ -168,6 +168,7 @@ class _Run:
                 point = world.apply(snapshot, u, share)
                 if not part:
                     self._margins.record(k, snapshot, point)
+                self._margins.follow(snapshot)
                 if not own:
                     world.advance(wind)
         following = own(x.copy(), u.copy(), world.rng) if own else world.plant.x

@@ -4,7 +4,8 @@ import numpy as np
 
 from .._spec import Array
 from .._tube import Snapshot
-from .bounds import every_side, is_limit, tolerance_for
+from .bounds import every_side, is_limit
+from .excuses import Excuses
 from .stage import Stage
 
 
@@ -20,6 +21,8 @@ class PathMargins:
         self._first_p: Array | None = None
         self._moves: Array | bool = False
         self._unsure: list[tuple[int, Array, Array, Array]] = []
+        self._excuses = Excuses(snapshot, self._k)
+        self._allowed = np.zeros((2, *self._values.shape))
 
     def record(self, step: int, snapshot: Snapshot, point: Array) -> None:
         self._stage = stage = Stage(snapshot, self._k)
@@ -28,6 +31,7 @@ class PathMargins:
         self._nominal[..., step] = stage.data.nominal
         if now.box_indices[: snapshot.fitted.dims[0].nbu] == stage.data.box_indices[:nbu]:
             self._nominal[:, :nbu, step] = now.nominal[:, :nbu]
+        sure = self._values[:, step].copy()
 
         # A parameter that moves at stage 0 has its present value there, and the next step's at
         # stage 1. One that does not may never have been set there. Only the whole run tells which.
@@ -36,6 +40,12 @@ class PathMargins:
             self._moves = self._moves | (now.p != self._first_p)
             if not np.array_equal(now.p, stage.data.p):
                 self._unsure.append((step, point, now.p, stage.data.p))
+                sure[-self._dims.nh :] = np.nan
+        self._allowed[..., step] = self._excuses.at(snapshot, point, sure, self._nominal[..., step])
+
+    def follow(self, snapshot: Snapshot) -> None:
+        """Notes a plan whose control acts on the way to the next step."""
+        self._excuses.follow(snapshot)
 
     def result(
         self, tolerance: float | None
@@ -52,13 +62,7 @@ class PathMargins:
                 continue
             values, nominal = self._values[bound.at], self._nominal[:, bound.at]
             margin = np.where(counted, bound.inward * (values - nominal[bound.side]), np.inf)
-            allowed = tolerance
-            if allowed is None:
-                # What scatters a control on its bound is the solver's error, and no noise.
-                known = values[np.isfinite(values)]
-                spread = float(np.std(known)) if len(known) and bound.field[1:] != "bu" else 0.0
-                own, opposite = nominal[bound.side, counted], nominal[1 - bound.side, counted]
-                allowed = tolerance_for(own, opposite, margin[counted], spread)
+            allowed = self._allowed[bound.side, bound.at] if tolerance is None else tolerance
             margins[bound.name] = margin
             broken[bound.name] = tuple(np.flatnonzero(~(margin >= -allowed)).tolist())
             if bound.row is not None:

@@ -5,6 +5,7 @@ kept. So memory does not grow with their number, and a seed's result does not de
 thread runs which block.
 """
 
+import copy
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -60,6 +61,12 @@ class Tally:
             own += more
 
 
+def _streams(seed: int, number: int) -> list[np.random.Generator]:
+    """Those of one block's noise, and of its pushes."""
+    streams = np.random.SeedSequence(seed, spawn_key=(number,)).spawn(2)
+    return [np.random.Generator(np.random.SFC64(stream)) for stream in streams]
+
+
 class Rollouts:
     """`W`, `P0` and `Sigma` are the true ones, or None for the tube's.
 
@@ -84,6 +91,7 @@ class Rollouts:
         for k, stage in enumerate(self._stages[:-1]):
             self._sizes += [len(Sigma)] * (k == 0 or stage.redraws) + [stage.noise_size]
             self._sizes += [snapshot.fitted.outputs] if horizon.gains else []
+        self.quiet_noise = [np.zeros((size, 1)) for size in self._sizes]
         spreads = [P0, Sigma, *(stage.P for stage in snapshot.stages), *(W.W if W else ())]
         self.is_random = any(map(np.any, spreads))
 
@@ -146,8 +154,7 @@ class Rollouts:
     def _noisy(
         self, seed: int, number: int, count: int, gust: Gust
     ) -> Iterator[tuple[slice, Array, Array]]:
-        streams = np.random.SeedSequence(seed, spawn_key=(number,)).spawn(2)
-        rng, other = (np.random.Generator(np.random.SFC64(stream)) for stream in streams)
+        rng, other = _streams(seed, number)
         units = unit_noise(rng, self.noise, count, self._sizes)
         return self._roll(units, Gust(gust.pushes or self.random_pushes(other, count), gust.last))
 
@@ -181,8 +188,17 @@ class Rollouts:
         visit: Callable[[int, Plant], None] | None = None,
     ) -> Array:
         """`margins` with nothing random. `visit` may move the plant as it reaches each stage."""
-        units = (np.zeros((size, count)) for size in self._sizes)
+        units = (np.repeat(unit, count, axis=1) for unit in self.quiet_noise)
         return self._margins(self._roll(units, gust, visit), count, of)
+
+    def frozen(self, seed: int, count: int, which: int) -> "Rollouts":
+        """A copy whose quiet rollouts all get the noise of one rollout in a first block."""
+        other, units = (
+            copy.copy(self),
+            unit_noise(_streams(seed, 0)[0], self.noise, count, self._sizes),
+        )
+        other.quiet_noise = [unit[:, [which]] for unit in units]
+        return other
 
     def tally(self, seed: int, number: int, count: int, gust: Gust, tolerances: Array) -> Tally:
         """The sums over one block, in which a margin below -tolerance counts as broken."""

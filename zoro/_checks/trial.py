@@ -2,18 +2,15 @@
 
 import functools
 from collections.abc import Iterator
-from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
 from .._spec import Array
-from .rollouts import BLOCK, Gust, Rollouts, Tally, in_blocks
-from .search import Search, picked
+from .descent import gust_of, picked
+from .gusts import worst_gusts
+from .rollouts import Gust, Rollouts, Tally, in_blocks
+from .search import Search
 from .tolerances import tolerances_of
-
-_PILOT = 250  # rollouts that tell whether the noise comes near a bound
-_AS_BAD = 0.01  # deviations: a sequence that comes this close to a bound's worst stands in for it
 
 
 class Trial:
@@ -50,56 +47,12 @@ class Trial:
                 self.tolerances = np.full(len(bounds), tolerance)
             self.gusts = [Gust()]
             if self._search and rollouts.is_random:
-                self.gusts += self._worst_gusts(self._search)
-
-    def _noise_reach(self, losses: Array, bounds: Any) -> Array:
-        """From what the noise took off the margins in a pilot, what it rarely exceeds."""
-        risks = np.clip(self.asked[bounds], 1e-300, 0.01)
-        rare = 1 - np.array([NormalDist().inv_cdf(risk) for risk in risks])
-        reach = np.maximum(losses.max(axis=1), losses.mean(axis=1) + rare * losses.std(axis=1))
-        return np.where(np.isfinite(reach), np.abs(reach), np.inf)
-
-    def _near(self, search: Search) -> tuple[Any, Array]:
-        """The bounds that the noise comes near on top of their worst sequence, and its deviation.
-
-        That is found by sampling, since the tube may be wrong about the noise.
-        """
-        rollouts, bounds = self.rollouts, self.horizon.bounds
-        pushes: Any = rollouts.random_pushes(np.random.default_rng(0), _PILOT)
-        gust = Gust([pushes(k) for k in (*range(self.horizon.N), -1)].__getitem__)
-        losses = rollouts.quiet_margins(_PILOT, gust) - rollouts.margins(0, 0, _PILOT, gust)
-        near = search.margins < 5 * self._noise_reach(losses, slice(None))
-        candidates = np.flatnonzero(near & np.isfinite(search.margins))
-        for first in range(0, len(candidates), size := 4 * BLOCK // _PILOT):
-            of = np.repeat(some := candidates[first : first + size], _PILOT)
-            gust = Gust(lambda k, of=of: search.sequences[k][:, of], bounds[some[-1]].stage)  # type: ignore[misc]
-            margins = rollouts.margins(0, 0, len(of), gust, of).reshape(-1, _PILOT)
-            losses[some] = search.margins[some, None] - margins
-        losses = losses[candidates]
-        near = search.margins[candidates] < 1.6 * self._noise_reach(losses, candidates)
-        lower, upper = np.quantile(losses, [0.16, 0.84], axis=1) if len(losses) else (near, near)
-        return candidates[near], np.nan_to_num(upper[near] * 0.5 - lower[near] * 0.5, posinf=0.0)
-
-    def _worst_gusts(self, search: Search) -> list[Gust]:
-        """Few sequences, among which each bound within the noise's reach finds its worst."""
-        bounds, (near, deviations) = self.horizon.bounds, self._near(search)
-        # The verdict does not count bounds that are not tightened, so one stage of each will do.
-        by_room = sorted(near, key=lambda i: -search.margins[i])
-        loose = {bounds[i].name: i for i in by_room if bounds[i].row is None}.values()
-        open_ = np.array([bounds[i].row is not None or i in loose for i in near], dtype=bool)
-        limits = search.margins[near] + np.maximum(_AS_BAD * deviations, self.tolerances[near])
-        gusts = []
-        while open_.any():  # a late stage's sequence often serves the earlier ones
-            pushes = self.gust_for(near[latest := np.flatnonzero(open_)[-1]]).pushes
-            gusts.append(Gust(pushes, bounds[near[latest]].stage))
-            open_ &= self.rollouts.quiet_margins(2, gusts[-1])[near, 0] > limits
-            open_[latest] = False
-        return gusts
+                self.gusts += worst_gusts(rollouts, self._search, self.asked, self.tolerances)
 
     def gust_for(self, i: int) -> Gust:
         """The worst sequence of bound i, if there is a disturbance."""
-        pushes = picked(self._search.sequences, [i]).__getitem__ if self._search else None
-        return Gust(pushes, self.horizon.bounds[i].stage)
+        search, last = self._search, self.horizon.bounds[i].stage
+        return gust_of(picked(search.sequences, [i]), last) if search else Gust(last=last)
 
     def tallies(
         self, gust: Gust, seed: int, start: int, stop: int, threads: int

@@ -74,8 +74,8 @@ class ConstraintCheck(Record):
 
     @property
     def holds(self) -> bool:
-        """False if the whole interval lies above `promised`, or the worst sequence breaks it."""
-        return self.interval[0] <= self.promised and not self.broken_by_worst
+        """False if it `fails`, unless the whole excess is within what was `promised`."""
+        return self.interval[0] <= max(self.promised, self.asked) and not self.broken_by_worst
 
     @property
     def fails(self) -> bool:
@@ -223,7 +223,7 @@ class Validation(Storable):
 
     @property
     def holds(self) -> bool:
-        """Whether no bound is broken significantly more often than its applied backoff allows.
+        """Whether no bound breaks significantly more often than was both asked and promised.
 
         This is weaker than `verdict`: it is also true after too few rollouts to tell, and where
         bounds met, so that the backoff is less than the spec asked for.

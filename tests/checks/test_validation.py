@@ -161,7 +161,33 @@ def test_the_verdict_is_against_the_spec_where_bounds_met():
     assert report.constraints[-1].rate > 0.3 and "sign" in report.advice[0]
 
 
-def test_gamma_counts_as_it_is_now():
+@pytest.mark.parametrize("noise", ["gaussian", "bounded", "ellipsoid"])
+@pytest.mark.parametrize("named", [{"probability": 0.99}, {"gamma": zoro.gamma_for(0.99, "any")}])
+def test_a_named_probability_moves_with_neither_gamma_nor_noise(named, noise):
+    solver = tank(**named, K=[[1.0]])
+    for gamma, verdict in ((5.0, "holds"), (1.0, "fails")):
+        solver.solve([0.0], gamma=gamma)
+        report = zoro.validate(solver, noise=noise, W=[1e-4 * (1 + 9 * (noise == "ellipsoid"))])
+        assert [c.asked for c in report.constraints] == pytest.approx([0.01] * 10)
+        assert report.verdict == verdict
+
+
+def test_another_probability_is_given_like_the_specs():
+    solver = solved(cart())  # each active bound breaks in 2.3%
+    asked = {"ubx": [0.9, 0.999], "ubx_e": 0.95, "ubu": 0.8}
+    report = zoro.validate(solver, probability=asked)
+    for c in report.constraints:
+        expected = 0.2 if c.field == "ubu" else 0.05 if c.stage == 10 else (0.1, 0.001)[c.position]
+        assert c.asked == pytest.approx(expected)
+    assert {c.name for c in report.constraints if c.fails} == {"ubx[1]"}
+
+
+def test_a_tube_that_is_wider_than_its_probability_needs_holds_in_both_senses():
+    report = zoro.validate(solved(tank(gamma=4.0, probability=0.95)), W=[4e-4])
+    assert report.verdict == "holds" and report.holds and report.worst.rate > 0.02
+
+
+def test_without_a_named_probability_gamma_counts_as_it_is_now():
     solver = tank()
     solver.solve([0.0], gamma=1.0)
     report = zoro.validate(solver)
@@ -201,7 +227,7 @@ def test_the_advice_names_the_cause():
     solver = solved(set_everywhere(tank(), [-0.2]))
     report = zoro.validate(solver, W=[1e4])
     assert report.lost and report.constraints[-1].rate >= report.lost / report.samples
-    assert "could not follow" in report.advice[0]
+    assert "could not follow" in report.advice[0] and "true W" in report.advice[1]
 
 
 def in_units(plan, x_unit, u_unit):
@@ -242,6 +268,21 @@ def test_noise_that_is_tiny_against_its_bound_is_still_counted():
     assert zoro.validate(solver, W=[9e-12], tolerance=1e-4).worst.rate == 0
 
 
+@pytest.mark.parametrize("origin", [0.0, 5e6])
+@pytest.mark.parametrize("later", [0.0, 1e12])
+def test_a_violation_counts_at_any_origin_and_before_any_runaway(origin, later):
+    W = np.array([[1e-6]] * 5 + [[1e-6 + later]] * 5)
+    solver = tank(W=W, K=[[1.0]], gamma=0.0, probability=0.99)
+    solver.initialize(origin + np.array([[-1e4]] + [[1.0]] * 10), [[1e4 + 1]] + [[0.0]] * 9)
+    for k in range(1, 11):
+        solver.constraints_set(k, "ubx", [origin + 1])
+    solver.prepare()
+    zoro.propagate_and_tighten(solver)
+    assert [c.rate for c in zoro.validate(solver).constraints] == pytest.approx(
+        [0.5] * 10, abs=0.02
+    )
+
+
 def test_a_seed_gives_one_result_however_the_work_is_split():
     solver = solved(cart())
     one, three = (zoro.validate(solver, samples=11_111, threads=n) for n in (1, 3))
@@ -277,6 +318,10 @@ def test_no_rollout_is_kept(noise):
         ("W", [1, 1]),
         ("P0", [-1]),
         ("Sigma", [1]),
+        ("probability", 1),
+        ("probability", {"ubx": 0.9}),
+        ("disturbance", [0.1]),
+        ("disturbance", zoro.Box([0.1, 0.1])),
     ],
 )
 def test_a_bad_argument_is_named(name, value):

@@ -79,7 +79,7 @@ def test_validate_points_out_what_the_expression_does_not_tell():
     solver = solved()
     report = zoro.validate(solver, samples=500)
     assert not report.advice and "lh[0]" not in {check.name for check in report.constraints}
-    for lower, advised in ((0.0, True), (1e-3, False)):
+    for lower, advised in ((0.0, True), (1e-3, False), (-np.inf, False)):
         for k in range(1, N):
             solver.constraints_set(k, "lh", [0.0, lower, -3.0])
         solver.solve(SLOW)

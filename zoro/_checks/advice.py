@@ -61,7 +61,10 @@ def _about_the_plan(trial: Trial, i: int, where: str) -> tuple[str, str] | None:
         )
     if off > slack:
         how = f"comes {off:.3g} closer to {where}" if off < math.inf else f"is lost before {where}"
-        return f"Even without noise, the model leaves the plan and {how}.", "Solve to convergence."
+        return (
+            f"Even without noise, the model leaves the plan and {how}.",
+            f"Solve to convergence. If that is done, {_CALIBRATE}.",
+        )
     return None
 
 
@@ -107,7 +110,15 @@ def _about_the_tube(
         return f"The model curves enough for the worst disturbance to take {where} {how}.", cure
     gamma = float(snapshot.gamma[bound.side][bound.row])
     if trial.rollouts.noise == "ellipsoid" and trial.rollouts.is_random and not check.asked:
-        return f"The model curves enough for this noise to pass {where}.", "Raise gamma."
+        # `calibrate` draws Gaussian noise, for which this gamma asks far less.
+        past = trial.overshoots(np.zeros(len(trial.asked)), 4 * BLOCK, 0)
+        most = past[
+            [b.name == check.name and b.row is not None for b in trial.horizon.bounds]
+        ].max()
+        return (
+            f"The model curves enough for this noise to pass {where}.",
+            f"Add about {1.5 * most:.2g} to the spec's extra_backoff of {check.name}.",
+        )
     if trial.rollouts.noise != "gaussian" and gamma < _FLAT and check.rate <= check.promised:
         return (
             f"This noise is not Gaussian, and reaches {where} more often than Gaussian noise may.",

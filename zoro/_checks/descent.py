@@ -41,7 +41,7 @@ def pushed(kind: str | None, step: Array) -> Any:
 
 
 class Descent:
-    """Keeps each bound's record over all quiet rollouts that it makes. A target is a bound's number.
+    """Keeps each bound's record over all its quiet rollouts. A target is a bound's number.
 
     Args:
         scales: For each stage, how far the disturbance moves each state, (nx, 1).

@@ -28,7 +28,7 @@ def _spread(values: Array) -> Array:
 
 
 class _Choice:
-    """`asked` and `tolerances` follow the horizon's bounds. A loss is what noise takes off a margin."""
+    """Arrays follow the horizon's bounds. A loss is what noise takes off a margin."""
 
     def __init__(self, rollouts: Rollouts, search: Search, asked: Array, tolerances: Array) -> None:
         self._rollouts, self._search, self._tolerances = rollouts, search, tolerances
@@ -84,7 +84,9 @@ class _Choice:
         """A disturbance may also do harm by taking the states to where the noise is stronger."""
         sway = _spread(self._usual - self._losses(self._search.random(_PILOT)))
         swayed = sway > np.maximum(_SWAYED * _spread(self._usual), self._tolerances)
-        counted = [i for i in self._candidates if swayed[i] and self._bounds[i].row is not None]
+        counted = [
+            int(i) for i in self._candidates if swayed[i] and self._bounds[i].row is not None
+        ]
         nearest: dict[str, int] = {}
         for i in sorted(counted, key=lambda i: (self._worst[i] / self._reach[i], -sway[i])):
             nearest.setdefault(self._bounds[i].name, i)

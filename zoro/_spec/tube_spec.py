@@ -41,8 +41,8 @@ class TubeSpec(Frozen):
             tighten="all", a key such as "lh" also serves "lh_0" and "lh_e" unless they are given.
             By default it is `gamma_for(probability)`, or 1 without a probability.
         probability: How likely each side of each bound must be to hold at each stage, given like
-            gamma. The checks judge by it, and a gamma given at run time does not move it. By
-            default it is what `gamma_for` was asked, or else the Gaussian probability of gamma.
+            gamma. The checks judge by it. By default it is what `gamma_for` was asked, or else the
+            Gaussian probability of gamma. Only that last one follows a gamma given at run time.
         extra_backoff: Fixed amounts in the constraints' units, which are added to the backoffs. It
             is given like gamma, but a key that is left out gets none, and a key may map stages to
             its numbers. At stage 0, a constraint that no control enters gets one only from its

@@ -89,6 +89,7 @@ def validation(report: Validation, *, ax: Axes | None = None) -> Axes:
         xlim=(-0.5 - 0.02 * N, 1.02 * N + 0.5),
         ylabel="violation rate",
         title=f"{_TITLES[report.verdict]} ({report.samples:,} rollouts)"
+        + "\nFirst step only, not the closed loop" * report.first_step_only
         + "\nUnprotected bounds are broken" * bool(others),
     )
     whole_ticks(ax)

@@ -1,4 +1,4 @@
-"""The bounds that a check counts, and by how much each must be broken to count."""
+"""The bounds that a check counts."""
 
 from typing import NamedTuple
 
@@ -69,17 +69,3 @@ def limits(snapshot: Snapshot, k: int) -> list[Bound]:
     counts = is_limit(snapshot.stages[k].nominal)
     sides = [bound for bound in every_side(snapshot, k) if counts[bound.side, bound.at]]
     return [bound for bound in sides if not _is_left_alone(snapshot, bound)]
-
-
-def tolerance_for(bounds: Array, opposite: Array, margins: Array, spread: float) -> float:
-    """By how much one bound must be broken to count, from its history over stages or steps.
-
-    A solver keeps a bound only to about a millionth of the constraint's size. But where the noise
-    is small against that size, as for a position far from the origin, so much would hide real
-    violations, so it is at most a thousandth of the spread. Both follow a change of units.
-    """
-    size = float(np.max(np.abs(bounds)) + np.fmax.reduce(margins, initial=0.0))
-    tolerance = 1e-6 * size if spread <= 1e-8 * size else float(np.fmin(1e-6 * size, 1e-3 * spread))
-    # A constraint that rests on a bound of 0 has no size of its own.
-    other = np.abs(opposite)[np.abs(opposite) < _INFINITE]
-    return max(tolerance, 1e-15 * float(other.max(initial=0.0)))

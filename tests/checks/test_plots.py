@@ -119,6 +119,15 @@ def test_a_study_shows_the_bound_at_risk_beside_the_baseline():
         zoro.plot.study(found, "ubx")
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning:zoro.plot", "error::RuntimeWarning:matplotlib")
+def test_a_runaway_does_not_flatten_the_violations_before_it():
+    path = iter([1.5, 1.5, 0.0, -1e5, -1e308, -1e308])
+    ax = zoro.plot.study(zoro.simulate(tank(), [0.0], 6, plant=lambda *_: next(path)), "ubx[0]")
+    ax.figure.draw_without_rendering()
+    broken, wall = ax.transData.transform([(1, -0.5), (1, 0)])[:, 1]
+    assert wall - broken > 1 and "33.3%" in labels(ax)[0]
+
+
 @pytest.mark.parametrize("layout", [None, "constrained"])
 def test_legends_lie_outside_the_axes_and_inside_the_figure(layout):
     solver = solved(cart())

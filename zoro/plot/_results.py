@@ -11,6 +11,7 @@ from .._spec import Array, unknown
 from ._frame import axes, legend, whole_ticks
 
 _MOST_BOUNDS = 4
+_FAR = 1e100  # Matplotlib overflows on a runaway's own numbers
 _COLORS = ("C0", "C1", "C2", "C4", "C5", "C6", "C9", "C8")
 _TITLES = {
     "holds": "The tube holds",
@@ -101,7 +102,14 @@ def _margins(result: Study, bound: str | None) -> Array:
     """(runs, steps), with NaN where the bound did not exist."""
     found = [run.margin if bound is None else run.margins.get(bound) for run in result.runs]
     margins = np.array([margin for margin in found if margin is not None])
-    return np.where(np.isfinite(margins), margins, np.nan)
+    return np.where(np.isfinite(margins), np.clip(margins, -_FAR, _FAR), np.nan)
+
+
+def _keep_in_view(ax: Axes, margins: Array) -> None:
+    """On a linear scale, a runaway or a long approach would flatten every violation."""
+    depths = -margins[margins < 0]
+    if len(depths) and np.nanmax(np.abs(margins)) > 1e3 * (usual := np.quantile(depths, 0.1)):
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)))
 
 
 def _most_at_risk(result: Study) -> str | None:
@@ -118,7 +126,8 @@ def _most_at_risk(result: Study) -> str | None:
 def study(result: Study | ClosedLoop, bound: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the distance to one bound at each step: the runs' median, and their whole range.
 
-    Below zero the bound is broken. A study that has a baseline shows that too.
+    Below zero the bound is broken. A study that has a baseline shows that too. The scale turns
+    logarithmic where the violations would be too small to see.
 
     Args:
         result: The result of `study`, or of `simulate`.
@@ -149,6 +158,8 @@ def study(result: Study | ClosedLoop, bound: str | None = None, *, ax: Axes | No
             ax.fill_between(range(margins.shape[1]), *ends, color=color, alpha=0.25, linewidth=0)
         ax.plot(np.median(margins.filled(-np.inf), axis=0), color=color, linewidth=1, label=label)
     ax.axhline(0, color="k", linewidth=1, label="nominal bound")
+    if result.violation_rate if bound is None else result.rates[bound]:
+        _keep_in_view(ax, _margins(result, bound))
     runs = len(result.runs)
     ax.set(
         xlabel="step",

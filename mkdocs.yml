@@ -28,6 +28,7 @@ nav:
       - Keep your acados program: migration.md
       - Solve to the optimum: optimality.md
       - Check that the tube holds: validation.md
+      - Mend a tube that fails: calibration.md
       - Run on the target: embedded.md
       - Add your own update: custom-updates.md
       - Examples: examples.md

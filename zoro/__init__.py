@@ -15,6 +15,7 @@ _MODULES = {
         "StepError",
         "Study",
         "Validation",
+        "calibrate",
         "simulate",
         "study",
         "validate",

@@ -6,6 +6,7 @@ from ._checks import ConstraintCheck as ConstraintCheck
 from ._checks import StepError as StepError
 from ._checks import Study as Study
 from ._checks import Validation as Validation
+from ._checks import calibrate as calibrate
 from ._checks import simulate as simulate
 from ._checks import study as study
 from ._checks import validate as validate

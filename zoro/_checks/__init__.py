@@ -1,6 +1,7 @@
 """Whether a tube holds: sampling, verdicts and closed-loop studies."""
 
 from .bounds import Bound
+from .calibration import calibrate
 from .closed_loop import simulate
 from .controllers import Solver
 from .horizon import Horizon
@@ -18,6 +19,7 @@ __all__ = [
     "StepError",
     "Study",
     "Validation",
+    "calibrate",
     "gravest",
     "simulate",
     "study",

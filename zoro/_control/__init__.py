@@ -6,5 +6,18 @@ from .filtering import Filter
 from .solution import Solution, Timings
 from .solver import ZoroSolver
 from .spare_stepper import SpareStepper
+from .stand_in import SOLVE_FAILURES, StandIn, Start, standing_in
 
-__all__ = ["CUpdate", "Estimate", "Filter", "Solution", "SpareStepper", "Timings", "ZoroSolver"]
+__all__ = [
+    "SOLVE_FAILURES",
+    "CUpdate",
+    "Estimate",
+    "Filter",
+    "Solution",
+    "SpareStepper",
+    "StandIn",
+    "Start",
+    "Timings",
+    "ZoroSolver",
+    "standing_in",
+]

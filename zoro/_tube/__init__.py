@@ -5,6 +5,7 @@ from .correction import check_correction, make_correction
 from .faults import error_for
 from .link import FORGETFUL_P0, TubeLink
 from .pointer import SolverPtr, address_of
+from .present_inputs import present_spec
 from .registry import SolverEntry, entry_of, present_entry
 from .saved_inputs import SavedInputs, without_fixed_backoffs
 from .snapshots import Memory, Scheme, Snapshot, StageSnapshot, take_snapshot
@@ -29,6 +30,7 @@ __all__ = [
     "error_for",
     "make_correction",
     "present_entry",
+    "present_spec",
     "propagate_and_tighten",
     "take_snapshot",
     "without_fixed_backoffs",

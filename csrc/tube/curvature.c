@@ -1,28 +1,40 @@
 /* Order 2: what the curvature of the dynamics and of the constraints does to their moments.
  *
  * Let z = (u, x, theta) be Gaussian around the plan plus m, with covariance S = sum(v v') over the
- * columns v of a root. With b(v, w) = f''[v, w], a function of z has to second order
+ * rows v of a root. With b(v, w) = f''[v, w], a function of z has to second order
  *
  *     mean       = f + f' m + sum(b(v, v)) / 2
  *     covariance = f' S f'^T + sum(b(v, w) b(v, w)') / 2, over all v and all w
  *
  * Good gains make the first term of the covariance vanish at a bound, and then the others are all
  * that is left. For the dynamics the last term joins Q, so each stage needs the P that the stages
- * before it made: this pass carries one P along, ahead of the propagation. With a sensor, the
- * estimate is taken to have the state's mean.
+ * before it made: this pass carries one P along, ahead of the propagation.
+ *
+ * That term is no fresh noise, though. A slow state gives nearly the same one at every step. So the
+ * pass also carries the state's second-order part, as quadratic forms (forms.h), and adds its
+ * covariance with each new term. This reaches the tube but not S: it can be negative, and z must
+ * stay a Gaussian process for the result to be a covariance.
+ *
+ * With a sensor, the estimate follows z among the variables and the state among the forms
+ * (curvature_filter.c). It is taken to have the state's mean.
  */
-#include <float.h>
-
 #include "state.h"
 
-/* A root leaves out what is less than this share of each variance. */
-#define NEGLIGIBLE 1e-12
+static int has_curved_steps(const zoro_tube *tube)
+{
+    for (int k = 0; k < tube->problem->N; k++)
+        if (tube->options.model->stage[k]->dynamics_bend)
+            return 1;
+    return 0;
+}
 
 ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena)
 {
     zoro_curvature *c = &tube->curvature;
     const zoro_extent e = tube->largest;
-    const double n = e.nu + e.nx + tube->options.parameters;
+    const int count = tube->options.outputs ? 2 * e.nx : e.nx, curved = has_curved_steps(tube);
+    const double size = e.nu + count + tube->options.parameters;
+    const double pairs = curved ? size * (size + 1) / 2 : 0.0;
 
     for (int i = 0; i < 2; i++) {
         c->shift[i] = ZORO_TAKE(arena, double, tube->rows.count);
@@ -30,9 +42,39 @@ ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena)
     }
     c->variance = ZORO_TAKE(arena, double, tube->rows.count);
     c->P = ZORO_TAKE(arena, double, zoro_square(e.nx));
-    c->spread = ZORO_TAKE(arena, double, n *n);
+    c->gradients = ZORO_TAKE(arena, double, (double)e.rows *count);
     c->of_rows = ZORO_TAKE(arena, double, e.nonlinear);
-    c->Bt = ZORO_TAKE(arena, double, n *(n + 1) / 2 * zoro_ld(tube, e.nx));
+    c->of_step = ZORO_TAKE(arena, double, pairs *zoro_ld(tube, e.nx));
+    zoro_lay_out_forms(&c->forms, size, curved ? zoro_ld(tube, count) : 0, arena);
+    if (tube->options.outputs)
+        zoro_lay_out_curved_filter(tube, pairs, arena);
+}
+
+/* How many forms stage k has, and how many variables. */
+static int forms_at(const zoro_tube *tube, int k)
+{
+    return tube->problem->stage[k].nx * (tube->options.outputs ? 2 : 1);
+}
+
+static int variables_at(const zoro_tube *tube, int k)
+{
+    return tube->problem->stage[k].nu + forms_at(tube, k) + tube->options.parameters;
+}
+
+/* Takes up what curvature has left in an estimate's error, once `size` and `count` are set. */
+ZORO_API void zoro_recall_forms(zoro_tube *tube, const zoro_estimate_parts *e)
+{
+    zoro_forms *f = &tube->curvature.forms;
+    const int nu = tube->problem->stage->nu, ld = zoro_ld(tube, f->count);
+
+    if (!(f->sources = e->sources))
+        return;
+    memset(f->link, 0, sizeof(double) * e->sources * f->size);
+    zoro_copy(e->sources, e->nx, e->link, e->nx, f->link + nu, f->size);
+    zoro_copy(e->sources, e->parameters, e->parameter_link, tube->options.parameters,
+              f->link + nu + e->nx, f->size);
+    memset(f->earlier, 0, sizeof(double) * zoro_pairs(e->sources) * ld);
+    zoro_copy(zoro_pairs(e->sources), e->nx, e->forms, e->nx, f->earlier, ld);
 }
 
 ZORO_API void zoro_start_curvature(zoro_tube *tube)
@@ -42,13 +84,18 @@ ZORO_API void zoro_start_curvature(zoro_tube *tube)
     tube->now.shift = zoro_spare(c->shift, tube->kept.shift);
     tube->now.drift = zoro_spare(c->drift, tube->kept.drift); /* stage 0's stays zero */
     zoro_copy(nx, nx, zoro_first_P(tube), nx, c->P, zoro_ld(tube, nx));
+    c->forms.size = variables_at(tube, 0);
+    c->forms.count = forms_at(tube, 0);
+    zoro_recall_forms(tube, &tube->now.estimate);
+    if (tube->options.outputs)
+        memset(c->filter.excess, 0, sizeof(double) * 2 * nx * zoro_ld(tube, 2 * nx));
 }
 
 /* The parameters' rows and columns of S, and what else the propagation's P lacks of them. */
 static void spread_parameters(zoro_tube *tube, int k, double *S)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    const int np = tube->options.parameters, nv = s->nu + s->nx, n = nv + np;
+    const int np = tube->options.parameters, nv = s->nu + s->nx, n = variables_at(tube, k);
     const double *Sigma = zoro_matrix(tube, ZORO_SIGMA, 0);
     double *Yt = tube->work.spread.Yt, *cross = S + nv * n;
 
@@ -62,18 +109,30 @@ static void spread_parameters(zoro_tube *tube, int k, double *S)
         for (int i = 0; tube->options.outputs && i < nv; i++)
             zoro_axpy(nv, Yt[p * nv + i], cross + p * n, S + i * n);
     }
+    if (!tube->options.outputs)
+        return;
+    const double *error = zoro_sensitivity(tube, tube->filter.Pit, k);
+    for (int p = 0; p < np; p++) /* from here on, the x part is the estimate's response */
+        zoro_axpy(s->nx, -1.0, error + p * zoro_ld(tube, s->nx), Yt + p * nv + s->nu);
+    for (int i = 0; i < s->nx; i++) {
+        double *row = cross + (np + i) * n;
+        for (int p = 0; p < np; p++)
+            zoro_axpy(nv + np, Yt[p * nv + s->nu + i], cross + p * n, row);
+        for (int p = 0; p < np; p++)
+            zoro_axpy(s->nx, row[nv + p], Yt + p * nv + s->nu, row + nv + np);
+    }
 }
 
-/* The covariance of stage k's (u, x, theta), whole and unpadded. */
+/* The covariance of stage k's variables. */
 static void spread_of_stage(zoro_tube *tube, int k, double *S)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s->nx, nu = s->nu, n = nu + nx + tube->options.parameters;
+    const int nx = s->nx, nu = s->nu, n = variables_at(tube, k), ld = zoro_ld(tube, nx);
     const double *K = zoro_gain(tube, k);
     double *P = S + nu * (n + 1);
 
     memset(S, 0, sizeof(double) * n * n);
-    zoro_copy(nx, nx, tube->curvature.P, zoro_ld(tube, nx), P, n);
+    zoro_copy(nx, nx, tube->curvature.P, ld, P, n);
     for (int u = 0; K && u < nu; u++) {
         double *row = S + u * n;
         for (int i = 0; i < nx; i++)
@@ -81,43 +140,28 @@ static void spread_of_stage(zoro_tube *tube, int k, double *S)
         for (int v = 0; v <= u; v++)
             row[v] = -zoro_dot(nx, K + v * nx, row + nu);
     }
-    for (int i = 0; tube->options.outputs && i < nx; i++)
-        zoro_axpy(nx, 1.0, zoro_stage_square(tube, tube->filter.error, k) + i * zoro_ld(tube, nx),
-                  P + i * n);
+    if (tube->options.outputs) {
+        zoro_copy(nx, nu + nx, S + nu * n, n, S + (n - nx) * n, n);
+        zoro_copy(nx, nx, P, n, S + (n - nx) * (n + 1), n);
+        for (int i = 0; i < nx; i++)
+            zoro_axpy(nx, 1.0, zoro_stage_square(tube, tube->filter.error, k) + i * ld, P + i * n);
+    }
     if (tube->options.parameters)
         spread_parameters(tube, k, S);
     zoro_mirror(n, S, n);
 }
 
-/* Rows whose outer products add up to the stage's spread, as far as the `bent` variables go.
- * Returns how many. This is Cholesky's method with the pivot that has most of its variance left,
- * so the spread may be singular, and its entries may have any units. */
-static int take_root(zoro_tube *tube, int n, const int *bent, double *root)
+/* How a row with the gradient g responds to each form. The controls see only the estimate's. */
+static void gradient_in_forms(const zoro_tube *tube, int k, const double *g, double *to)
 {
-    double *S = tube->work.bend.S, *scale = tube->work.bend.scale;
+    const zoro_stage *s = tube->problem->stage + k;
+    const double *K = zoro_gain(tube, k);
 
-    memcpy(S, tube->curvature.spread, sizeof(double) * n * n);
-    for (int i = 0; i < n; i++)
-        scale[i] = bent[i] && S[i * (n + 1)] > DBL_MIN ? 1.0 / S[i * (n + 1)] : 0.0;
-    for (int rank = 0; rank < n; rank++, root += n) {
-        double most = NEGLIGIBLE;
-        int pivot = -1;
-        for (int i = 0; i < n; i++)
-            if (S[i * (n + 1)] * scale[i] > most) {
-                most = S[i * (n + 1)] * scale[i];
-                pivot = i;
-            }
-        if (pivot < 0)
-            return rank;
-        const double inverse = 1.0 / sqrt(S[pivot * (n + 1)]);
-        for (int i = 0; i < n; i++)
-            root[i] = scale[i] != 0.0 ? S[pivot * n + i] * inverse : 0.0;
-        scale[pivot] = 0.0;
-        for (int i = 0; i < n; i++)
-            if (scale[i] != 0.0)
-                zoro_axpy(n, -root[i], root, S + i * n);
-    }
-    return n;
+    memcpy(to, g + s->nu, sizeof(double) * s->nx);
+    if (tube->options.outputs)
+        memset(to += s->nx, 0, sizeof(double) * s->nx);
+    for (int u = 0; K && u < s->nu; u++)
+        zoro_axpy(s->nx, -g[u], K + u * s->nx, to);
 }
 
 /* What the mean of (u, x) does to the rows, and to the next state, through the linearisation. */
@@ -132,9 +176,13 @@ static void carry_drift(zoro_tube *tube, int k)
         offset[u] = K ? -zoro_dot(s->nx, K + u * s->nx, drift) : 0.0;
     memcpy(offset + s->nu, drift, sizeof(double) * s->nx);
     for (int r = 0; r < s->rows; r++) {
+        double *j = tube->curvature.gradients + r * tube->curvature.forms.count;
         zoro_read_gradient(tube, k, s->row[r].gradient, g);
         tube->now.shift[first + r] = zoro_dot(nv, g, offset);
-        tube->curvature.variance[first + r] = 0.0;
+        if (tube->options.outputs || s->row[r].gradient >= nv + s->linear)
+            gradient_in_forms(tube, k, g, j);
+        tube->curvature.variance[first + r] =
+            tube->options.outputs ? zoro_excess_variance(tube, j) : 0.0;
     }
     if (k == tube->problem->N)
         return;
@@ -149,51 +197,88 @@ static int bend_rows(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const zoro_functions *f = tube->options.model->stage[k];
-    const int n = s->nu + s->nx + tube->options.parameters, nonlinear = s->nu + s->nx + s->linear;
-    double *root = tube->work.bend.root, *b = tube->curvature.of_rows;
-    double *shift = tube->now.shift + tube->rows.first[k];
+    zoro_forms *forms = &tube->curvature.forms;
+    const int nv = s->nu + s->nx, nonlinear = nv + s->linear;
+    const int n = forms->size, count = forms->count, ld = zoro_ld(tube, count);
+    double *b = tube->curvature.of_rows, *shift = tube->now.shift + tube->rows.first[k];
     double *variance = tube->curvature.variance + tube->rows.first[k];
-    const int rank = take_root(tube, n, f->constraints_bent, root);
 
-    for (int v = 0; v < rank; v++)
-        for (int w = 0; w <= v; w++) {
-            const zoro_call call = {{s->ux, s->p, root + v * n, root + w * n}, {b}};
+    zoro_start_root(forms);
+    zoro_extend_root(forms, 0, nv + tube->options.parameters, f->constraints_bent);
+    if (forms->sources)
+        zoro_project_forms(tube, forms);
+    for (int v = 0, pair = 0; v < forms->rank; v++)
+        for (int w = 0; w <= v; w++, pair++) {
+            const zoro_call call = {{s->ux, s->p, forms->root + v * n, forms->root + w * n}, {b}};
             if (zoro_evaluate(&tube->caller, f->constraint_bend, &call))
                 return 0;
             for (int r = s->rows - 1; r >= 0 && s->row[r].gradient >= nonlinear; r--) {
                 const double bend = b[s->row[r].gradient - nonlinear];
+                const double own = v == w ? sqrt(0.5) * bend : bend;
+                const double *j = tube->curvature.gradients + r * count;
+                const double carried =
+                    forms->sources ? zoro_dot(count, j, forms->present + pair * ld) : 0.0;
                 shift[r] += v == w ? 0.5 * bend : 0.0;
-                variance[r] += (v == w ? 0.5 : 1.0) * bend * bend;
+                variance[r] += own * (own + 2.0 * carried);
             }
         }
     return zoro_all_finite(s->rows, variance);
 }
 
-/* From the spread: adds to the next state's drift, and to its padded Q. */
+/* Step k's own forms, of the first `rank` sources. The caller has filled the integrator's seed. */
+ZORO_API int zoro_forms_of_step(zoro_tube *tube, int k, int rank, double *forms)
+{
+    const int nx = tube->problem->stage[k + 1].nx, ld = zoro_ld(tube, nx), pairs = zoro_pairs(rank);
+    const double *B = zoro_bends_of_step(&tube->integrator, k, rank);
+
+    if (!B)
+        return 0;
+    zoro_transpose(nx, pairs, B, pairs, forms, ld);
+    for (int v = 0; v < rank; v++)
+        for (int i = 0; i < nx; i++)
+            forms[(zoro_pairs(v) + v) * ld + i] *= sqrt(0.5);
+    return 1;
+}
+
+/* From a root that is at least started: completes it, projects the earlier forms on it, and finds
+ * `of_step`. That adds to the next state's drift, and to its padded Q. The sources that the step is
+ * curved in come first, so it has no terms in the others. */
 ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q)
 {
     const zoro_stage *s = tube->problem->stage + k;
+    const zoro_functions *f = tube->options.model->stage[k];
     const int n = s->nu + s->nx + tube->options.parameters, nx = s[1].nx, ld = zoro_ld(tube, nx);
-    double *root = tube->work.bend.root, *Bt = tube->curvature.Bt;
-    const int rank = take_root(tube, n, tube->options.model->stage[k]->dynamics_bent, root);
-    const int pairs = rank * (rank + 1) / 2;
+    zoro_curvature *c = &tube->curvature;
+    const int rank = f->dynamics_bend ? zoro_extend_root(&c->forms, 0, n, f->dynamics_bent) : 0;
 
-    if (!rank)
+    zoro_extend_root(&c->forms, 0, c->forms.size, NULL);
+    zoro_project_forms(tube, &c->forms);
+    if (!(c->pairs = zoro_pairs(rank)))
         return 1;
-    zoro_transpose(rank, n, root, n, tube->integrator.seed, rank);
-    const double *B = zoro_bends_of_step(&tube->integrator, k, rank);
-    if (!B)
+    zoro_transpose(rank, n, c->forms.root, c->forms.size, tube->integrator.seed, rank);
+    if (!zoro_forms_of_step(tube, k, rank, c->of_step))
         return 0;
-    zoro_transpose(nx, pairs, B, pairs, Bt, ld);
-    for (int v = 0; v < rank; v++) {
-        double *twice = Bt + v * (v + 3) / 2 * ld; /* b(v, v) */
-        zoro_axpy(nx, 0.5, twice, drift);
-        for (int i = 0; i < nx; i++)
-            twice[i] *= sqrt(0.5);
-    }
+    for (int v = 0; v < rank; v++)
+        zoro_axpy(nx, sqrt(0.5), c->of_step + (zoro_pairs(v) + v) * ld, drift);
     zoro_mirror(nx, Q, ld);
-    zoro_multiply(tube, (zoro_product){nx, nx, pairs, Bt, 1, ld, Bt, ld, Q, ld, Q, ld});
+    zoro_multiply(
+        tube, (zoro_product){nx, nx, c->pairs, c->of_step, 1, ld, c->of_step, ld, Q, ld, Q, ld});
     return 1;
+}
+
+/* Whether step k has forms to make or to pass on. */
+static int step_has_forms(const zoro_tube *tube, int k)
+{
+    return k < tube->problem->N &&
+           (tube->options.model->stage[k]->dynamics_bend || tube->curvature.forms.sources);
+}
+
+static int bend_dynamics(zoro_tube *tube, int k)
+{
+    zoro_start_root(&tube->curvature.forms);
+    return (!tube->options.outputs || zoro_bend_prediction(tube, k)) &&
+           zoro_bend_step(tube, k, zoro_slice(tube, tube->now.drift, 1, k + 1),
+                          tube->Q + zoro_Q_at(&tube->propagation, k));
 }
 
 /* Stage k's shifts, and the next drift; and what curvature adds to the rows' variances and to Q. */
@@ -202,14 +287,61 @@ ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k)
     const zoro_functions *f = tube->options.model->stage[k];
 
     carry_drift(tube, k);
-    if (f->constraint_bend || f->dynamics_bend)
-        spread_of_stage(tube, k, tube->curvature.spread);
+    if (f->constraint_bend || step_has_forms(tube, k))
+        spread_of_stage(tube, k, tube->curvature.forms.spread);
     if ((!f->constraint_bend || bend_rows(tube, k)) &&
-        (!f->dynamics_bend || zoro_bend_step(tube, k, zoro_slice(tube, tube->now.drift, 1, k + 1),
-                                             tube->Q + zoro_Q_at(&tube->propagation, k))))
+        (!step_has_forms(tube, k) || bend_dynamics(tube, k)))
         return ZORO_OK;
     const zoro_status cause = zoro_check_linearization(tube, k);
     return cause ? cause : zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
+}
+
+/* The covariance of the next stage's variables with this stage's sources. */
+static void link_sources(zoro_tube *tube, int k, const zoro_loop *loop)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    zoro_forms *f = &tube->curvature.forms;
+    const int np = tube->options.parameters, nx = s[1].nx, n = variables_at(tube, k + 1);
+    const int count = forms_at(tube, k + 1), ld = zoro_ld(tube, count), size = f->size;
+    const double *x = f->root + s->nu, *theta = x + s->nx, *K = zoro_gain(tube, k + 1);
+    double *moved = f->map;
+
+    zoro_multiply(
+        tube, (zoro_product){f->rank, count, s->nx, x, size, 1, loop->Ft, ld, NULL, 0, moved, ld});
+    if (np)
+        zoro_multiply(tube, (zoro_product){f->rank, count, np, theta, size, 1, loop->St, ld, moved,
+                                           ld, moved, ld});
+    if (tube->options.outputs)
+        zoro_multiply(tube, (zoro_product){f->rank, count, s->nx, theta + np, size, 1,
+                                           loop->Ft + s->nx * ld, ld, moved, ld, moved, ld});
+    for (int v = 0; v < f->rank; v++, moved += ld) {
+        double *to = f->link + v * n;
+        for (int u = 0; u < s[1].nu; u++)
+            *to++ = K ? -zoro_dot(nx, K + u * nx, moved + count - nx) : 0.0;
+        for (int i = 0; i < nx; i++)
+            *to++ = moved[i];
+        for (int p = 0; p < np; p++)
+            *to++ = tube->options.constant_parameters ? theta[v * size + p] : 0.0;
+        for (int i = nx; i < count; i++)
+            *to++ = moved[i];
+    }
+}
+
+/* Takes the forms through step k, and adds the step's own. */
+static void advance_forms(zoro_tube *tube, int k, const zoro_loop *loop)
+{
+    zoro_forms *f = &tube->curvature.forms;
+    const int before = f->count, count = forms_at(tube, k + 1), ld = zoro_ld(tube, count);
+
+    f->count = count;
+    if (!(f->sources = f->rank))
+        return;
+    link_sources(tube, k, loop);
+    zoro_multiply(tube,
+                  (zoro_product){zoro_pairs(f->rank), count, before, f->present,
+                                 zoro_ld(tube, before), 1, loop->Ft, ld, NULL, 0, f->earlier, ld});
+    zoro_add_forms(tube, f, tube->curvature.pairs, loop->added, f->earlier, ld, loop->covariance,
+                   ld);
 }
 
 /* Once step k's noise is complete. */
@@ -225,6 +357,18 @@ ZORO_API zoro_status zoro_advance_spread(zoro_tube *tube, int k)
     zoro_transpose(nx, s->nx, F, from, Ft, ld);
     zoro_congruence(tube, s->nx, nx, P, from, Ft, Q, P);
     zoro_mirror(nx, P, ld);
+    if (!step_has_forms(tube, k))
+        tube->curvature.forms.rank = tube->curvature.pairs = 0;
+    if (tube->options.outputs) {
+        const zoro_loop loop = zoro_close_curved_filter(tube, k, Ft);
+        advance_forms(tube, k, &loop);
+        zoro_show_excess(tube, k + 1);
+    } else {
+        advance_forms(tube, k,
+                      &(zoro_loop){Ft, zoro_sensitivity(tube, tube->St, k), tube->curvature.of_step,
+                                   tube->Q + zoro_Q_at(&tube->propagation, k)});
+    }
+    tube->curvature.forms.size = variables_at(tube, k + 1);
     for (int i = 0; i < nx; i++)
         trace += P[i * (ld + 1)];
     /* Curvature squares it, and must not be blamed for what comes of that. */

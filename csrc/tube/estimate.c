@@ -18,7 +18,13 @@ ZORO_API zoro_estimate_layout zoro_lay_out_estimate(const zoro_tube *tube)
     at.header = at.P + n * n;
     at.E = at.header + ZORO_HEADER;
     at.Pit = at.E + n * n;
-    at.scale = at.Pit + at.parameters * n;
+    if (tube->options.order == 2 && tube->options.model->stage[0]->dynamics_bend)
+        at.sources = n + tube->options.parameters;
+    at.excess = at.Pit + at.parameters * n;
+    at.link = at.excess + (at.sources ? n * n : 0);
+    at.parameter_link = at.link + at.sources * n;
+    at.forms = at.parameter_link + at.sources * tube->options.parameters;
+    at.scale = at.forms + zoro_pairs(at.sources) * n;
     at.shape = at.scale + n * n;
     at.size = at.shape + at.capacity * n * n;
     return at;
@@ -43,9 +49,10 @@ ZORO_API zoro_status zoro_read_estimate(const zoro_tube *tube, const double *est
     if (!estimate)
         return ZORO_BAD_ARGUMENT;
     const double *header = estimate + at.header, nx = header[ZORO_AT_NX];
-    const double ellipsoids = header[ZORO_AT_ELLIPSOIDS];
+    const double ellipsoids = header[ZORO_AT_ELLIPSOIDS], sources = header[ZORO_AT_SOURCES];
     if (header[ZORO_AT_SIZE] != at.size || header[ZORO_AT_PARAMETERS] != at.parameters ||
-        !(nx >= 1 && nx <= at.n && ellipsoids >= 0 && ellipsoids <= at.capacity))
+        !(nx >= 1 && nx <= at.n && ellipsoids >= 0 && ellipsoids <= at.capacity) ||
+        !(sources >= 0 && sources <= at.sources))
         return ZORO_BAD_ARGUMENT;
     *parts = (zoro_estimate_parts){.nx = (int)nx,
                                    .parameters = at.parameters,
@@ -55,6 +62,10 @@ ZORO_API zoro_status zoro_read_estimate(const zoro_tube *tube, const double *est
                                    .E = estimate + at.E,
                                    .Pit = estimate + at.Pit,
                                    .shape = estimate + at.shape,
+                                   .sources = (int)sources,
+                                   .forms = estimate + at.forms,
+                                   .link = estimate + at.link,
+                                   .parameter_link = estimate + at.parameter_link,
                                    .lineage = header[ZORO_AT_LINEAGE],
                                    .clock = header[ZORO_AT_CLOCK]};
     return ZORO_OK;

@@ -53,7 +53,7 @@ ZORO_API zoro_status zoro_estimator_start(zoro_estimator *e, int nx, const doubl
     header[ZORO_AT_PARAMETERS] = e->at.parameters;
     header[ZORO_AT_LINEAGE] = __atomic_add_fetch(&lineages, 1, __ATOMIC_RELAXED);
     e->nx = nx;
-    e->ellipsoids = 0;
+    e->ellipsoids = e->sources = 0;
     if (!P)
         return ZORO_OK;
     memcpy(E, P, sizeof(double) * nx * nx);
@@ -69,6 +69,7 @@ ZORO_API zoro_status zoro_estimator_load(zoro_estimator *e, const double *estima
     memcpy(e->block, estimate, sizeof(double) * length);
     e->nx = nx;
     e->ellipsoids = parts.ellipsoids;
+    e->sources = parts.sources;
     return zoro_all_finite(length, estimate) ? ZORO_OK : ZORO_NOT_FINITE;
 }
 
@@ -83,6 +84,7 @@ ZORO_API zoro_status zoro_estimator_finish(zoro_estimator *e, double dt)
 
     header[ZORO_AT_NX] = e->nx;
     header[ZORO_AT_ELLIPSOIDS] = e->ellipsoids;
+    header[ZORO_AT_SOURCES] = e->sources;
     header[ZORO_AT_CLOCK] += dt;
     memcpy(P, e->block + e->at.E, sizeof(double) * e->nx * e->nx);
     if (!e->tube->options.outputs)
@@ -99,22 +101,33 @@ ZORO_API void zoro_map_square(zoro_estimator *e, int n, int m, const double *Ft,
     zoro_mirror(m, S, m);
 }
 
+/* Each dense row becomes F times itself, with m entries, by way of padded rows in `room`. */
+static void map_rows(zoro_estimator *e, int count, int m, double *rows, double *room)
+{
+    const int n = e->nx, ld = zoro_ld(e->tube, m);
+
+    if (!count)
+        return;
+    zoro_multiply(e->tube, (zoro_product){count, m, n, rows, n, 1, e->Ft, ld, NULL, 0, room, ld});
+    zoro_copy(count, m, room, ld, rows, m);
+}
+
 /* The error becomes F times itself, with m entries. */
 static void map_error(zoro_estimator *e, int m)
 {
-    const int n = e->nx, ld = zoro_ld(e->tube, m);
-    double *Pit = e->block + e->at.Pit;
+    const int n = e->nx;
+    double *room = e->tube->curvature.forms.half;
 
     zoro_map_square(e, n, m, e->Ft, e->block + e->at.E);
     if (e->ellipsoids)
         zoro_map_square(e, n, m, e->Ft, e->block + e->at.scale);
     for (int i = 0; i < e->ellipsoids; i++) /* with these, nx never changes */
         zoro_map_square(e, n, m, e->Ft, e->block + e->at.shape + i * n * n);
-    if (e->at.parameters) {
-        zoro_multiply(e->tube, (zoro_product){e->at.parameters, m, n, Pit, n, 1, e->Ft, ld, NULL, 0,
-                                              e->product, ld});
-        zoro_copy(e->at.parameters, m, e->product, ld, Pit, m);
-    }
+    map_rows(e, e->at.parameters, m, e->block + e->at.Pit, e->product);
+    if (e->at.sources)
+        zoro_map_square(e, n, m, e->Ft, e->block + e->at.excess);
+    map_rows(e, e->sources, m, e->block + e->at.link, room);
+    map_rows(e, zoro_pairs(e->sources), m, e->block + e->at.forms, room);
     e->nx = m;
 }
 
@@ -132,6 +145,10 @@ static zoro_status add_parameters(zoro_estimator *e, double share)
 
     if (!S)
         return zoro_fail(tube, ZORO_MODEL_FAILED, 0, -1, -1);
+    for (int v = 0; v < e->sources; v++)
+        for (int i = 0; i < nx; i++)
+            e->block[e->at.link + v * nx + i] +=
+                zoro_dot(np, S + i * np, e->block + e->at.parameter_link + v * np);
     if (e->at.parameters) {
         zoro_transpose(nx, np, S, np, St, nx);
         zoro_axpy(np * nx, 1.0, St, e->block + e->at.Pit);
@@ -186,10 +203,12 @@ static zoro_status find_bend(zoro_estimator *e, double *drift, double *Q)
     const int nx = e->nx, nu = tube->problem->stage->nu, np = tube->options.parameters;
     const int n = nu + nx + np, next = tube->problem->stage[1].nx;
     const double *Sigma = zoro_matrix(tube, ZORO_SIGMA, 0), *Pit = e->block + e->at.Pit;
-    double *S = tube->curvature.spread, *P = e->square[0], *cross = S + (nu + nx) * n + nu;
+    zoro_forms *f = &tube->curvature.forms;
+    double *S = f->spread, *P = e->square[0], *cross = S + (nu + nx) * n + nu;
 
     memset(S, 0, sizeof(double) * n * n);
     zoro_add_constants(tube, nx, Pit, memcpy(P, e->block + e->at.E, sizeof(double) * nx * nx));
+    zoro_axpy(nx * nx, -1.0, e->block + e->at.excess, P);
     zoro_copy(nx, nx, P, nx, S + nu * (n + 1), n);
     for (int p = 0; p < np; p++) {
         memcpy(cross + p * n + nx, Sigma + p * np, sizeof(double) * np);
@@ -199,8 +218,40 @@ static zoro_status find_bend(zoro_estimator *e, double *drift, double *Q)
     zoro_mirror(n, S, n);
     memset(drift, 0, sizeof(double) * next);
     memset(Q, 0, sizeof(double) * next * zoro_ld(tube, next));
-    return zoro_bend_step(tube, 0, drift, Q) ? ZORO_OK
-                                             : zoro_fail(tube, ZORO_MODEL_FAILED, 0, -1, -1);
+    f->size = n;
+    f->count = nx;
+    zoro_recall_forms(tube,
+                      &(zoro_estimate_parts){.nx = nx,
+                                             .parameters = e->at.parameters,
+                                             .sources = e->sources,
+                                             .forms = e->block + e->at.forms,
+                                             .link = e->block + e->at.link,
+                                             .parameter_link = e->block + e->at.parameter_link});
+    zoro_start_root(f);
+    if (!zoro_bend_step(tube, 0, drift, Q))
+        return zoro_fail(tube, ZORO_MODEL_FAILED, 0, -1, -1);
+    e->sources = f->rank;
+    zoro_copy(f->rank, nx, f->root + nu, n, e->block + e->at.link, nx);
+    zoro_copy(f->rank, np, f->root + nu + nx, n, e->block + e->at.parameter_link, np);
+    zoro_copy(zoro_pairs(f->rank), nx, f->present, zoro_ld(tube, nx), e->block + e->at.forms, nx);
+    return ZORO_OK;
+}
+
+/* What find_bend has found, once the error has taken the step. The forms link the parts of a step,
+ * except through parameters that each part draws anew. */
+static void add_bend(zoro_estimator *e, double share, const double *drift, const double *Q)
+{
+    zoro_tube *tube = e->tube;
+    zoro_curvature *c = &tube->curvature;
+    const int nx = e->nx, redrawn = tube->options.parameters && !e->at.parameters;
+    double *E = e->block + e->at.E, *cross = memset(e->square[0], 0, sizeof(double) * nx * nx);
+
+    zoro_axpy(nx, 1.0, drift, e->block);
+    for (int i = 0; i < nx; i++)
+        zoro_axpy(nx, redrawn ? 1.0 / share : 1.0, Q + i * zoro_ld(tube, nx), E + i * nx);
+    zoro_add_forms(tube, &c->forms, c->pairs, c->of_step, e->block + e->at.forms, nx, cross, nx);
+    zoro_axpy(nx * nx, 1.0, cross, E);
+    zoro_axpy(nx * nx, 1.0, cross, e->block + e->at.excess);
 }
 
 ZORO_API zoro_status zoro_estimator_advance(zoro_estimator *e, double share, int order)
@@ -208,8 +259,7 @@ ZORO_API zoro_status zoro_estimator_advance(zoro_estimator *e, double share, int
     zoro_tube *tube = e->tube;
     const zoro_stage *s = tube->problem->stage;
     const int next = s[1].nx, ld = zoro_ld(tube, next);
-    const int bends =
-        order == 2 && tube->options.order == 2 && tube->options.model->stage[0]->dynamics_bend;
+    const int bends = order == 2 && e->at.sources;
     double *drift = e->vector[0], *bend = e->square[1];
     zoro_status status;
 
@@ -219,10 +269,8 @@ ZORO_API zoro_status zoro_estimator_advance(zoro_estimator *e, double share, int
                    ld);
     map_error(e, next);
     memcpy(e->block, s[1].ux + s[1].nu, sizeof(double) * next);
-    for (int i = 0; bends && i < next; i++) {
-        e->block[i] += drift[i];
-        zoro_axpy(next, 1.0 / share, bend + i * ld, e->block + e->at.E + i * next);
-    }
+    if (bends)
+        add_bend(e, share, drift, bend);
     if (share != 1.0)
         zoro_find_split(e, share);
     if ((status = add_noise(e, share)) ||

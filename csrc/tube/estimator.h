@@ -10,6 +10,7 @@ enum {
     ZORO_AT_NX,
     ZORO_AT_PARAMETERS,
     ZORO_AT_ELLIPSOIDS,
+    ZORO_AT_SOURCES,
     ZORO_AT_LINEAGE,
     ZORO_AT_CLOCK,
     ZORO_HEADER
@@ -20,12 +21,15 @@ enum {
 typedef struct {
     int n, parameters, capacity; /* the last counts ellipsoids */
     int P, header, E, Pit, scale, shape, size;
+    /* Order 2: the most sources, or 0. `excess` is the part of E that is left out of the Gaussian
+     * whose forms these are, as in curvature.c. */
+    int sources, excess, link, parameter_link, forms;
 } zoro_estimate_layout;
 
 struct zoro_estimator {
     zoro_tube *tube;
     zoro_estimate_layout at;
-    int nx, ellipsoids;
+    int nx, ellipsoids, sources;
     double *block;        /* with room for one ellipsoid more */
     double *Ft, *product; /* padded: the map under way, transposed, and a result */
     double *split;        /* padded; see substep.c */

@@ -6,6 +6,7 @@
 
 #include "../include/zoro/estimate.h"
 #include "../model/integrator.h"
+#include "forms.h"
 #include "propagation.h"
 
 typedef struct {
@@ -68,14 +69,31 @@ typedef struct {
     int width;        /* the most that these can serve */
 } zoro_worst_case;
 
+/* curvature_filter.c. All are padded, and but for `predicted` their rows are of (s, t). */
+typedef struct {
+    double *excess, *Ft, *St, *enters, *stays, *product;
+    int pairs; /* the rows of `predicted` */
+    double *predicted, *added;
+} zoro_curved_filter;
+
 /* curvature.c */
 typedef struct {
     double *shift[2], *drift[2];
-    double *variance;     /* per row: what its own curvature adds */
-    double *P;            /* the propagation's, at the stage under way; padded */
-    double *spread;       /* the covariance of that stage's (u, x, theta) */
-    double *of_rows, *Bt; /* second derivatives of the constraints, and of the step */
+    double *variance;  /* per row: what it gains besides j P j' */
+    double *P;         /* the Gaussian part of the propagation's, at the stage under way; padded */
+    zoro_forms forms;  /* of that stage's variables */
+    double *gradients; /* of its rows, in the forms */
+    double *of_rows, *of_step; /* second derivatives of the constraints, and the step's forms */
+    int pairs;                 /* the rows of `of_step` */
+    zoro_curved_filter filter;
 } zoro_curvature;
+
+/* One step of the forms: their response to the last ones and to the parameters, both transposed,
+ * and the forms that it adds. `covariance` takes the terms between old and new. All are padded. */
+typedef struct {
+    const double *Ft, *St, *added;
+    double *covariance;
+} zoro_loop;
 
 /* Three work matrices, under the names that each pass gives them. A pass owns them from its first
  * write to its last read, and runs no other pass of this list in between. */
@@ -91,7 +109,6 @@ typedef union {
     struct { double *g, *Yt, *moves; } unseen;
     struct { double *offset, *g; } drift;                 /* curvature.c */
     struct { double *Yt; } spread;
-    struct { double *root, *S, *scale; } bend;
     struct { double *F, *Ft; } advance;
     struct { double *G, *bar_W, *bar_G; } reverse_noise;  /* adjoint.c */
     struct { double *XtL, *bar_Yt; } reverse_parameters;
@@ -299,9 +316,18 @@ ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube);
 /* curvature.c */
 ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena);
 ZORO_API void zoro_start_curvature(zoro_tube *tube);
+ZORO_API void zoro_recall_forms(zoro_tube *tube, const zoro_estimate_parts *e);
+ZORO_API int zoro_forms_of_step(zoro_tube *tube, int k, int rank, double *forms);
 ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q);
 ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k);
 ZORO_API zoro_status zoro_advance_spread(zoro_tube *tube, int k);
+
+/* curvature_filter.c */
+ZORO_API void zoro_lay_out_curved_filter(zoro_tube *tube, double pairs, zoro_arena *arena);
+ZORO_API int zoro_bend_prediction(zoro_tube *tube, int k);
+ZORO_API zoro_loop zoro_close_curved_filter(zoro_tube *tube, int k, const double *Ft);
+ZORO_API void zoro_show_excess(zoro_tube *tube, int k);
+ZORO_API double zoro_excess_variance(const zoro_tube *tube, const double *j);
 
 /* barrier.c */
 ZORO_API void zoro_measure_extents(zoro_tube *tube);

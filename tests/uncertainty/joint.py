@@ -50,11 +50,33 @@ def _derivatives(function):
     return ca.Function("d", [x, u, p], [ca.jacobian(value, z)[:, chosen], *hessians])
 
 
-def _second_order(function, point, spread):
-    """What curvature adds to a function's mean, and to its covariance."""
-    products = [H.full() @ spread for H in _derivatives(function)(*point)[1:]]
-    covariance = [[np.trace(a @ b) for a in products] for b in products]
-    return np.array([np.trace(a) for a in products]) / 2, np.array(covariance) / 2
+def _hessians(function, point):
+    return np.array([H.full() for H in _derivatives(function)(*point)[1:]])
+
+
+def covariance_of_forms(first, second, C):
+    """Of a' first[i] a / 2 with b' second[j] b / 2, for Gaussians with Cov(a, b) = C."""
+    return np.einsum("iab,jab->ij", C.T @ first @ C, second) / 2
+
+
+class Terms:
+    """The second-order part of a state, as the sum of every step's quadratic forms."""
+
+    def __init__(self, size):
+        self.past, self.covariance = [], np.zeros((size, size))
+
+    def against(self, forms):
+        """The covariance with forms of the present Gaussian."""
+        zero = np.zeros((len(self.covariance), len(forms)))
+        return sum((covariance_of_forms(old, forms, C) for old, C in self.past), zero)
+
+    def advance(self, loop, forms, Z, moves):
+        """The state moves by `loop` and gains `forms` of a Gaussian, which moves by `moves`."""
+        cross = loop @ self.against(forms)
+        own = covariance_of_forms(forms, forms, Z)
+        self.covariance = loop @ self.covariance @ loop.T + cross + cross.T + own
+        kept = [(np.tensordot(loop, old, 1), C) for old, C in self.past]
+        self.past = [(old, C @ moves.T) for old, C in [*kept, (forms, Z)]]
 
 
 def _at(c, value, k, point):
@@ -96,24 +118,29 @@ def tube(c, spec, K):
     start = np.r_[eye, 0 * eye if spec.sensor else eye, np.zeros((1, n))]
     Z, error, drift, responses = start @ P0 @ start.T, P0, np.zeros(n), []
     Z[-1, -1] = Sigma - fresh
+    # Z also takes each step's curvature as noise, as the filter does. It is what the forms are of.
+    linear, terms = Z, Terms(len(Z))
     found = SimpleNamespace(P=[], drift=[], L=[], backoffs={})
 
     for k in range(c.N + 1):
         last = k == c.N
         gain, point = 0 * K[0] if last else K[k], (c.x[k], 0 * c.u[0] if last else c.u[k], c.p[k])
         to_xup = scipy.linalg.block_diag(eye, -gain, 1.0)
-        spread = to_xup @ Z @ to_xup.T + np.diag([0] * (n + nu) + [fresh])
-        found.P.append(Z[:n, :n])
+        drawn = np.c_[to_xup, np.eye(n + nu + 1)[-1]]  # the last column is for a fresh draw
+        Z_drawn, total = scipy.linalg.block_diag(Z, fresh), linear + terms.covariance
+        found.P.append(total[:n, :n])
         found.drift.append(drift)
         for field in (field for stage, field in lin.nominal if stage == k):
             _, C, D = lin.constraints[k, field]
             row = np.c_[C, D, np.zeros(len(C))]
-            shift, variance = (C - D @ gain) @ drift, np.diag(row @ spread @ row.T)
+            j = row @ to_xup
+            shift, variance = (C - D @ gain) @ drift, np.diag(j @ total @ j.T)
             if spec.order == 2 and field[1:] in ("h", "phi"):
-                certain = np.diag([1.0] * (n + nu) + [0.0])
-                h = c.h["_e" if last else ""]
-                mean, covariance = _second_order(h, point, certain @ spread @ certain)
-                shift, variance = shift + mean, variance + np.diag(covariance)
+                H = drawn[:-1].T @ _hessians(c.h["_e" if last else ""], point)[:, :-1, :-1]
+                H = H @ drawn[:-1]
+                shift = shift + np.trace(H @ Z_drawn, axis1=1, axis2=2) / 2
+                own = covariance_of_forms(H, H, Z_drawn)
+                variance = variance + np.diag(own + 2 * j @ terms.against(H))
             wanted = spec.gamma * np.sqrt(np.maximum(variance, 0))
             backoff = np.maximum(wanted + (shift if field[0] == "u" else -shift), 0)
             for step, response in enumerate(responses):
@@ -126,10 +153,14 @@ def tube(c, spec, K):
         F, S = A - B @ gain, np.zeros((n, 1))
         if spec.parameters:
             S = _derivatives(step_of(c))(*point)[0].full()[:, -1:]
-        Q, drift = _random_noise(c, spec, k, point) + fresh * S @ S.T, F @ drift
+        noise, drift = _random_noise(c, spec, k, point) + fresh * S @ S.T, F @ drift
+        Q = noise
         if spec.order == 2:
-            mean, covariance = _second_order(step_of(c), point, spread)
-            Q, drift = Q + covariance, drift + mean
+            H = _hessians(step_of(c), point)
+            believed = np.r_[np.eye(n, 2 * n + 2, n), drawn[n:-1], 0 * drawn[-1:]]
+            true, predicted = drawn.T @ H @ drawn, believed.T @ H @ believed
+            Q = noise + covariance_of_forms(true, true, Z_drawn)
+            drift = drift + np.trace(true @ Z_drawn, axis1=1, axis2=2) / 2
         C, V, L = eye, 0 * eye, eye
         if spec.sensor:
             y, V = spec.sensor.y, _at(c, spec.sensor.V, k, point)
@@ -143,6 +174,11 @@ def tube(c, spec, K):
         loop = np.r_[state, estimate, np.eye(1, 2 * n + 1, 2 * n)]
         enters, measured = np.r_[eye, L @ C, np.zeros((1, n))], np.pad(L, ((n, 1), (0, 0)))
         Z = loop @ Z @ loop.T + enters @ Q @ enters.T + measured @ V @ measured.T
+        linear = loop @ linear @ loop.T + enters @ noise @ enters.T + measured @ V @ measured.T
+        if spec.order == 2:
+            stays = np.pad(eye - L @ C, ((n, 1), (0, 0)))
+            forms = np.tensordot(enters, true, 1) + np.tensordot(stays, predicted, 1)
+            terms.advance(loop, forms, Z_drawn, np.pad(np.c_[loop, enters @ S], ((0, 1), (0, 0))))
         if spec.disturbance:
             G = eye if spec.disturbance.G is None else _at(c, spec.disturbance.G, k, point)
             responses = [loop @ response for response in responses] + [enters @ G]

@@ -70,6 +70,7 @@ def test_a_spline_that_only_some_states_reach():
         np.zeros((3, 3)),
         np.zeros(3),
     )
+    linear, terms = P, joint.Terms(3)
     for k in range(c.N):
         control = c.u[k] - spec.K @ (x - c.x[k])
         slopes = [step(x, control)]
@@ -79,9 +80,11 @@ def test_a_spline_that_only_some_states_reach():
         derivatives = ca.Function("d", [x], [ca.jacobian(end, x), ca.hessian(end[0], x)[0]])
         F, H = (value.full() for value in derivatives(c.x[k]))
         drift = F @ drift + [np.trace(H @ P) / 2, 0, 0]
+        terms.advance(F, np.array([H, 0 * H, 0 * H]), P, F)
         P = F @ P @ F.T + spec.W + np.diag([np.trace(H @ P @ H @ P) / 2, 0, 0])
+        linear = F @ linear @ F.T + spec.W
     np.testing.assert_allclose(tube.drift[-1], drift, rtol=1e-10)
-    np.testing.assert_allclose(tube.P[-1], P, rtol=1e-10)
+    np.testing.assert_allclose(tube.P[-1], linear + terms.covariance, rtol=1e-10)
     assert abs(drift[0]) > 1e-3
 
 

@@ -1,6 +1,7 @@
 """A sensor, a disturbance and curvature where nx and nu change along the horizon."""
 
 import casadi as ca
+import joint
 import numpy as np
 import pytest
 from cases import HAS_PHASES, bare_ocp, covariance
@@ -42,24 +43,31 @@ def test_each_stage_has_matrices_of_its_own_size(kernel):
     plan, tube = solver.solve([0.5, -0.3, 0.4], tol=1e-9), solver.tube
 
     Z, error, drift, responses = np.pad(P0, (0, 3)), P0, np.zeros(3), []
+    linear, terms = Z, joint.Terms(6)
     for k, (model, K) in enumerate(zip(models, tube.K, strict=True)):
         z, f, eye = ca.vertcat(model.x, model.u), model.disc_dyn_expr, np.eye(NX[k + 1])
         outputs = [ca.jacobian(f, z), *(ca.hessian(entry, z)[0] for entry in ca.vertsplit(f))]
         J, *H = (v.full() for v in ca.Function("d", [z], outputs)(np.r_[plan.x[k], plan.u[k]]))
         A, BK = J[:, : NX[k]], J[:, NX[k] :] @ K
         to_z = np.block([[np.eye(NX[k]), np.zeros((NX[k],) * 2)], [0 * K, -K]])
-        H = [hessian @ to_z @ Z @ to_z.T for hessian in H]
-        drift = (A - BK) @ drift + np.trace(H, axis1=1, axis2=2) / 2
-        Q = W[k] + np.einsum("iab,jba->ij", H, H) / 2
+        believed = np.c_[0 * to_z[:, : NX[k]], np.r_[np.eye(NX[k]), -K]]
+        true, predicted = to_z.T @ H @ to_z, believed.T @ H @ believed
+        drift = (A - BK) @ drift + np.trace(true @ Z, axis1=1, axis2=2) / 2
+        Q = W[k] + joint.covariance_of_forms(true, true, Z)
         M = A @ error @ A.T + Q
         L = M @ C[k].T / (C[k] @ M @ C[k].T + 1e-3)
         LC = L @ C[k]
         loop, enters = np.block([[A, -BK], [LC @ A, A - BK - LC @ A]]), np.r_[eye, LC]
-        Z = loop @ Z @ loop.T + enters @ Q @ enters.T + np.pad(1e-3 * L @ L.T, (len(L), 0))
+        forms = np.tensordot(enters, true, 1) + np.tensordot(np.r_[0 * LC, eye - LC], predicted, 1)
+        terms.advance(loop, forms, Z, loop)
+        measured = np.pad(1e-3 * L @ L.T, (len(L), 0))
+        Z = loop @ Z @ loop.T + enters @ Q @ enters.T + measured
+        linear = loop @ linear @ loop.T + enters @ W[k] @ enters.T + measured
+        P = (linear + terms.covariance)[: len(L), : len(L)]
         error, responses = M - LC @ M, [*(loop @ r for r in responses), enters @ G[k]]
 
-        np.testing.assert_allclose(tube.P[k + 1], Z[: len(L), : len(L)], rtol=0, atol=1e-9)
+        np.testing.assert_allclose(tube.P[k + 1], P, rtol=0, atol=1e-9)
         np.testing.assert_allclose(tube.drift[k + 1], drift, rtol=0, atol=1e-9)
         worst = sum(np.abs(response[0]) @ box.half_widths for response in responses)
         if k < 4:
-            assert tube.backoff(k + 1, "ubx") == pytest.approx(drift[0] + np.sqrt(Z[0, 0]) + worst)
+            assert tube.backoff(k + 1, "ubx") == pytest.approx(drift[0] + np.sqrt(P[0, 0]) + worst)

@@ -23,8 +23,11 @@ typedef struct {
     const double *x, *P, *E;
     const double *Pit;   /* (parameters, nx) */
     const double *shape; /* (ellipsoids, nx, nx) */
-    double lineage;      /* the same for all that descend from one estimate */
-    double clock;        /* the time since that one */
+    /* What curvature has left, as in tube/forms.h. The links have a row for each source. */
+    int sources;
+    const double *forms, *link, *parameter_link;
+    double lineage; /* the same for all that descend from one estimate */
+    double clock;   /* the time since that one */
 } zoro_estimate_parts;
 
 /* BAD_ARGUMENT if it is no estimate of a tube like this one. */

@@ -1,0 +1,127 @@
+/* Quadratic forms of Gaussian variables; see forms.h. */
+#include <float.h>
+
+#include "state.h"
+
+/* A root leaves out what is less than this share of each variance. */
+#define NEGLIGIBLE 1e-12
+
+/* For at most `size` variables, and rows of forms that are at most `ld` long. */
+ZORO_API void zoro_lay_out_forms(zoro_forms *f, double size, double ld, zoro_arena *arena)
+{
+    double **squares[] = {&f->spread, &f->root, &f->link, &f->map, &f->scaled};
+
+    for (size_t i = 0; i < sizeof squares / sizeof *squares; i++)
+        *squares[i] = ZORO_TAKE(arena, double, zoro_square(size));
+    f->pivot = ZORO_TAKE(arena, int, size);
+    f->left = ZORO_TAKE(arena, double, size);
+    f->earlier = ZORO_TAKE(arena, double, (size + 1) * size / 2 * ld);
+    f->present = ZORO_TAKE(arena, double, (size + 1) * size / 2 * ld);
+    f->half = ZORO_TAKE(arena, double, (size * size) * ld);
+    f->whole = ZORO_TAKE(arena, double, (size * size) * ld);
+}
+
+ZORO_API void zoro_start_root(zoro_forms *f)
+{
+    f->rank = 0;
+    for (int i = 0; i < f->size; i++)
+        f->left[i] = f->spread[i * (f->size + 1)];
+}
+
+/* Adds sources until they explain the `wanted` ones of `count` variables, or all for NULL. Returns
+ * the rank. This is Cholesky's method with the pivot that has most of its variance left, so the
+ * spread may be singular, and its entries may have any units. */
+ZORO_API int zoro_extend_root(zoro_forms *f, int first, int count, const int *wanted)
+{
+    const int n = f->size;
+
+    for (;; f->rank++) {
+        double most = NEGLIGIBLE, *row = f->root + f->rank * n;
+        int pivot = -1;
+        for (int i = first; i < first + count; i++) {
+            const double variance = f->spread[i * (n + 1)];
+            if ((!wanted || wanted[i - first]) && f->left[i] > most * variance &&
+                variance > DBL_MIN) {
+                most = f->left[i] / variance;
+                pivot = i;
+            }
+        }
+        if (pivot < 0)
+            return f->rank;
+        memcpy(row, f->spread + pivot * n, sizeof(double) * n);
+        for (int v = 0; v < f->rank; v++)
+            zoro_axpy(n, -f->root[v * n + pivot], f->root + v * n, row);
+        const double deviation = sqrt(f->left[pivot]), inverse = 1.0 / deviation;
+        for (int i = 0; i < n; i++) {
+            row[i] = f->left[i] > 0.0 ? row[i] * inverse : 0.0;
+            f->left[i] -= row[i] * row[i];
+        }
+        row[pivot] = deviation;
+        f->left[pivot] = 0.0;
+        f->pivot[f->rank] = pivot;
+    }
+}
+
+/* map = the covariance of the root's sources with the earlier ones, (rank, sources). */
+static void correlate_sources(zoro_forms *f)
+{
+    const int n = f->size, sources = f->sources;
+
+    for (int a = 0; a < f->rank; a++) {
+        const double *column = f->root + f->pivot[a], inverse = 1.0 / column[a * n];
+        double *row = f->map + a * sources;
+        for (int v = 0; v < sources; v++)
+            row[v] = inverse * f->link[v * n + f->pivot[a]];
+        for (int b = 0; b < a; b++)
+            zoro_axpy(sources, -inverse * column[b * n], f->map + b * sources, row);
+    }
+}
+
+/* Fills `present`. With L the lower triangle of a form's matrix, that is map (L + L') map'. What it
+ * leaves out is uncorrelated with every form of the root's sources. */
+ZORO_API void zoro_project_forms(zoro_tube *tube, zoro_forms *f)
+{
+    const int rank = f->rank, sources = f->sources, ld = zoro_ld(tube, f->count), wide = rank * ld;
+
+    if (!sources || !rank) {
+        memset(f->present, 0, sizeof(double) * zoro_pairs(rank) * ld);
+        return;
+    }
+    correlate_sources(f);
+    zoro_transpose(rank, sources, f->map, sources, f->scaled, rank);
+    for (int v = sources - 1; v >= 0; v--) {
+        for (int a = 0; a < rank; a++) /* for L's diagonal; the rows above do not reach it */
+            f->scaled[v * rank + a] *= sqrt(0.5);
+        zoro_multiply(tube, (zoro_product){rank, ld, v + 1, f->scaled, 1, rank,
+                                           f->earlier + zoro_pairs(v) * ld, ld, NULL, 0,
+                                           f->half + v * wide, ld});
+    }
+    zoro_multiply(tube, (zoro_product){rank, wide, sources, f->map, sources, 1, f->half, wide, NULL,
+                                       0, f->whole, wide});
+    double *restrict to = f->present;
+    for (int a = 0; a < rank; a++)
+        for (int b = 0; b <= a; b++, to += ld) {
+            const double *lower = f->whole + a * wide + b * ld;
+            const double *upper = f->whole + b * wide + a * ld, weight = a == b ? sqrt(0.5) : 1.0;
+            for (int i = 0; i < ld; i++)
+                to[i] = weight * (lower[i] + upper[i]);
+        }
+}
+
+/* sum += added, for the first `pairs` rows of `count` forms. The whole matrix `covariance` gains
+ * the terms between the two. */
+ZORO_API void zoro_add_forms(zoro_tube *tube, zoro_forms *f, int pairs, const double *added,
+                             double *sum, int stride, double *covariance, int covariance_stride)
+{
+    const int n = f->count, ld = zoro_ld(tube, n);
+    double *cross = f->half;
+
+    if (!pairs)
+        return;
+    zoro_multiply(tube, (zoro_product){n, n, pairs, sum, 1, stride, added, ld, NULL, 0, cross, ld});
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j < n; j++)
+            covariance[i * covariance_stride + j] += cross[i * ld + j] + cross[j * ld + i];
+    for (int pair = 0; pair < pairs; pair++)
+        zoro_axpy(n, 1.0, added + pair * ld, sum + pair * stride);
+}

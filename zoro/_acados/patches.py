@@ -104,6 +104,14 @@ def adapt(release: Release, package: Path) -> Release:
     return release
 
 
+def _template_alone(templates: Path, name: str) -> str | None:
+    """A pattern for one template that needs no other. Parsing them all takes ten times as long."""
+    path = templates / name
+    if not path.is_file() or re.search(rb"{%-?\s*(include|import|extends)", path.read_bytes()):
+        return None
+    return str(templates / "**" / path.name)
+
+
 def find_files(utils: Any, package: Path) -> None:
     # Exporting ACADOS_SOURCE_DIR instead would leak into a later `pip install`.
     replace_helper("get_acados_path", lambda: str(ROOT))
@@ -114,9 +122,11 @@ def find_files(utils: Any, package: Path) -> None:
 
     @functools.wraps(render)
     def render_quoted(
-        in_file: str, out_file: str, folder: str, json: str, *rest: Any, **more: Any
+        in_file: str, out_file: str, folder: str, json: str, template_glob: str | None = None
     ) -> None:
-        render(in_file, out_file, folder, str(json).replace("'", "'\\''"), *rest, **more)
+        glob = template_glob or _template_alone(package / "c_templates_tera", in_file)
+        quoted = str(json).replace("'", "'\\''")
+        render(in_file, out_file, folder, quoted, **({"template_glob": glob} if glob else {}))
 
     replace_helper("render_template", render_quoted)
     utils.get_tera = lambda *arguments, **keywords: shlex.quote(get_tera(*arguments, **keywords))

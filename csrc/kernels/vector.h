@@ -15,8 +15,8 @@
 #ifndef IN_ORDER
 #define IN_ORDER
 #endif
-#if ZORO_GUARD
-/* A sanitizer sees the same accesses in one copy of the code, which builds sooner. */
+#if ZORO_GUARD || defined(__NO_INLINE__)
+/* A sanitizer or a debugger sees the same accesses in one copy of the code, which builds sooner. */
 #define INLINE static TARGET
 #define EACH(i, count) for (int i = 0; i < (count); i++)
 #elif defined(__clang__)

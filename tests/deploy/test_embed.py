@@ -51,7 +51,7 @@ def test_a_closed_loop_in_plain_c(tmp_path):
     shutil.move(tmp_path / "first" / "c_generated_code", folder)
 
     headers, libraries = acados_flags()
-    run("cc", *STRICT, "-O1", "-g", *headers, "-c", "zoro_update.c", cwd=folder)
+    run("cc", *STRICT, "-O1", "-g1", *headers, "-c", "zoro_update.c", cwd=folder)
     sources = [
         "acados_solver_random.c",
         *folder.glob("random_*/*.c"),

@@ -28,7 +28,7 @@ cmake_minimum_required(VERSION 3.16)
 project(user C CXX)
 add_subdirectory(controller)
 add_subdirectory(other)
-target_compile_options(Main_controller PRIVATE -Og -Werror=return-type)  # main has the real flags
+target_compile_options(Main_controller PRIVATE -O0 -Werror=return-type)  # main has the real flags
 foreach(source user.cpp controller/closed_loop.c both.c)
     get_filename_component(program ${source} NAME_WE)
     add_executable(${program} ${source})

@@ -158,6 +158,8 @@ static inline int zoro_tighten_row(int row, double deviation, const zoro_sides *
     return s->bound[0][row] - s->bound[1][row] <= s->overlap[row];
 }
 
+/* The extension shows these, so that the tests can check the very code that was installed. */
+#pragma GCC visibility push(default)
 #if defined(__GNUC__) && defined(__x86_64__)
 #define ZORO_HAS_X86
 #if !defined(ZORO_ONLY_NX) || ZORO_ONLY_NX > 4 /* else it is never chosen, and slow to compile */
@@ -170,6 +172,7 @@ ZORO_API const zoro_kernel *zoro_avx2_kernel(void);
 ZORO_API const zoro_kernel *zoro_neon_kernel(void);
 #endif
 ZORO_API const zoro_kernel *zoro_blasfeo_kernel(void);
+#pragma GCC visibility pop
 
 /* By name, or for a NULL name the one that suits nx states. NULL if it cannot run here. */
 ZORO_API const zoro_kernel *zoro_find_kernel(const char *name, int nx);

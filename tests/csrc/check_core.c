@@ -57,8 +57,9 @@ static struct blasfeo_dmat *random_dmat(int m, int n, double scale)
     return matrix;
 }
 
-/* out += a s a', for a (m, n). */
-static void add_congruence(int m, int n, const double *a, const double *s, double *out)
+/* out += a s a', for a (m, n). It touches nothing of the core's, and takes most of a run. */
+__attribute__((no_sanitize("address", "undefined"))) static void
+add_congruence(int m, int n, const double *a, const double *s, double *out)
 {
     double *row = calloc(n + 1, sizeof(double));
     for (int i = 0; i < m; i++) {

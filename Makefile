@@ -14,6 +14,8 @@ BIN = $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 SOURCES := setup.py pyproject.toml $(shell find bench build_support csrc pyx zoro -type f \
 	-not -path '*/__pycache__/*' -not -path 'zoro/_bundle/*' -not -path 'zoro/_csrc/*')
+# xdist would run the files with the fewest tests last, and those take longest.
+PARALLEL = -n auto --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test lint sanitize docs wheel test-wheel clean always
 
@@ -21,7 +23,7 @@ demo: $(VENV)/installed
 	$(BIN)/zoro-bench robot
 
 test: $(VENV)/tools
-	$(BIN)/python -m pytest -n auto --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/python -m pytest $(PARALLEL) $(PYTEST_FLAGS)
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .
@@ -41,7 +43,7 @@ sanitize: $(VENV)/tools
 	$(CC) -Wall -Wextra -Werror -shared -fPIC tests/support/shallow_dlopen.c -o $(VENV)/shallow_dlopen.so
 	PYTHONPATH=$(VENV)/sanitized ASAN_OPTIONS=detect_leaks=0:verify_asan_link_order=0 \
 	LD_PRELOAD="$(VENV)/shallow_dlopen.so $(RUNTIMES)" \
-	$(BIN)/pytest -n auto --dist loadfile --capture=sys -m sanitized $(PYTEST_FLAGS)
+	$(BIN)/pytest $(PARALLEL) --capture=sys -m sanitized $(PYTEST_FLAGS)
 
 docs: $(VENV)/tools
 	$(BIN)/mkdocs build --strict
@@ -57,7 +59,7 @@ wheel:
 # Unlike `python -m pytest`, `pytest` does not find the checkout before the installed package.
 test-wheel:
 	$(WHEEL_VENV)/bin/pip install "$$(echo dist/*manylinux*.whl)[test]"
-	$(WHEEL_VENV)/bin/pytest -n auto --dist loadfile $(PYTEST_FLAGS) \
+	$(WHEEL_VENV)/bin/pytest $(PARALLEL) $(PYTEST_FLAGS) \
 		tests/acados/test_dialect.py tests/acados/test_notices.py tests/control/test_update.py
 
 $(BIN)/pip:

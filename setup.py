@@ -65,7 +65,8 @@ class BuildCore(build_ext):
         compile_files = self.compiler.compile
 
         def compile_in_parallel(sources: list[str], **options: Any) -> list[str]:
-            sources = sorted(sources, key=lambda source: "avx512" not in source)  # the longest
+            longest = ("_core.c", "avx512.c", "avx2.c", "neon.c")  # first, so that no core idles
+            sources = sorted(sources, key=lambda source: Path(source).name not in longest)
             with ThreadPoolExecutor(os.cpu_count()) as pool:
                 objects = pool.map(lambda source: compile_files([source], **options), sources)
             return [path for paths in objects for path in paths]

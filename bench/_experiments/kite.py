@@ -28,6 +28,7 @@ class Controller(NamedTuple):
     correction: Any = None
     published: float = np.nan
     orders: tuple[int, ...] = (1, 2)
+    calibrated: bool = False
 
 
 CONTROLLERS = [
@@ -37,6 +38,7 @@ CONTROLLERS = [
     Controller("Optimal gains (published only)", {}, published=260.0396, orders=()),
     Controller("Riccati", {"K": GAINS}),
     Controller(SHOWN, {"K": GAINS.replace(barrier=1, tau=1.0)}),
+    Controller("The same, calibrated", {"K": GAINS.replace(barrier=1, tau=1.0)}, calibrated=True),
 ]
 
 
@@ -107,6 +109,8 @@ def command(samples: int, gamma: float, out: Path) -> Report:
             spec = problem.spec.replace(**{"gamma": gamma, "order": order} | controller.changes)
             solver = zoro.ZoroSolver(stock, spec, correction=controller.correction)
             problem.start(solver)
+            if controller.calibrated:
+                zoro.Tube(solver, zoro.calibrate(solver, problem.x[0]))
             plan = solver.solve(problem.x[0], tol=TOLERANCE, max_iter=MAX_ITERATIONS)
             heights = _heights(plan, solver.tube.K, samples)
             thrust = kite.mean_thrust(plan.x, plan.u) if plan.converged else np.nan

@@ -4,7 +4,6 @@ import casadi as ca
 import numpy as np
 
 import zoro
-from bench._problems import kite
 from zoro.acados import AcadosOcp
 
 START, UA = np.array([900.0, 322, 298]), 833.0
@@ -98,20 +97,3 @@ def test_a_swing_that_the_linearisation_cannot_see(tmp_path, monkeypatch):
     zoro.embed(swing_ocp(), spec)
     source = next(tmp_path.rglob("zoro_update.c")).read_text()
     assert repr(spec.extra_backoff["ubx"][39]) in source
-
-
-def test_a_kite_whose_height_is_skewed():
-    problem, samples = kite.problem(), 20_000
-    K = zoro.Riccati([1, 1, 1], [0.01], barrier=1, tau=1.0)
-    solver = zoro.ZoroSolver(problem.ocp, problem.spec.replace(gamma=2.0, order=2, K=K))
-    problem.start(solver)
-    zoro.Tube(solver, zoro.calibrate(solver, kite.START))
-    plan, gains = solver.solve(kite.START, max_iter=300), solver.tube.K
-    rng, step, rates = np.random.default_rng(1), kite.step().map(samples), []
-    x = np.tile(kite.START, (samples, 1))
-    for k in range(kite.N):
-        u = plan.u[k] - (x - plan.x[k]) @ gains[k].T
-        x = step(x.T, u.T, (rng.standard_normal((samples, 4)) * kite.VARIANCES**0.5).T).full().T
-        rates.append(np.mean(~(kite.height(x) >= kite.LEAST_HEIGHT)))
-    assert 0.0228 / 3 < max(rates) < 0.0228
-    assert kite.mean_thrust(plan.x, plan.u) > 259

@@ -12,6 +12,7 @@ OTHER_SPEC = swinging(
     parameters=zoro.UncertainParameters([0], 1e-5, constant=True),
     sensor=zoro.Sensor(np.eye(2), V=[1e-4, 1e-2]),
     tighten={"ubx": [0], "ug": [0]},
+    extra_backoff={"ubx": {4: 0.01, 9: 0.005}, "ug": 0.02},
 )
 
 

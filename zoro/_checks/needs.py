@@ -74,7 +74,7 @@ def needs_of(trial: Trial, samples: int, seed: int, threads: int, caution: float
     if np.any((change > 2 * backoffs)[which]):
         usual = margins + trial.overshoots(np.full(len(asked), 0.1), _PILOT, seed)
         most = 2 * np.maximum(backoffs, np.where(usual < math.inf, usual, 0.0))
-        change = np.where(change < math.inf, np.minimum(change, most), 0.5 * backoffs)
+        change = np.where(change < math.inf, np.minimum(change, most), most / 4)
     leeway = 1e-2 * backoffs + tolerances
     by_control: Any = horizon.gradients(0)[:, : len(snapshot.stages[0].u)].any(axis=1)
     return Needs(

@@ -76,7 +76,8 @@ class StandIn:
     @property
     def can_look_ahead(self) -> bool:
         dims = self._stepper.dims
-        return self._stepper.takes_state and len({(d.nx, d.nu) for d in dims[:-1]}) == 1
+        uniform = len({d.nx for d in dims}) == len({d.nu for d in dims[:-1]}) == 1
+        return self._stepper.takes_state and uniform
 
     def spec_with(self, extra: Array) -> TubeSpec:
         keyed = {
@@ -119,14 +120,12 @@ class StandIn:
             return
         before = np.concatenate(list(self._stepper.trajectory(False)))
         self._run(start, extra, 1e-6, 1)
-        after = np.concatenate(list(self._stepper.trajectory(False)))
-        sizes = np.sqrt(np.concatenate([np.abs(np.diag(P)) for P in link.P()]))
-        if self.can_look_ahead:
-            shape = (self._stepper.N + 1, -1)
-            sizes = np.tile(
-                (sizes.reshape(shape) + np.ptp(after.reshape(shape), axis=0)).max(axis=0), shape[0]
-            )
-        if np.any(np.abs(after - before) > 1e-4 * sizes + 1e-12 * np.abs(after) + 1e-15):
+        states = list(self._stepper.trajectory(False))
+        sizes = [np.sqrt(np.abs(np.diag(P))) for P in link.P()]
+        if len({len(x) for x in states}) == 1:
+            sizes = [np.max(sizes, axis=0) + np.ptp(states, axis=0)] * len(states)
+        moves = np.abs(np.concatenate(states) - before)
+        if np.any(moves > 1e-4 * np.concatenate(sizes) + 1e-12 * np.abs(before) + 1e-15):
             raise NumericalError(f"The solve has not settled after {_MOST_ITERATIONS} iterations.")
 
     def solve(self, start: Start, extra: Array, guess: Array | None) -> None:

@@ -52,9 +52,9 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
     if (extras)
         in->dx = ZORO_TAKE(arena, double, nv *nd);
     if (pairs) {
-        in->bend = ZORO_TAKE(arena, double, nv *pairs);
-        in->bend_k = ZORO_TAKE(arena, double, n *pairs);
-        in->bend_r = ZORO_TAKE(arena, double, nk);
+        in->causes = ZORO_TAKE(arena, double, (n + nv) * pairs);
+        in->inverse = ZORO_TAKE(arena, double, (n * n));
+        in->response = ZORO_TAKE(arena, double, (n + nv) * (nv + 15.0));
         in->direction = ZORO_TAKE(arena, double, (point + parameters) * nd);
     }
     if (keeps_records) {
@@ -67,7 +67,7 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
     if (implicit) {
         in->column = ZORO_TAKE(arena, double, n + 8);
         in->matrix_memory = zoro_take(arena, zoro_dmat_bytes(n, n));
-        in->sides_memory = zoro_take(arena, zoro_dmat_bytes(n, fmax(nd, pairs)));
+        in->sides_memory = zoro_take(arena, zoro_dmat_bytes(n, fmax(nd, pairs ? n : 0.0)));
         in->pivots = ZORO_TAKE(arena, int, n + 8);
     }
 }
@@ -217,11 +217,8 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
             differentiate_stages(in, record);
             advance(in, directions, record->dk, in->X);
         }
-        if (in->pairs) {
-            if (!zoro_bend_stages(in, record, step))
-                return 0;
-            advance(in, in->pairs, in->bend_k, in->bend);
-        }
+        if (in->bends && !zoro_bend_stages(in, record, step))
+            return 0;
         advance(in, 1, in->k, in->x);
     }
     return zoro_all_finite(in->nx_next, in->x) &&
@@ -251,12 +248,11 @@ ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const doub
     return zoro_integrate(in, k, ux, s->p, s->nx, 1) ? in->record->dk : NULL;
 }
 
-ZORO_API const double *zoro_bends_of_step(zoro_integrator *in, int k, int directions)
+ZORO_API int zoro_bends_of_step(zoro_integrator *in, int k, int directions, const zoro_bends *bends)
 {
     const zoro_stage *s = in->problem->stage + k;
-    const size_t pairs = in->pairs = directions * (directions + 1) / 2;
-    memset(in->bend, 0, sizeof(double) * s->nx * pairs);
+    in->bends = bends;
     const int integrated = zoro_integrate(in, k, s->ux, s->p, directions, 0);
-    in->pairs = 0;
-    return integrated && zoro_all_finite(s[1].nx * pairs, in->bend) ? in->bend : NULL;
+    in->bends = NULL;
+    return integrated;
 }

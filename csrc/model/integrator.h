@@ -22,9 +22,11 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
 ZORO_API const double *zoro_sensitivity_to_parameters(zoro_integrator *in, int k, const double *ux);
 /* d(dx/dt)/dx at ux, (nx, nx): */
 ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const double *ux);
-/* With `seed` filled, the step's second derivatives at the iterate, (nx, pairs). The pairs of
- * directions come as (0, 0), (1, 0), (1, 1), (2, 0) and so on. */
-ZORO_API const double *zoro_bends_of_step(zoro_integrator *in, int k, int directions);
+
+/* With `seed` filled, the step's second derivatives at the iterate. The pairs of directions come as
+ * (0, 0), (1, 0), (1, 1), (2, 0) and so on. 0 on failure. */
+ZORO_API int zoro_bends_of_step(zoro_integrator *in, int k, int directions,
+                                const zoro_bends *bends);
 
 /* After zoro_integrate, with `bar_X` filled: gradient += d<bar_X, X>/d(ux). 0 on failure. */
 int zoro_integrate_back(zoro_integrator *in, double *gradient);

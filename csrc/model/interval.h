@@ -14,6 +14,16 @@ typedef struct {
     double *dk;       /* per stage: (unknowns, directions) */
 } zoro_record;
 
+/* Where second derivatives go: a row for each pair of directions. The caller lends its fastest
+ * product: rows = A B, for a dense A (m, depth) and a B (depth, n) with rows `ld` apart. */
+typedef struct zoro_bends {
+    double *rows;
+    int ld; /* at most 15 more than a row's length */
+    void (*multiply)(const struct zoro_bends *, int m, int n, int depth, const double *A,
+                     const double *B);
+    void *owner;
+} zoro_bends;
+
 typedef struct {
     const zoro_problem *problem;
     const zoro_model *model;
@@ -30,9 +40,9 @@ typedef struct {
     double *seed;
     double *x, *X; /* the result, and its derivative in each direction */
 
-    /* Unless `pairs` is 0, also the result's second derivative along each pair of directions. */
-    int pairs;
-    double *bend, *bend_k, *bend_r, *direction;
+    /* Unless `bends` is NULL, also the result's second derivative along each pair of directions. */
+    const zoro_bends *bends;
+    double *causes, *inverse, *response, *direction;
 
     double *k, *residual, *dx, *bar_k, *bar_X, *bar_x, *bar_entries, *curvature, *column;
     struct blasfeo_dmat matrix, sides;

@@ -5,7 +5,7 @@
 
 #include "interval.h"
 
-/* After the first derivatives: fills `bend_k`, from `bend` at the step's start. 0 on failure. */
+/* After the first derivatives: takes `bends` through the step. 0 on failure. */
 ZORO_API int zoro_bend_stages(zoro_integrator *in, const zoro_record *record, int step);
 
 #endif

@@ -62,7 +62,8 @@ def propagate_and_tighten(
         K: The gain in u = u_nominal - K (x - x_nominal): (nu, nx), (N, nu, nx) or a `Riccati`.
         gamma: How many standard deviations the plan keeps from each bound. It is a number, or a
             mapping by the keys of `tighten` to a number or one per row.
-        Sigma: The uncertain parameters' covariance: (np,) diagonal or (np, np).
+        Sigma: The covariance of all `UncertainParameters`, in the spec's order: (np,) diagonal or
+            (np, np). If some are drawn anew, also (N + 1, np) diagonals or (N + 1, np, np).
         disturbance: A `Box` or an `Ellipsoid`, in place of any that the tube has.
         V: The covariance of the sensor's noise: (ny,) diagonal, (ny, ny) or (N, ny, ny).
 

@@ -3,6 +3,7 @@ cdef extern from "zoro/adjoint.h" nogil:
 
     ctypedef enum zoro_status:
         ZORO_OK
+        ZORO_BAD_ARGUMENT
         ZORO_TOO_LARGE
         ZORO_NO_MEMORY
         ZORO_USER_UPDATE_FAILED

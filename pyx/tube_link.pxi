@@ -46,7 +46,7 @@ cdef class TubeLink:
     def create(self, SolverEntry entry not None, const int[::1] nw, const int[::1] first,
                const int[::1] position, const int[::1] sides, const double[::1] ranges,
                bytes kernel, size_t model,
-               int parameters, bint constant_parameters, bint meet, int outputs, int order,
+               int parameters, int constant_parameters, bint meet, int outputs, int order,
                bint continuous):
         cdef acados.zoro_plan plan = acados.zoro_plan(
             nw.shape[0], &nw[0], &first[0], &position[0], &sides[0], &ranges[0],
@@ -93,13 +93,15 @@ cdef class TubeLink:
         cdef int ndim = cnp.PyArray_NDIM(array), rows = self.shape[<int> input][0]
         cdef int columns = self.shape[<int> input][1], N = self.problem.N
         cdef cnp.npy_intp *size = cnp.PyArray_DIMS(array)
-        if ndim == 2 and input == c.ZORO_W_ADD:
+        if input == c.ZORO_SIGMA:
+            N += 1
+        if ndim == 2 and (input == c.ZORO_W_ADD or (input == c.ZORO_SIGMA and size[0] != rows)):
             return c.ZORO_STAGEWISE | c.ZORO_DIAGONAL if size[0] == N and size[1] == rows else -1
         if ndim == 2:
             return c.ZORO_MATRIX if size[0] == rows and size[1] == columns else -1
         if ndim == 1 and input in (c.ZORO_P0, c.ZORO_W, c.ZORO_SIGMA):
             return c.ZORO_DIAGONAL if size[0] == rows else -1
-        if ndim == 3 and input not in (c.ZORO_P0, c.ZORO_SIGMA):
+        if ndim == 3 and input != c.ZORO_P0:
             return c.ZORO_STAGEWISE if (size[0] == N and size[1] == rows
                                         and size[2] == columns) else -1
         return -1
@@ -119,7 +121,11 @@ cdef class TubeLink:
             self.source_of_P0 = P0_KEYWORD
         cdef cnp.ndarray array = as_plain(value) if input < 6 else None
         form = -1 if array is None else self.form_of(input, array)
-        return UNUSUAL if form < 0 else c.zoro_set(self.core, input, data(array), form)
+        if form < 0:
+            return UNUSUAL
+        cdef int status = c.zoro_set(self.core, input, data(array), form)
+        # Python says what is wrong with the constant parameters' part of it.
+        return UNUSUAL if input == c.ZORO_SIGMA and status == c.ZORO_BAD_ARGUMENT else status
 
     def set_quickly(self, int input, value):
         """Like `set`, for numbers in one of the usual shapes; otherwise UNUSUAL."""

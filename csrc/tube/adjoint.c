@@ -6,7 +6,8 @@
  * The model's second derivatives then carry d/dF and d/dj over to (u, x).
  *
  * These count as constants: Riccati gains, the noise that a density adds, and what curvature
- * adds at order 2. With a sensor, so do the effects of a disturbance and of constant parameters.
+ * adds at order 2. With a sensor, so do the effects of a disturbance and of constant parameters on
+ * the state, and all that parameters do to the measurement.
  */
 #include "../include/zoro/adjoint.h"
 #include "reverse.h"
@@ -20,6 +21,7 @@ struct zoro_adjoint {
     double *multiplier[2];
     double *gradient; /* `width` per stage */
     double *seed;     /* for the nonlinear constraints' Jacobian */
+    double *bar_slopes;
     /* Padded, and whole where symmetric. The last two are transposed, like Pit. */
     double *P, *L, *F, *bar_F, *bar_St, *bar_Pit;
     double *pull; /* per row: the multiplier of its worst case */
@@ -46,6 +48,7 @@ static void lay_out_adjoint(zoro_adjoint *a, const zoro_tube *tube, const zoro_m
         a->multiplier[side] = ZORO_TAKE(arena, double, tube->rows.count);
     a->gradient = ZORO_TAKE(arena, double, (tube->problem->N + 1.0) * a->width);
     a->seed = ZORO_TAKE(arena, double, (double)e.nonlinear * a->width);
+    a->bar_slopes = ZORO_TAKE(arena, double, model->most_slopes);
     for (size_t i = 0; i < sizeof matrices / sizeof *matrices; i++)
         *matrices[i] = ZORO_TAKE(arena, double, zoro_square(e.any));
     a->pull = ZORO_TAKE(arena, double, tube->rows.count);
@@ -90,7 +93,13 @@ static int follows_disturbance(const zoro_tube *tube)
 
 static int follows_parameters(const zoro_tube *tube)
 {
-    return tube->options.parameters && !zoro_filters_constants(tube);
+    return tube->options.parameters >
+           (tube->options.outputs ? tube->options.constant_parameters : 0);
+}
+
+static int followed_constants(const zoro_tube *tube)
+{
+    return tube->options.outputs ? 0 : tube->options.constant_parameters;
 }
 
 /* gradient += the function's output. */
@@ -150,15 +159,45 @@ static void reverse_gradient(zoro_adjoint *a, int k, int row, double w, const do
                   bar_g + nu);
 }
 
-/* Stage k's own backoffs: into L, and through the constraints' curvature into the gradient. */
-static int reverse_backoffs(zoro_adjoint *a, int k, double *gradient)
+/* The terms of slopes.c, for row r: into the seeds of its slopes and of its gradient, and into
+ * bar_Pit. `Yt` is the stage's response to theta. */
+static void reverse_slopes(zoro_adjoint *a, int k, int r, double w, const double *j,
+                           const double *Yt, double *bar_g)
 {
     const zoro_tube *tube = a->tube;
     const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s->nx, nv = s->nu + nx, ld = zoro_ld(tube, nx);
-    const zoro_function curvature = a->model->stage[k]->constraint_curvature;
-    double *g = tube->scratch.Z, *j = g + s->nu, *h = g + nv;
+    const zoro_row_slopes d = zoro_slopes_of(tube, k, r);
+    const int nx = s->nx, nv = s->nu + nx;
+    double *bar_d = a->bar_slopes + (d.value - tube->slopes.of_rows);
 
+    for (int e = 0; e < d.count; e++)
+        bar_d[e] = 2.0 * w * zoro_covariance_with(tube, d, d.parameter[e]);
+    for (int p = 0; p < followed_constants(tube); p++) {
+        const int i = a->model->followed[p];
+        const double moves = zoro_dot(nx, j, Yt + p * nv + s->nu);
+        const double pull = w * zoro_covariance_with(tube, d, i);
+        for (int e = 0; e < d.count; e++)
+            bar_d[e] += 2.0 * w * moves * zoro_covariance_of(tube, d.Sigma, i, d.parameter[e]);
+        zoro_axpy(nv, 2.0 * pull, Yt + p * nv, bar_g);
+        zoro_axpy(nx, pull, j, a->bar_Pit + p * zoro_ld(tube, nx));
+    }
+}
+
+/* Stage k's own backoffs: into L, and through the constraints' curvature into the gradient. */
+static int reverse_backoffs(zoro_adjoint *a, int k, double *gradient)
+{
+    zoro_tube *tube = a->tube;
+    const zoro_stage *s = tube->problem->stage + k;
+    const int nx = s->nx, nv = s->nu + nx, ld = zoro_ld(tube, nx);
+    const int has_slopes = zoro_uncertain(tube) && tube->options.model->stage[k]->slopes;
+    const zoro_function curvature = a->model->stage[k]->constraint_curvature;
+    const zoro_function slopes_curvature = a->model->stage[k]->slopes_curvature;
+    double *g = tube->scratch.Z, *j = g + s->nu, *h = g + nv, *Yt = tube->work.slopes.Yt;
+
+    if (has_slopes && zoro_find_slopes(tube, k))
+        return 0;
+    if (has_slopes)
+        zoro_response_to_constants(tube, k, Yt);
     memset(a->seed, 0, sizeof(double) * s->nonlinear * nv);
     for (int r = 0; r < s->rows; r++) {
         const int row = tube->rows.first[k] + r, nonlinear = s->row[r].gradient - nv - s->linear;
@@ -172,8 +211,12 @@ static int reverse_backoffs(zoro_adjoint *a, int k, double *gradient)
             zoro_add_outer(nx, w, h, a->filter.bar_E, ld);
         if (nonlinear >= 0 && curvature)
             reverse_gradient(a, k, row, w, j, h, a->seed + nonlinear * nv);
+        if (nonlinear >= 0 && has_slopes)
+            reverse_slopes(a, k, r, w, j, Yt, a->seed + nonlinear * nv);
     }
-    return !curvature || add_curvature(a, k, curvature, a->seed, NULL, gradient);
+    return (!curvature || add_curvature(a, k, curvature, a->seed, NULL, gradient)) &&
+           (!slopes_curvature ||
+            add_curvature(a, k, slopes_curvature, a->bar_slopes, NULL, gradient));
 }
 
 /* The derivative with respect to what a step adds to P, whole. */
@@ -209,41 +252,46 @@ static int reverse_noise(zoro_adjoint *a, int k, double *gradient)
     return add_curvature(a, k, a->model->stage[k]->noise_curvature, bar_G, bar_W, gradient);
 }
 
-/* out = C + Sigma Xt L, all transposed like Pit. */
-static void weigh_parameters(zoro_adjoint *a, int nx, const double *Xt, const double *C,
-                             double *out)
+/* out = C + Sigma Xt L after step k, all transposed like Pit, in the rows from `first` to `end`. */
+static void weigh_parameters(zoro_adjoint *a, int k, int first, int end, const double *Xt,
+                             const double *C, double *out)
 {
     zoro_tube *tube = a->tube;
-    const int np = tube->options.parameters, ld = zoro_ld(tube, nx);
+    const int np = tube->options.parameters, n = end - first, nx = tube->problem->stage[k + 1].nx;
+    const int ld = zoro_ld(tube, nx);
+    const double *Sigma = zoro_matrix(tube, ZORO_SIGMA, k) + first * (np + 1);
     double *XtL = tube->work.reverse_parameters.XtL;
-    zoro_multiply(tube, (zoro_product){np, nx, nx, Xt, ld, 1, bar_Q(a), ld, NULL, 0, XtL, ld});
-    zoro_multiply(tube, (zoro_product){np, nx, np, zoro_matrix(tube, ZORO_SIGMA, 0), np, 1, XtL, ld,
-                                       C, ld, out, ld});
+
+    zoro_multiply(
+        tube, (zoro_product){n, nx, nx, Xt + first * ld, ld, 1, bar_Q(a), ld, NULL, 0, XtL, ld});
+    zoro_multiply(tube,
+                  (zoro_product){n, nx, n, Sigma, np, 1, XtL, ld, C, ld, out + first * ld, ld});
 }
 
 /* Half the derivatives with respect to S, F and Pi of the terms that noise.c adds. */
 static void reverse_parameters(zoro_adjoint *a, int k)
 {
     zoro_tube *tube = a->tube;
-    const int np = tube->options.parameters, nx = tube->problem->stage[k].nx;
-    const int next = tube->problem->stage[k + 1].nx, ld = zoro_ld(tube, nx);
-    const int next_ld = zoro_ld(tube, next);
+    const int np = tube->options.parameters, nc = tube->options.constant_parameters;
+    const int nx = tube->problem->stage[k].nx, next = tube->problem->stage[k + 1].nx;
+    const int ld = zoro_ld(tube, nx), next_ld = zoro_ld(tube, next);
     const double *St = zoro_sensitivity(tube, tube->St, k);
     double *bar_Yt = tube->work.reverse_parameters.bar_Yt;
 
-    if (!tube->options.constant_parameters) {
-        weigh_parameters(a, next, St, NULL, a->bar_St);
+    memset(a->bar_St, 0, sizeof(double) * nc * next_ld);
+    if (nc < np)
+        weigh_parameters(a, k, nc, np, St, NULL, a->bar_St);
+    if (!followed_constants(tube)) {
         memset(a->bar_F, 0, sizeof(double) * next * ld);
         return;
     }
-    const double *later = k + 1 < tube->problem->N ? a->bar_Pit : NULL;
-    weigh_parameters(a, next, zoro_sensitivity(tube, tube->Pit, k + 1), later, a->bar_St);
-    weigh_parameters(a, next, St, later, bar_Yt);
+    weigh_parameters(a, k, 0, nc, zoro_sensitivity(tube, tube->Pit, k + 1), a->bar_Pit, a->bar_St);
+    weigh_parameters(a, k, 0, nc, St, a->bar_Pit, bar_Yt);
     zoro_multiply(tube,
-                  (zoro_product){next, nx, np, bar_Yt, 1, next_ld,
+                  (zoro_product){next, nx, nc, bar_Yt, 1, next_ld,
                                  zoro_sensitivity(tube, tube->Pit, k), ld, NULL, 0, a->bar_F, ld});
     zoro_multiply(
-        tube, (zoro_product){np, nx, next, bar_Yt, next_ld, 1, a->F, ld, NULL, 0, a->bar_Pit, ld});
+        tube, (zoro_product){nc, nx, next, bar_Yt, next_ld, 1, a->F, ld, NULL, 0, a->bar_Pit, ld});
 }
 
 /* F, S and the filter's A are the step's derivatives along d(u, x, theta) = (-K, I, 0), (0, 0, I)
@@ -341,6 +389,7 @@ static void start_sweep(zoro_adjoint *a)
     const size_t bytes = sizeof(double) * nx * zoro_ld(tube, nx);
 
     memset(a->L, 0, bytes);
+    memset(a->bar_Pit, 0, sizeof(double) * tube->options.parameters * zoro_ld(tube, nx));
     if (tube->options.outputs)
         memset(a->filter.bar_E, 0, bytes);
     if (!follows_disturbance(tube))

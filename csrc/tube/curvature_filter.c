@@ -111,6 +111,8 @@ ZORO_API zoro_loop zoro_close_curved_filter(zoro_tube *tube, int k, const double
     join_transitions(tube, k, Ft);
     spread_rows(tube, tube->options.parameters, nx, zoro_sensitivity(tube, tube->St, k), f->enters,
                 NULL, f->St);
+    zoro_add_sensed(tube, tube->options.constant_parameters, 1.0, nx,
+                    zoro_slice(tube, tube->now.Lt, tube->options.outputs, k), f->St + nx, ld);
     zoro_multiply(tube, (zoro_product){before, n, before, f->excess, zoro_ld(tube, before), 1,
                                        f->Ft, ld, NULL, 0, f->product, ld});
     zoro_multiply(

@@ -12,7 +12,7 @@ ZORO_API zoro_estimate_layout zoro_lay_out_estimate(const zoro_tube *tube)
     const int wanted = zoro_min(zoro_max(2 * n, FEWEST_ELLIPSOIDS), MOST_ELLIPSOIDS);
     zoro_estimate_layout at = {.n = n};
 
-    at.parameters = tube->options.constant_parameters ? tube->options.parameters : 0;
+    at.parameters = zoro_remembered(tube);
     at.capacity = zoro_min(wanted, zoro_max(MOST_SHAPE_ENTRIES / (n * n), 1));
     at.P = n;
     at.header = at.P + n * n;
@@ -125,16 +125,12 @@ ZORO_API int zoro_estimate_outlasts(const zoro_tube *tube)
 /* P += Pi Sigma Pi', for a dense P and the rows of Pi'. */
 ZORO_API void zoro_add_constants(const zoro_tube *tube, int nx, const double *Pit, double *P)
 {
-    const int np = tube->options.constant_parameters ? tube->options.parameters : 0;
-    const double *Sigma = zoro_matrix(tube, ZORO_SIGMA, 0);
-    for (int p = 0; p < np; p++)
-        for (int q = 0; q < np; q++)
-            for (int i = 0; Sigma[p * np + q] != 0.0 && i < nx; i++)
-                zoro_axpy(i + 1, Sigma[p * np + q] * Pit[p * nx + i], Pit + q * nx, P + i * nx);
+    zoro_add_spread(tube, 0, 0, tube->options.constant_parameters,
+                    (zoro_spread){nx, Pit, Pit, nx, P, nx});
     zoro_mirror(nx, P, nx);
 }
 
-/* The first stage's sensitivities to the constant parameters; and without a sensor, its P. */
+/* The first stage's sensitivities to the parameters; and without a sensor, its P. */
 ZORO_API void zoro_start_from_estimate(zoro_tube *tube)
 {
     const zoro_estimate_parts *e = &tube->now.estimate;

@@ -131,33 +131,43 @@ static void map_error(zoro_estimator *e, int m)
     e->nx = m;
 }
 
+/* The error gains T theta, for a dense T' and the draw of stage k. */
+static void add_response(zoro_estimator *e, int k, const double *Tt)
+{
+    const zoro_tube *tube = e->tube;
+    const int nx = e->nx, np = tube->options.parameters, fresh = tube->options.constant_parameters;
+    double *E = e->block + e->at.E, *Pit = e->block + e->at.Pit;
+
+    zoro_add_spread(tube, k, fresh, np, (zoro_spread){nx, Tt, Tt, nx, E, nx});
+    zoro_add_spread(tube, k, fresh, e->at.parameters, (zoro_spread){nx, Tt, Pit, nx, E, nx});
+    zoro_add_spread(tube, k, fresh, e->at.parameters, (zoro_spread){nx, Pit, Tt, nx, E, nx});
+    zoro_mirror(nx, E, nx);
+    zoro_axpy(e->at.parameters * nx, 1.0, Tt, Pit);
+    for (int v = 0; v < e->sources; v++)
+        for (int p = 0; p < np; p++)
+            zoro_axpy(nx, e->block[e->at.parameter_link + v * np + p], Tt + p * nx,
+                      e->block + e->at.link + v * nx);
+}
+
 /* ---- In time ---- */
 
 /* What would act alike over a whole step counts 1 / share times, since the parts of the step are
- * taken to be independent. */
+ * taken to be independent. The step uses up the fresh draw. */
 static zoro_status add_parameters(zoro_estimator *e, double share)
 {
-    zoro_tube *tube = e->tube;
-    const int nx = e->nx, np = tube->options.parameters, ld = zoro_ld(tube, nx);
-    const double *S =
-        zoro_sensitivity_to_parameters(&tube->integrator, 0, tube->problem->stage->ux);
-    double *St = e->square[0], *Q = e->square[1];
+    const int nx = e->nx, np = e->tube->options.parameters;
+    const int fresh = e->tube->options.constant_parameters;
+    double *St = e->square[0];
+    const zoro_status status = zoro_find_sensitivity(e->tube, 0, St, nx);
 
-    if (!S)
-        return zoro_fail(tube, ZORO_MODEL_FAILED, 0, -1, -1);
+    if (status)
+        return status;
+    for (int i = fresh * nx; i < np * nx; i++)
+        St[i] /= sqrt(share);
+    add_response(e, 0, St);
+    memset(e->block + e->at.Pit + fresh * nx, 0, sizeof(double) * (e->at.parameters - fresh) * nx);
     for (int v = 0; v < e->sources; v++)
-        for (int i = 0; i < nx; i++)
-            e->block[e->at.link + v * nx + i] +=
-                zoro_dot(np, S + i * np, e->block + e->at.parameter_link + v * np);
-    if (e->at.parameters) {
-        zoro_transpose(nx, np, S, np, St, nx);
-        zoro_axpy(np * nx, 1.0, St, e->block + e->at.Pit);
-        return ZORO_OK;
-    }
-    zoro_transpose(nx, np, S, np, St, ld);
-    zoro_map_square(e, np, nx, St,
-                    memcpy(Q, zoro_matrix(tube, ZORO_SIGMA, 0), sizeof(double) * np * np));
-    zoro_axpy(nx * nx, 1.0 / share, Q, e->block + e->at.E);
+        memset(e->block + e->at.parameter_link + v * np + fresh, 0, sizeof(double) * (np - fresh));
     return ZORO_OK;
 }
 
@@ -243,7 +253,7 @@ static void add_bend(zoro_estimator *e, double share, const double *drift, const
 {
     zoro_tube *tube = e->tube;
     zoro_curvature *c = &tube->curvature;
-    const int nx = e->nx, redrawn = tube->options.parameters && !e->at.parameters;
+    const int nx = e->nx, redrawn = tube->options.parameters > tube->options.constant_parameters;
     double *E = e->block + e->at.E, *cross = memset(e->square[0], 0, sizeof(double) * nx * nx);
 
     zoro_axpy(nx, 1.0, drift, e->block);
@@ -281,7 +291,7 @@ ZORO_API zoro_status zoro_estimator_advance(zoro_estimator *e, double share, int
 
 /* ---- At a measurement ---- */
 
-/* What the sensor should read at the estimate, with its Jacobian and its noise. */
+/* What the sensor should read at the estimate, with its Jacobians and its noise. */
 static zoro_status read_sensor(zoro_estimator *e, double *expected, double *C, double *V)
 {
     zoro_tube *tube = e->tube;
@@ -295,10 +305,11 @@ static zoro_status read_sensor(zoro_estimator *e, double *expected, double *C, d
         return zoro_fail(tube, ZORO_MODEL_FAILED, 1, -1, -1);
     for (int i = 0; !gives_C && i < tube->options.outputs; i++)
         expected[i] = zoro_dot(e->nx, C + i * e->nx, e->block);
-    return zoro_evaluate_sensor(tube, 0, e->block, C, V);
+    const zoro_status status = zoro_evaluate_sensor(tube, 0, e->block, C, V);
+    return status || !tube->options.parameters ? status : zoro_sense_parameters(tube, 0, e->block);
 }
 
-/* Turns what was expected into the surprise. A missing entry gets zeros there, in C and in V, and
+/* Turns what was expected into the surprise. A missing entry gets zeros there, in C, D and V, and
  * the gain leaves such a measurement out. */
 static void find_surprise(const zoro_estimator *e, const double *y, double *surprise, double *C,
                           double *V)
@@ -315,6 +326,8 @@ static void find_surprise(const zoro_estimator *e, const double *y, double *surp
         memset(C + i * e->nx, 0, sizeof(double) * e->nx);
         for (int j = 0; j < ny; j++)
             V[i * ny + j] = V[j * ny + i] = 0.0;
+        for (int p = 0; p < e->tube->options.parameters; p++)
+            e->tube->filter.Dt[p * ny + i] = 0.0;
     }
 }
 
@@ -322,6 +335,7 @@ ZORO_API zoro_status zoro_estimator_measure(zoro_estimator *e, const double *y, 
 {
     zoro_tube *tube = e->tube;
     const int nx = e->nx, ny = tube->options.outputs, ld = zoro_ld(tube, nx);
+    const int np = tube->options.parameters;
     double *C = e->square[0], *noise = e->square[1], *Lt = e->square[2], *keep = e->square[3];
     double *surprise = e->vector[0], *E = e->block + e->at.E;
     zoro_status status;
@@ -334,13 +348,15 @@ ZORO_API zoro_status zoro_estimator_measure(zoro_estimator *e, const double *y, 
     if (V)
         memcpy(noise, V, sizeof(double) * ny * ny);
     find_surprise(e, y, surprise, C, noise);
-    if (!zoro_all_finite(ny, surprise) || !zoro_all_finite((size_t)ny * nx, C))
+    if (!zoro_all_finite(ny, surprise) || !zoro_all_finite((size_t)ny * nx, C) ||
+        !zoro_all_finite((size_t)ny * np, tube->filter.Dt))
         return zoro_fail(tube, ZORO_NOT_FINITE, -1, -1, ZORO_SENSOR);
     if ((status = zoro_check_covariance(ny, noise, tube->covariance_work)))
         return zoro_fail(tube, status, -1, -1, ZORO_V);
 
     zoro_copy(nx, nx, E, nx, e->product, ld);
-    zoro_find_gain(tube, nx, C, noise, e->product, (zoro_gain_parts){Lt, keep, e->split});
+    zoro_find_gain(tube, nx, C, zoro_noise_with_draws(tube, 0, noise), e->product,
+                   (zoro_gain_parts){Lt, keep, e->split});
     for (int i = 0; i < ny; i++)
         zoro_axpy(nx, surprise[i], Lt + i * ld, e->block);
     /* Joseph's form stays semidefinite under rounding. */
@@ -348,5 +364,10 @@ ZORO_API zoro_status zoro_estimator_measure(zoro_estimator *e, const double *y, 
     map_error(e, nx);
     zoro_map_square(e, ny, nx, Lt, noise);
     zoro_axpy(nx * nx, 1.0, noise, E);
+    if (np) {
+        double *Tt = memset(e->square[0], 0, sizeof(double) * np * nx);
+        zoro_add_sensed(tube, np, -1.0, nx, Lt, Tt, nx);
+        add_response(e, 1, Tt);
+    }
     return ZORO_OK;
 }

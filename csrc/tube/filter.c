@@ -6,7 +6,8 @@
  * the plain recursion, from zero and with L C M for Q, and the true state's is that plus E.
  *
  * The filter does not know of constant parameters. Their effect on the state and on the error is
- * followed apart, and joins E as the part of P that the recursion does not see.
+ * followed apart, and joins E as the part of P that the recursion does not see. sensed.c has what
+ * parameters do to the measurement itself.
  */
 #include "state.h"
 
@@ -27,6 +28,9 @@ ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena)
     f->keep = zoro_take_slices(tube, arena, nx);
     f->Q = zoro_take_slices(tube, arena, nx);
     f->Pit = zoro_take_slices(tube, arena, tube->options.parameters);
+    f->Z = zoro_take_slices(tube, arena, zoro_senses_draws(tube) ? nx : 0);
+    f->Dt = ZORO_TAKE(arena, double, (double)tube->options.parameters * tube->options.outputs);
+    f->V = ZORO_TAKE(arena, double, (double)tube->options.outputs * tube->options.outputs);
     f->zero = ZORO_TAKE(arena, double, zoro_square(nx));
 }
 
@@ -52,9 +56,12 @@ static zoro_status linearize_sensor(zoro_tube *tube, int k)
     double *C = zoro_matrix(tube, ZORO_SENSOR, k), *V = zoro_matrix(tube, ZORO_V, k);
     zoro_status status = zoro_evaluate_sensor(tube, k, s->ux + s->nu, C, V);
 
-    if (status)
+    if (status ||
+        (tube->options.parameters && (status = zoro_sense_parameters(tube, k, s->ux + s->nu))))
         return status;
-    if (zoro_from_model(tube, ZORO_SENSOR) && !zoro_all_finite((size_t)ny * s->nx, C))
+    if (zoro_from_model(tube, ZORO_SENSOR) &&
+        !(zoro_all_finite((size_t)ny * s->nx, C) &&
+          zoro_all_finite((size_t)ny * tube->options.parameters, tube->filter.Dt)))
         return zoro_fail(tube, ZORO_NOT_FINITE, k + 1, -1, ZORO_SENSOR);
     if (zoro_from_model(tube, ZORO_V) &&
         (status = zoro_check_covariance(ny, V, tube->covariance_work)))
@@ -74,6 +81,8 @@ static double *predict_error(zoro_tube *tube, int k)
     zoro_congruence(tube, s->nx, next, zoro_stage_square(tube, tube->filter.error, k),
                     zoro_ld(tube, s->nx), At, Q, M);
     zoro_mirror(next, M, ld);
+    if (zoro_senses_draws(tube))
+        zoro_predict_with_draws(tube, k, M);
     return M;
 }
 
@@ -132,14 +141,16 @@ static void measure(zoro_tube *tube, int k, double *M)
                                   zoro_stage_square(tube, tube->filter.keep, k),
                                   tube->filter.Q + zoro_Q_at(&tube->propagation, k)};
 
-    zoro_find_gain(tube, nx, zoro_matrix(tube, ZORO_SENSOR, k), zoro_matrix(tube, ZORO_V, k), M,
-                   gain);
+    zoro_find_gain(tube, nx, zoro_matrix(tube, ZORO_SENSOR, k),
+                   zoro_noise_with_draws(tube, k, zoro_matrix(tube, ZORO_V, k)), M, gain);
     for (int i = 0; i < nx; i++)
         zoro_axpy(nx, -1.0, gain.correction + i * ld, M + i * ld);
+    if (zoro_senses_draws(tube))
+        zoro_measure_with_draws(tube, k);
 }
 
-/* How stage k's (u, x) move with each constant parameter: a row each, unpadded. It also serves a
- * tube without a sensor. */
+/* How stage k's (u, x) move with each entry of theta: a row each, unpadded. A fresh draw moves them
+ * only through the sensor. It also serves a tube without one. */
 ZORO_API void zoro_response_to_constants(zoro_tube *tube, int k, double *Yt)
 {
     const zoro_stage *s = tube->problem->stage + k;
@@ -159,7 +170,7 @@ ZORO_API void zoro_response_to_constants(zoro_tube *tube, int k, double *Yt)
 }
 
 /* A constant parameter moves the next state by [B A] (u, x) + S, and the next error by
- * (I - L C) (A e + S). */
+ * (I - L C) (A e + S) - L D. The next stage's fresh draw has only the last term. */
 static void follow_constants(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
@@ -167,20 +178,23 @@ static void follow_constants(zoro_tube *tube, int k)
     const int ld = zoro_ld(tube, next), wide = zoro_ld(tube, nv);
     const double *keep = zoro_stage_square(tube, tube->filter.keep, k), *BA = zoro_read_BA(tube, k);
     double *Yt = tube->work.constants.Yt, *predicted = tube->work.constants.predicted;
+    double *errors = zoro_sensitivity(tube, tube->filter.Pit, k + 1);
 
+    memset(errors, 0, sizeof(double) * tube->options.parameters * ld);
     zoro_response_to_constants(tube, k, Yt);
-    for (int p = 0; p < tube->options.parameters; p++) {
+    for (int p = 0; p < tube->options.constant_parameters; p++) {
         const double *S = zoro_sensitivity(tube, tube->St, k) + p * ld;
         const double *error = zoro_sensitivity(tube, tube->filter.Pit, k) + p * zoro_ld(tube, nx);
         double *next_state = zoro_sensitivity(tube, tube->Pit, k + 1) + p * ld;
-        double *next_error = zoro_sensitivity(tube, tube->filter.Pit, k + 1) + p * ld;
         for (int i = 0; i < next; i++) {
             next_state[i] = S[i] + zoro_dot(nv, BA + i * wide, Yt + p * nv);
             predicted[i] = S[i] + zoro_dot(nx, BA + i * wide + s->nu, error);
         }
         for (int i = 0; i < next; i++)
-            next_error[i] = zoro_dot(next, keep + i * ld, predicted);
+            errors[p * ld + i] = zoro_dot(next, keep + i * ld, predicted);
     }
+    zoro_add_sensed(tube, tube->options.parameters, -1.0, next,
+                    zoro_slice(tube, tube->now.Lt, tube->options.outputs, k), errors, ld);
 }
 
 /* Returns 0 if it is not finite. */
@@ -193,9 +207,15 @@ static int store_unseen(zoro_tube *tube, int k)
 
     memcpy(unseen, zoro_stage_square(tube, tube->filter.error, k), sizeof(double) * nx * ld);
     if (zoro_filters_constants(tube)) {
-        zoro_congruence(tube, np, nx, zoro_matrix(tube, ZORO_SIGMA, 0), np,
-                        zoro_sensitivity(tube, tube->Pit, k), unseen, unseen);
+        zoro_congruence(tube, tube->options.constant_parameters, nx,
+                        zoro_matrix(tube, ZORO_SIGMA, 0), np, zoro_sensitivity(tube, tube->Pit, k),
+                        unseen, unseen);
         zoro_mirror(nx, unseen, ld);
+    }
+    for (int i = 0; zoro_senses_draws(tube) && i < nx; i++) {
+        const double *Z = zoro_stage_square(tube, tube->filter.Z, k);
+        for (int j = 0; j < nx; j++)
+            unseen[i * ld + j] += Z[i * ld + j] + Z[j * ld + i];
     }
     for (int i = 0; i < nx; i++)
         finite &= isfinite(unseen[i * (ld + 1)]) != 0;
@@ -224,7 +244,7 @@ ZORO_API zoro_status zoro_filter_step(zoro_tube *tube, int k)
     if (status)
         return status;
     measure(tube, k, predict_error(tube, k));
-    if (zoro_filters_constants(tube))
+    if (zoro_remembered(tube))
         follow_constants(tube, k);
     return store_unseen(tube, k + 1) ? ZORO_OK : zoro_explain_overflow(tube, k + 1);
 }
@@ -238,10 +258,23 @@ static double quadratic_form(int n, const double *S, int ld, const double *v)
     return sum;
 }
 
+/* 2 j Z dh/dx', where estimate and error are correlated. It uses up the gradient. */
+static double shared_variance(zoro_tube *tube, int k, double *g)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const double *Z = zoro_stage_square(tube, tube->filter.Z, k);
+    double *by_error = tube->work.unseen.moves;
+
+    for (int i = 0; i < s->nx; i++)
+        by_error[i] = zoro_dot(s->nx, Z + i * zoro_ld(tube, s->nx), g + s->nu);
+    zoro_close_gradient(tube, k, g);
+    return 2.0 * zoro_dot(s->nx, g + s->nu, by_error);
+}
+
 /* The controls do not see the error, so it reaches a row through dh/dx alone. */
 ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance)
 {
-    const int np = zoro_filters_constants(tube) ? tube->options.parameters : 0;
+    const int np = tube->options.constant_parameters, ld = tube->options.parameters;
     double *g = tube->work.unseen.g, *Yt = tube->work.unseen.Yt, *moves = tube->work.unseen.moves;
 
     for (int k = 0; k <= tube->problem->N; k++) {
@@ -250,12 +283,14 @@ ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance)
         const int nv = s->nu + s->nx;
         if (np)
             zoro_response_to_constants(tube, k, Yt);
-        for (int r = 0; r < s->rows; r++) {
+        for (int r = 0; r < s->rows; r++, variance++) {
             zoro_read_gradient(tube, k, s->row[r].gradient, g);
             for (int p = 0; p < np; p++)
                 moves[p] = zoro_dot(nv, g, Yt + p * nv);
-            *variance++ += quadratic_form(s->nx, error, zoro_ld(tube, s->nx), g + s->nu) +
-                           quadratic_form(np, zoro_matrix(tube, ZORO_SIGMA, 0), np, moves);
+            *variance += quadratic_form(s->nx, error, zoro_ld(tube, s->nx), g + s->nu) +
+                         quadratic_form(np, zoro_matrix(tube, ZORO_SIGMA, 0), ld, moves);
+            if (zoro_senses_draws(tube))
+                *variance += shared_variance(tube, k, g);
         }
     }
 }

@@ -144,6 +144,8 @@ ZORO_API zoro_status zoro_set(zoro_tube *tube, zoro_input input, const double *d
         return zoro_fail(tube, ZORO_BAD_ARGUMENT, -1, -1, input);
     if (factors)
         return set_factors(tube, input, data, form);
+    if (input == ZORO_SIGMA)
+        return zoro_store_Sigma(tube, data, form);
     if (input == ZORO_P0)
         zoro_use_estimate(tube, NULL, 0);
     if (input == ZORO_K)

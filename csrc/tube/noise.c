@@ -68,22 +68,13 @@ static zoro_status form_noise(zoro_tube *tube, int k, const double *point, doubl
     return tube->now.continuous ? zoro_discretize(tube, k, point, Q) : ZORO_OK;
 }
 
-/* S = d(step)/d(theta), transposed and padded. */
-static zoro_status find_sensitivity(zoro_tube *tube, int k, const double *ux, double *St)
-{
-    const int np = tube->options.parameters, nx = tube->problem->stage[k + 1].nx;
-    const double *S = zoro_sensitivity_to_parameters(&tube->integrator, k, ux);
-    if (!S)
-        return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
-    zoro_transpose(nx, np, S, np, St, zoro_ld(tube, nx));
-    return ZORO_OK;
-}
-
 /* A fresh draw of the parameters adds S Sigma S'. */
-static void add_fresh_draw(zoro_tube *tube, int nx, const double *St, double *Q)
+static void add_fresh_draw(zoro_tube *tube, int k, const double *St, double *Q)
 {
-    const int np = tube->options.parameters;
-    zoro_congruence(tube, np, nx, zoro_matrix(tube, ZORO_SIGMA, 0), np, St, Q, Q);
+    const int np = tube->options.parameters, first = tube->options.constant_parameters;
+    const int nx = tube->problem->stage[k + 1].nx;
+    zoro_congruence(tube, np - first, nx, zoro_matrix(tube, ZORO_SIGMA, k) + first * (np + 1), np,
+                    St + first * zoro_ld(tube, nx), Q, Q);
 }
 
 /* A constant draw is also correlated with the state, through Pi[k+1] = Y + S, Y = F Pi[k]. F P F'
@@ -91,13 +82,14 @@ static void add_fresh_draw(zoro_tube *tube, int nx, const double *St, double *Q)
 static void add_constant_draw(zoro_tube *tube, int k, const double *St, double *Q)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    const int np = tube->options.parameters, nx = s[1].nx;
+    const int np = tube->options.constant_parameters, nx = s[1].nx;
     const int from = zoro_ld(tube, s->nx), ld = zoro_ld(tube, nx);
     double *Z = tube->work.constant_draw.Z, *F = tube->work.constant_draw.F, *Yt = Z + np * ld;
     double *Ft = tube->work.constant_draw.Ft, *next = zoro_sensitivity(tube, tube->Pit, k + 1);
 
     for (int i = 0; k == 0 && i < 2 * np; i++)
-        memcpy(tube->Sigma2 + i * 2 * np, zoro_matrix(tube, ZORO_SIGMA, 0) + i % np * np,
+        memcpy(tube->Sigma2 + i * 2 * np,
+               zoro_matrix(tube, ZORO_SIGMA, 0) + i % np * tube->options.parameters,
                sizeof(double) * np);
     zoro_read_F(tube, k, F);
     zoro_transpose(nx, s->nx, F, from, Ft, ld);
@@ -119,11 +111,11 @@ static zoro_status collect_stage(zoro_tube *tube, int k)
         return status;
 
     double *St = zoro_sensitivity(tube, tube->St, k);
-    if ((status = find_sensitivity(tube, k, s->ux, St)))
+    if ((status = zoro_find_sensitivity(tube, k, St, zoro_ld(tube, s[1].nx))))
         return status;
-    if (!tube->options.constant_parameters)
-        add_fresh_draw(tube, s[1].nx, St, Q);
-    else if (!zoro_filters_constants(tube))
+    if (tube->options.constant_parameters < tube->options.parameters)
+        add_fresh_draw(tube, k, St, Q);
+    if (tube->options.constant_parameters && !tube->options.outputs)
         add_constant_draw(tube, k, St, Q);
     return ZORO_OK;
 }

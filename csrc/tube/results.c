@@ -38,6 +38,11 @@ ZORO_API void zoro_get(const zoro_tube *tube, zoro_input input, int stage, doubl
 {
     const double *stored = tube->now.input[input].trivial ? NULL : zoro_matrix(tube, input, stage);
     int shape[2];
+
+    if (input == ZORO_SIGMA) {
+        zoro_get_Sigma(tube, stage, matrix);
+        return;
+    }
     zoro_shape(tube, input, stage, shape);
     for (int i = 0; i < shape[0]; i++)
         for (int j = 0; j < shape[1]; j++)

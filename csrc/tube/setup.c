@@ -79,6 +79,8 @@ static void lay_out_model(zoro_tube *tube, zoro_arena *arena)
     const int np = options->parameters;
     int directions = np;
 
+    for (int k = 0; k < tube->problem->N; k++)
+        directions = zoro_max(directions, options->model->stage[k]->slopes_need_z);
     if (options->continuous)
         directions = zoro_max(np, e.nx);
     if (options->order == 2)
@@ -88,6 +90,8 @@ static void lay_out_model(zoro_tube *tube, zoro_arena *arena)
     tube->Sigma2 = ZORO_TAKE(arena, double, 4.0 * np * np);
     tube->G_here = ZORO_TAKE(arena, double, options->model->gives_G ? (double)e.nx * e.nw : 0.0);
     tube->W_here = ZORO_TAKE(arena, double, options->model->gives_W ? (double)e.nw * e.nw : 0.0);
+    zoro_lay_out_Sigma(tube, arena);
+    zoro_lay_out_slopes(tube, arena);
     zoro_caller_lay_out(&tube->caller, options->model, arena);
     if (directions)
         zoro_integrator_lay_out(&tube->integrator, tube->problem, options->model, np, directions,
@@ -124,7 +128,7 @@ ZORO_API double zoro_size(const zoro_problem *problem, const zoro_options *optio
 {
     zoro_arena arena = zoro_arena_at(NULL);
     zoro_tube counted = {0};
-    double longest = fmax(options->parameters, options->outputs);
+    double longest = fmax(options->model ? options->model->uncertain : 0, options->outputs);
 
     /* One matrix of such a size is too large already, and sums of sizes could overflow an int. */
     for (int k = 0; k <= problem->N; k++) {

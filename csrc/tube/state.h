@@ -17,10 +17,18 @@ typedef struct {
     char from_model;
 } zoro_value;
 
+/* sigma.c: where an uncertain parameter's row of Sigma is stored. */
+typedef struct {
+    int block;       /* the first parameter of its block */
+    int row, column; /* where its row of the block starts, and its own position in such a row */
+    int size;        /* of the block, for its first parameter; otherwise 0 */
+} zoro_place;
+
 /* All that a failed call must leave as it was. Arrays come in pairs, and only the one that the
  * accepted state does not use is written; so reverting is one assignment. */
 typedef struct {
     zoro_value input[ZORO_INPUTS];
+    zoro_place *place; /* per uncertain parameter */
     double *P, *deviation;
     /* NULL until an update has found them. */
     double *worst;         /* per row */
@@ -42,6 +50,21 @@ typedef struct {
     int any; /* of every matrix that fits into a work matrix */
 } zoro_extent;
 
+/* sigma.c. The last four are work space, for the square of all uncertain parameters. */
+typedef struct {
+    zoro_place *place[2];
+    int *source;
+    uint64_t *pattern;
+    double *whole;
+    void *work;
+} zoro_blocks;
+
+/* slopes.c, for the stage under way */
+typedef struct {
+    double *of_rows, *of_z;
+    int *moving;
+} zoro_slopes;
+
 /* density.c: all are (nx, nx), and padded unless they are `last_`. */
 typedef struct {
     double *Jt, *Phit, *Q, *term;
@@ -57,7 +80,9 @@ typedef struct {
     double *Lt[2];     /* per step, padded: the gain, transposed */
     double *keep;      /* per step, padded: I - L C */
     double *Q;         /* per step: the covariance of the estimate's correction */
-    double *Pit;       /* the error's sensitivity to constant parameters */
+    double *Pit;       /* per stage: the error's sensitivity to theta */
+    double *Z;         /* per stage, padded; see sensed.c */
+    double *Dt, *V;    /* of the measurement under way: (dy/dtheta)', and all of its noise */
     double *zero;      /* the first estimate's covariance */
 } zoro_filter;
 
@@ -103,6 +128,8 @@ typedef union {
     struct { double *V, *H; } gains;                      /* riccati.c */
     struct { double *covariance, *factor, *Q; } noise;    /* noise.c, with density.c */
     struct { double *Z, *F, *Ft; } constant_draw;         /* noise.c */
+    struct { double *g, *Yt; } slopes;                    /* slopes.c, and adjoint.c */
+    struct { double *F, *given, *mapped; } draws;         /* sensed.c */
     struct { double *At; } prediction;                    /* filter.c */
     struct { double *S, *Y, *pivot; } measurement;
     struct { double *Yt, *predicted; } constants;
@@ -154,6 +181,8 @@ struct zoro_tube {
     zoro_caller caller;
     zoro_integrator integrator;
 
+    zoro_blocks Sigma;
+    zoro_slopes slopes;
     zoro_density density;
     zoro_filter filter;
     zoro_worst_case worst_case;
@@ -248,7 +277,59 @@ static inline const double *zoro_propagated_noise(const zoro_tube *tube)
 /* Whether constant parameters reach P by way of the filter, and not through Q. */
 static inline int zoro_filters_constants(const zoro_tube *tube)
 {
-    return tube->options.outputs && tube->options.parameters && tube->options.constant_parameters;
+    return tube->options.outputs && tube->options.constant_parameters;
+}
+
+static inline int zoro_uncertain(const zoro_tube *tube)
+{
+    return tube->options.model ? tube->options.model->uncertain : 0;
+}
+
+static inline int zoro_senses_draws(const zoro_tube *tube)
+{
+    return tube->options.model && tube->options.model->senses_draws;
+}
+
+/* How many entries of theta, the first, a stage's (u, x) can be correlated with. */
+static inline int zoro_remembered(const zoro_tube *tube)
+{
+    return zoro_senses_draws(tube) ? tube->options.parameters : tube->options.constant_parameters;
+}
+
+/* An entry of Sigma. `stored` is the stage's zoro_matrix, which starts with theta's covariance. */
+static inline double zoro_covariance_of(const zoro_tube *tube, const double *stored, int i, int j)
+{
+    const zoro_place *place = tube->now.place;
+    return place[i].block == place[j].block ? stored[place[i].row + place[j].column] : 0.0;
+}
+
+/* A row's derivatives in the uncertain parameters, with its stage's Sigma. */
+typedef struct {
+    int count;
+    const int *parameter;
+    const double *value, *Sigma;
+} zoro_row_slopes;
+
+/* After zoro_find_slopes. r counts the rows of stage k. */
+static inline zoro_row_slopes zoro_slopes_of(const zoro_tube *tube, int k, int r)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const zoro_functions *f = tube->options.model->stage[k];
+    const int i = s->row[r].gradient - s->nu - s->nx - s->linear;
+    const int first = i < 0 ? 0 : f->slope_start[i], end = i < 0 ? 0 : f->slope_start[i + 1];
+    return (zoro_row_slopes){end - first, f->slope_parameter + first, tube->slopes.of_rows + first,
+                             zoro_matrix(tube, ZORO_SIGMA, k)};
+}
+
+/* Of d p with parameter i. A parameter that is certain may have any slope, even NaN. */
+static inline double zoro_covariance_with(const zoro_tube *tube, zoro_row_slopes d, int i)
+{
+    double sum = 0.0;
+    for (int e = 0; e < d.count; e++) {
+        const double covariance = zoro_covariance_of(tube, d.Sigma, i, d.parameter[e]);
+        sum += covariance != 0.0 ? covariance * d.value[e] : 0.0;
+    }
+    return sum;
 }
 
 /* A solver may keep no parameters for a last stage that has no use for them itself. */
@@ -282,6 +363,33 @@ ZORO_API void zoro_close_gradient(const zoro_tube *tube, int k, double *g);
 ZORO_API zoro_status zoro_check_dynamics(zoro_tube *tube, int k);
 ZORO_API zoro_status zoro_check_linearization(zoro_tube *tube, int k);
 ZORO_API zoro_status zoro_explain_overflow(zoro_tube *tube, int k);
+
+/* sigma.c */
+typedef struct {
+    int n;
+    const double *Xt, *Yt;
+    int ld;
+    double *out;
+    int out_ld;
+} zoro_spread;
+ZORO_API void zoro_lay_out_Sigma(zoro_tube *tube, zoro_arena *arena);
+ZORO_API zoro_status zoro_store_Sigma(zoro_tube *tube, const double *data, int form);
+ZORO_API void zoro_get_Sigma(const zoro_tube *tube, int k, double *dense);
+ZORO_API void zoro_add_spread(const zoro_tube *tube, int k, int first, int end, zoro_spread s);
+
+/* slopes.c */
+ZORO_API void zoro_lay_out_slopes(zoro_tube *tube, zoro_arena *arena);
+ZORO_API zoro_status zoro_find_sensitivity(zoro_tube *tube, int k, double *St, int ld);
+ZORO_API zoro_status zoro_find_slopes(zoro_tube *tube, int k);
+ZORO_API zoro_status zoro_add_own_variances(zoro_tube *tube, double *variance);
+
+/* sensed.c */
+ZORO_API zoro_status zoro_sense_parameters(zoro_tube *tube, int k, const double *x);
+ZORO_API const double *zoro_noise_with_draws(zoro_tube *tube, int k, const double *V);
+ZORO_API void zoro_add_sensed(const zoro_tube *tube, int count, double sign, int nx,
+                              const double *Lt, double *Pit, int ld);
+ZORO_API void zoro_predict_with_draws(zoro_tube *tube, int k, double *M);
+ZORO_API void zoro_measure_with_draws(zoro_tube *tube, int k);
 
 /* noise.c */
 ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube);

@@ -10,9 +10,8 @@
 
 ZORO_API int zoro_input_stages(const zoro_problem *problem, zoro_input input)
 {
-    const int once =
-        input == ZORO_P0 || input == ZORO_SIGMA || input == ZORO_WEIGHT_E || input == ZORO_ANGLES;
-    return once ? 1 : problem->N;
+    const int once = input == ZORO_P0 || input == ZORO_WEIGHT_E || input == ZORO_ANGLES;
+    return once ? 1 : problem->N + (input == ZORO_SIGMA);
 }
 
 static void set_shape(int shape[2], int rows, int columns)
@@ -24,7 +23,7 @@ static void set_shape(int shape[2], int rows, int columns)
 ZORO_API void zoro_shape(const zoro_tube *tube, zoro_input input, int stage, int shape[2])
 {
     const zoro_stage *all = tube->problem->stage, *s = all + stage;
-    const int np = tube->options.parameters, ny = tube->options.outputs, nd = tube->now.width;
+    const int np = zoro_uncertain(tube), ny = tube->options.outputs, nd = tube->now.width;
     switch (input) {
     case ZORO_P0:
         set_shape(shape, all->nx, all->nx);
@@ -83,6 +82,8 @@ static double largest_entries(const zoro_tube *tube, zoro_input input)
         zoro_shape(tube, input, k, shape);
         most = fmax(most, (double)shape[0] * shape[1]);
     }
+    if (input == ZORO_SIGMA) /* see sigma.c */
+        most += (double)tube->options.parameters * tube->options.parameters;
     return most;
 }
 

@@ -36,8 +36,12 @@ static zoro_status propagate(zoro_tube *tube)
         .variance = tube->now.deviation = zoro_spare(tube->deviation, tube->kept.deviation),
     };
     const int spoiled = zoro_propagate(&tube->propagation, &pass, &tube->scratch);
+    zoro_status status;
+
     if (spoiled >= 0)
         return zoro_explain_overflow(tube, spoiled);
+    if (zoro_uncertain(tube) && (status = zoro_add_own_variances(tube, pass.variance)))
+        return status;
     if (tube->options.outputs)
         zoro_add_unseen_variances(tube, pass.variance);
     if (tube->options.order == 2)

@@ -110,7 +110,6 @@ def test_intervals_are_exact():
 
 
 @pytest.mark.sanitized
-@pytest.mark.filterwarnings("ignore:A tightened constraint")
 @pytest.mark.parametrize("constant", [False, True])
 @pytest.mark.parametrize(
     "options",

@@ -129,7 +129,6 @@ def test_raw_addresses():
                 zoro.SolverPtr.from_addresses(*addresses[:i], wrong, *addresses[i + 1 :])
 
 
-@pytest.mark.filterwarnings("ignore:A tightened constraint")
 def test_the_cython_solver(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
@@ -176,8 +175,7 @@ def test_threads_on_one_tube_take_turns():
     c = case(nx=14, nu=5, qp_solver_cond_N=2).prepare()
     # Uncertain parameters make the update long enough to release the GIL.
     spec = zoro.TubeSpec(**random_inputs(c), parameters=zoro.UncertainParameters([0], [1e-3]))
-    with pytest.warns(UserWarning, match="uncertain parameter"):
-        zoro.Tube(c.solver, spec)
+    zoro.Tube(c.solver, spec)
     scales = (1e-4, 1e-3, 1e-2)
     whole = [zoro.propagate_and_tighten(c.solver, P0=np.full(14, s)).P for s in scales]
 

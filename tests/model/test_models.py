@@ -21,13 +21,20 @@ INTEGRATORS = {
         "sim_method_num_steps": 3,
     },
 }
-pytestmark = [pytest.mark.sanitized, pytest.mark.filterwarnings("ignore:A tightened constraint")]
+pytestmark = pytest.mark.sanitized
 
 
 def along_the_iterate(c, expression):
     model = c.ocp.model
     function = ca.Function("f", [model.x, model.u, model.p], [expression])
     return np.array([function(c.x[k], c.u[k], c.p[k]).full() for k in range(c.N)])
+
+
+def slopes(c, k):
+    """dh/dp, with the algebraic states written out."""
+    h, p = c.h["_e" if k == c.N else ""], ca.MX.sym("p", 3)
+    value = h(c.x[k], c.u[min(k, c.N - 1)], p)[0]
+    return ca.Function("d", [p], [ca.jacobian(value, p)])(c.p[k]).full()
 
 
 def finite_differences(c, positions, step=1e-6):
@@ -84,6 +91,7 @@ def test_noise_expressions_are_checked():
 def test_uncertain_parameters(integrator, constant):
     c, rng = case(**INTEGRATORS[integrator]), np.random.default_rng(0)
     S, inputs = finite_differences(c, [2, 0]), random_inputs(c)
+    own = [slopes(c, k)[:, [2, 0]] for k in range(c.N + 1)]
     parameters = zoro.UncertainParameters(
         [c.ocp.model.p[2], 0], covariance(rng, 2, 1), constant=constant
     )
@@ -92,7 +100,9 @@ def test_uncertain_parameters(integrator, constant):
         for given in (None, covariance(rng, 2, 1)):
             zoro.propagate_and_tighten(c.prepare().solver, Sigma=given)
             Sigma = parameters.covariance if given is None else given
-            check(c, tube, tolerance=1e-8, S=S, Sigma=Sigma, constant=constant, **inputs)
+            check(
+                c, tube, tolerance=1e-8, S=S, Sigma=Sigma, constant=constant, slopes=own, **inputs
+            )
 
 
 def test_a_prediction_has_the_spread_of_uncertain_parameters():
@@ -127,15 +137,6 @@ def test_naming_parameters():
     ]:
         with pytest.raises(ValueError, match=message):
             P(which, size)
-
-
-def test_an_uncertain_parameter_in_a_constraint_warns():
-    c = case()
-    spec = zoro.TubeSpec(
-        np.ones(4), tighten={"lh_e": [0]}, parameters=zoro.UncertainParameters(0, 1.0)
-    )
-    with pytest.warns(UserWarning, match="stage 6 depends on an uncertain parameter"):
-        zoro.Tube(c.solver, spec)
 
 
 def weights(c):

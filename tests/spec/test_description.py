@@ -81,7 +81,6 @@ def test_the_same_barrier_gains_as_the_built_in_update(barrier):
 
 
 @recent
-@pytest.mark.filterwarnings("ignore:A tightened constraint")
 @pytest.mark.parametrize("mode", ["NOISE", "CONSTANT"])
 def test_the_same_parameter_uncertainty_as_the_built_in_update(mode):
     describe, _ = described(case(), tighten=ROWS | NONLINEAR)

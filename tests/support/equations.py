@@ -49,7 +49,15 @@ def tightened_rows(lin, tighten):
         yield k, field, key, list(range(len(nominal)) if isinstance(positions, str) else positions)
 
 
-def backoffs(lin, P, tighten, K=None, gamma=1.0, **_):
+def own_variance(lin, K, k, J, d, S, Sigma, constant=False, **_):
+    """What the slopes d = dh/dp add to the variances of rows with the gradients J."""
+    Pi = np.zeros_like(S[0])
+    for step in range(k * constant):
+        Pi = (lin.A[step] - lin.B[step] @ K[step]) @ Pi + S[step]
+    return np.diag(d @ Sigma @ (d + 2 * J @ Pi).T)
+
+
+def backoffs(lin, P, tighten, K=None, gamma=1.0, slopes=None, **inputs):
     K, result = gains(lin, K), {}
     for k, field, key, positions in tightened_rows(lin, tighten):
         _, C, D = lin.constraints[k, field]
@@ -57,7 +65,10 @@ def backoffs(lin, P, tighten, K=None, gamma=1.0, **_):
         result[k, field] = np.zeros(len(C))
         if positions:
             factor = np.array(gamma[key] if isinstance(gamma, dict) else gamma)
-            result[k, field][positions] = factor * np.sqrt(np.maximum(np.diag(J @ P[k] @ J.T), 0))
+            variance = np.diag(J @ P[k] @ J.T)
+            if slopes and field[1:] in ("h", "phi"):
+                variance = variance + own_variance(lin, K, k, J, slopes[k][positions], **inputs)
+            result[k, field][positions] = factor * np.sqrt(np.maximum(variance, 0))
     return result
 
 

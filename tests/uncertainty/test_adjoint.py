@@ -11,7 +11,6 @@ import zoro
 
 pytestmark = [
     pytest.mark.sanitized,
-    pytest.mark.filterwarnings("ignore:A tightened constraint"),
 ]
 
 EXACT = {"qp_tol": 1e-11, "qp_solver_iter_max": 100}

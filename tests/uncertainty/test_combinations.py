@@ -13,7 +13,6 @@ import zoro
 
 pytestmark = [
     pytest.mark.sanitized,
-    pytest.mark.filterwarnings("ignore:A tightened constraint"),
 ]
 
 ERK, IRK = {"integrator": "ERK", "sim_method_num_steps": 2}, {"integrator": "IRK"}

@@ -197,7 +197,6 @@ def test_a_density_is_exact_for_any_time():
         np.testing.assert_allclose(estimate.predict(0, t).P, exact, rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:A tightened constraint")
 @pytest.mark.parametrize("order", [1, 2])
 def test_it_has_the_tubes_gain(order):
     c = case()

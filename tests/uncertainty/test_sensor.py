@@ -114,11 +114,3 @@ def test_a_measurement_update_with_perfect_sensors_in_any_units():
     zoro.Tube(c.solver, zoro.TubeSpec())
     with pytest.raises(ValueError, match="needs a spec with a sensor"):
         solver.correct(np.zeros(4), np.ones(4), [0.0])
-
-
-def test_an_uncertain_parameter_in_the_sensor_is_not_passed_over_in_silence():
-    c = case()
-    biased = zoro.Sensor(c.ocp.model.x[0] + c.ocp.model.p[2], 1e-3)
-    spec = zoro.TubeSpec(sensor=biased, parameters=zoro.UncertainParameters(2, 0.01))
-    with pytest.warns(UserWarning, match="y depends on an uncertain parameter"):
-        zoro.Tube(c.solver, spec)

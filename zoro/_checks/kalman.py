@@ -25,40 +25,53 @@ def _along(
     return values[:, :1], minus(ahead, behind) / (2 * _STEP)
 
 
-def _filter_step(snapshot: Snapshot, stage: Stage, P: Array) -> tuple[Array, Array]:
-    """The gain and the next P, over one step of the plan and its measurement.
+def _redrawn(snapshot: Snapshot, k: int) -> Array:
+    """Stage k's Sigma, with zeros for the constant parameters."""
+    fresh = ~snapshot.fitted.theta.constant
+    return snapshot.Sigma[k] * np.outer(fresh, fresh)
 
-    The filter counts parameters that are drawn anew as noise. It knows nothing of constant ones,
-    nor of a bounded disturbance.
+
+def _filter_step(stage: Stage, joint: Array, next_Sigma: Array) -> tuple[Array, Array]:
+    """The gain and the next `joint`, over one step of the plan and its measurement.
+
+    `joint` is the covariance of the error and the stage's draw. The filter counts parameters that
+    are drawn anew as noise. It knows nothing of constant ones, nor of a bounded disturbance.
     """
-    point, nx, count = stage.planned, len(P), snapshot.fitted.parameters
-    directions = np.zeros((len(point), nx + count))
-    directions[:nx, :nx] = root(P)
-    if stage.redraws:
-        directions[-count:, nx:] = root(snapshot.Sigma)
+    point, count = stage.planned, len(next_Sigma)
+    nx = len(joint) - count
+    directions = np.insert(root(joint), [nx] * len(stage.data.u), 0.0, axis=0)
     x, spread = _along(stage.advance, point, directions)
-    spread = np.hstack([spread, stage.noise_root(point)])
-    y, seen = _along(
-        lambda x: stage.measure(x, np.zeros((count, x.shape[1]))), x, spread, stage.surprise
-    )
+    spread = _diagonal(np.hstack([spread, stage.noise_root(point)]), root(next_Sigma))
+    nx, at = len(x), rows(x, np.zeros((count, 1)))
+    y, seen = _along(lambda z: stage.measure(z[:nx], z[nx:]), at, spread, stage.surprise)
 
     # Measurement noise gets columns of its own. Rows are scaled, so that units do not matter.
-    seen = np.hstack([seen, stage.sensor_root(x, np.zeros((count, 1))).reshape(len(y), -1)])
-    spread = np.hstack([spread, np.zeros((len(x), len(y)))])
+    seen = np.hstack([seen, stage.sensor_root(x, at[nx:]).reshape(len(y), -1)])
+    spread = np.hstack([spread, np.zeros((len(at), len(y)))])
     scale = np.linalg.norm(seen, axis=1)
     if not np.isfinite(scale).all():
-        return np.full((len(x), len(y)), np.nan), np.full((len(x),) * 2, np.nan)
+        return np.full((nx, len(y)), np.nan), np.full((len(at),) * 2, np.nan)
     scale[scale == 0] = 1.0
-    gain = spread @ np.linalg.pinv(seen / scale[:, None], 1e-8) / scale
-    left = spread - gain @ seen
-    return gain, left @ left.T
+    gain = spread[:nx] @ np.linalg.pinv(seen / scale[:, None], 1e-8) / scale
+    spread[:nx] -= gain @ seen
+    return gain, spread @ spread.T
+
+
+def _diagonal(first: Array, second: Array) -> Array:
+    both = np.pad(first, [(0, size) for size in second.shape])
+    both[len(first) :, first.shape[1] :] = second
+    return both
 
 
 def filter_along(snapshot: Snapshot, stages: list[Stage]) -> tuple[list[Array], list[Array]]:
     """The N gains along the plan, none without a sensor; and the error's covariance by stage."""
     gains, errors = [], [snapshot.P0]
-    for stage in stages[:-1] if snapshot.fitted.spec.sensor else ():
-        gain, P = _filter_step(snapshot, stage, errors[-1])
+    joint, nx = _diagonal(snapshot.P0, _redrawn(snapshot, 0)), len(snapshot.P0)
+    if snapshot.memory:
+        joint[:nx, nx:] = snapshot.memory.Pi @ joint[nx:, nx:]
+        joint[nx:, :nx] = joint[:nx, nx:].T
+    for k, stage in enumerate(stages[:-1] if snapshot.fitted.spec.sensor else ()):
+        gain, joint = _filter_step(stage, joint, _redrawn(snapshot, k + 1))
         gains.append(gain)
-        errors.append(P)
+        errors.append(joint[: len(gain), : len(gain)])
     return gains, errors

@@ -29,7 +29,7 @@ class Model:
 
     def __init__(self, stage: Any, uncertain: list[int | None], phi: bool) -> None:
         self._stage, self._phi, self._nx = stage, phi, stage.x.numel()
-        self._sampled = SampledStage(stage, uncertain)
+        self._sampled, self.uncertain = SampledStage(stage, uncertain), uncertain
         self._expressions: dict[int, tuple[Any, core.Program]] = {}
 
     @functools.cached_property

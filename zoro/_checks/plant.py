@@ -1,7 +1,5 @@
 """The true system under noise, for the rollouts of a plan and for closed loops alike."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._spec import Array
@@ -11,7 +9,7 @@ from .stage import Stage
 
 
 class Plant:
-    """Samples in columns. A step is `apply`, `advance`, and with a sensor `observe`.
+    """Samples in columns. A step is `apply`, `advance`, `redraw`, and with a sensor `observe`.
 
     Attributes:
         x: The true states.
@@ -21,17 +19,22 @@ class Plant:
     def __init__(self, x: Array, estimate: Array | None, theta: Array | None = None) -> None:
         self.x, self.estimate, self._theta = x, estimate, theta
 
-    def apply(self, stage: Stage, u: Array, draw_parameters: Callable[[], Array]) -> Array:
+    def redraw(self, stage: Stage, theta: Array) -> None:
+        """The uncertain parameters take these offsets, but for constant ones that have theirs."""
+        kept = self._theta
+        self._theta = theta if kept is None else np.where(stage.constant[:, None], kept, theta)
+
+    def apply(self, u: Array) -> Array:
         """Gives the point (x, u, theta) that the step starts from."""
-        if self._theta is None or stage.redraws:
-            self._theta = draw_parameters()
+        assert self._theta is not None
         self._u, self._point = u, rows(self.x, u, self._theta)
         return self._point
 
     def advance(self, stage: Stage, unit_noise: Array, disturbance: Array | None) -> None:
+        assert self._theta is not None
         x = stage.advance(self._point)
         if stage.redraws and stage.share != 1:  # as noise does, on a part of an interval
-            nominal = stage.advance(rows(self.x, self._u, np.zeros_like(self._theta)))
+            nominal = stage.advance(rows(self.x, self._u, self._theta * stage.constant[:, None]))
             x = nominal + (x - nominal) / np.sqrt(stage.share)
         x += stage.noise(self._point, unit_noise)
         if disturbance is not None:

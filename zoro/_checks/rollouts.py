@@ -17,7 +17,7 @@ import numpy as np
 
 from .._spec import Array
 from .horizon import Horizon
-from .noise import Noise, extreme_pushes, root, unit_noise
+from .noise import Noise, extreme_pushes, recent_root, root, unit_noise
 from .plant import Plant
 from .stage import Stage, TrueNoise
 
@@ -83,13 +83,17 @@ class Rollouts:
     ) -> None:
         snapshot, bounds, N = horizon.snapshot, horizon.bounds, horizon.N
         P0, Sigma = snapshot.P0 if P0 is None else P0, snapshot.Sigma if Sigma is None else Sigma
-        self.horizon, self.noise, self._roots = horizon, noise, (root(P0), root(Sigma))
+        self.horizon, self.noise, redraws = horizon, noise, horizon.stages[0].redraws
+        self._draws = [recent_root(each) for each in Sigma[: None if redraws else 1]]
+        self._Pi = snapshot.memory.Pi if snapshot.memory else np.zeros((len(P0), Sigma.shape[1]))
+        fresh = self._Pi * ~snapshot.fitted.theta.constant  # whose effect P0 holds already
+        self._first = root(P0 - fresh @ Sigma[0] @ fresh.T)
         self._stages = horizon.stages
         if W is not None:
             self._stages = [Stage(snapshot, k, W) for k in range(N + 1)]
-        self._sizes = [len(P0)]
-        for k, stage in enumerate(self._stages[:-1]):
-            self._sizes += [len(Sigma)] * (k == 0 or stage.redraws) + [stage.noise_size]
+        self._sizes = [len(P0), Sigma.shape[1]]
+        for stage in self._stages[:-1]:
+            self._sizes += [stage.noise_size] + [Sigma.shape[1]] * redraws
             self._sizes += [snapshot.fitted.outputs] if horizon.gains else []
         self.quiet_noise = [np.zeros((size, 1)) for size in self._sizes]
         spreads = [P0, Sigma, *(stage.P for stage in snapshot.stages), *(W.W if W else ())]
@@ -106,12 +110,10 @@ class Rollouts:
     ) -> Iterator[tuple[slice, Array, Array]]:
         """At each stage: its bounds, the states' offsets from the plan, and the constraints."""
         horizon, start, pushes = self.horizon, self._stages[0].data.x[:, None], gust.pushes
-        x, theta = start + self._roots[0] @ next(units), None
+        x, theta = start + self._first @ next(units), self._draws[0] @ next(units)
         if pushes:
             x += pushes(-1)
-        if (memory := horizon.snapshot.memory) and memory.Pi.size:
-            theta = self._roots[1] @ next(units)
-            x += memory.Pi @ theta
+        x += self._Pi @ theta
         plant = Plant(x, np.repeat(start, x.shape[1], axis=1) if horizon.gains else None, theta)
         for k, stage in enumerate(self._stages):
             if visit:
@@ -119,11 +121,13 @@ class Rollouts:
             data, offset = stage.data, plant.x - stage.data.x[:, None]
             seen = offset if plant.estimate is None else plant.estimate - data.x[:, None]
             u = offset[:0] if k == horizon.N else data.u[:, None] - data.K @ seen
-            point = plant.apply(stage, u, lambda: self._roots[1] @ next(units))
+            point = plant.apply(u)
             yield self._spans[k], offset, stage.values(point)
             if k in (horizon.N, gust.last):
                 return
             plant.advance(stage, next(units), stage.extent @ pushes(k) if pushes else None)
+            if stage.redraws:
+                plant.redraw(stage, self._draws[k + 1] @ next(units))
             if horizon.gains:
                 plant.observe(stage, horizon.gains[k], next(units))
 

@@ -30,7 +30,8 @@ class Stage:
     Attributes:
         data: The snapshot's copy of this stage.
         share: How much of the stage's interval a step takes.
-        redraws: Whether the uncertain parameters are drawn anew for its step.
+        constant: Which of the uncertain parameters keep their value.
+        redraws: Whether there are others, which are drawn anew at each stage.
     """
 
     def __init__(
@@ -40,7 +41,8 @@ class Stage:
         self.share = share
         self._snapshot, self._k, self._true = snapshot, k, true
         self._models, self._dims = models_of(snapshot), snapshot.fitted.dims[k]
-        self.redraws = not snapshot.fitted.theta.constant.all() and k < snapshot.fitted.N
+        self.constant = snapshot.fitted.theta.constant
+        self.redraws = not self.constant.all()
         self._continuous = true.continuous if true else snapshot.continuous
         nx, nu = self._dims.nx, self._dims.nu
         self._boxes = [(i - nu) % (nx + nu) for i in self.data.box_indices]
@@ -54,6 +56,12 @@ class Stage:
     def planned(self) -> Array:
         """The plan's own point."""
         return rows(self.data.x, self.data.u, np.zeros(self._snapshot.fitted.parameters))[:, None]
+
+    @property
+    def centres(self) -> Array:
+        """The values that the uncertain parameters scatter around; NaN for those that it lacks."""
+        positions = self._models[self._k].uncertain
+        return np.array([np.nan if i is None else self.data.p[i] for i in positions])
 
     def values(self, point: Array, p: Array | None = None) -> Array:
         """Every constraint's value, with other parameters if `p` is given."""

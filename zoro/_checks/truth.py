@@ -19,7 +19,8 @@ def true_covariance(snapshot: Snapshot, which: Input, value: ArrayLike | None) -
         return stored
     (setting,) = snapshot.fitted.settings(which, value)
     assert isinstance(setting, Setting)
-    return setting.data.reshape(stored.shape)
+    shape = stored.shape if setting.form & STAGEWISE else stored.shape[-2:]
+    return np.broadcast_to(setting.data.reshape(shape), stored.shape)
 
 
 def _by_step(setting: Setting, shapes: list[tuple[int, ...]]) -> list[Array]:

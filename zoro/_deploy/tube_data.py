@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._model import c_array, check_cost_weights, given_rows, model_source, row_ranges
+from .._model import (
+    c_array,
+    check_cost_weights,
+    followed_parameters,
+    given_rows,
+    model_source,
+    row_ranges,
+)
 from .._spec import Mode, Plan
 from .solver_state import SolverState, resume_source
 
@@ -39,6 +46,7 @@ def tube_data(ocp: Any, plan: Plan, name: str, state: SolverState | None) -> str
             tables += c_array("double", f"spec_{label}", step.data.tolist())
             calls.append(f"zoro_set(tube, ZORO_{label.upper()}, spec_{label}, {step.form})")
     options = {"model": "&zoro_model_table" if plan.needs_model else "NULL", **plan.options()}
+    options |= followed_parameters(ocp, plan).options()
     return _DATA.format(
         N=plan.N,
         model=model_source(ocp, plan, "tube", f"{name}_zoro") if plan.needs_model else "",

@@ -8,12 +8,14 @@ from .loading import model_address
 from .pitfalls import check_constraints, moved_by_parameters
 from .ranges import row_ranges
 from .sampled import SampledStage, listing_of
+from .theta import followed_parameters
 
 __all__ = [
     "SampledStage",
     "c_array",
     "check_constraints",
     "check_cost_weights",
+    "followed_parameters",
     "given_rows",
     "listing_of",
     "model_address",

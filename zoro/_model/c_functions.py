@@ -4,11 +4,12 @@ from typing import Any, Literal, TypeAlias
 
 import casadi as ca
 
-from .._errors import BuildError, UnsupportedError, warn
+from .._errors import BuildError, UnsupportedError
 from .._native import Input
 from .._spec import Plan, arrays
 from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
 from .nonlinearity import bent_by_step, nonlinear_variables
+from .theta import Followed, followed_parameters
 
 Purpose: TypeAlias = Literal["tube", "backoff", "adjoint"]
 
@@ -36,13 +37,21 @@ def _row_major(matrix: Any) -> Any:
     return ca.vec(ca.densify(matrix).T)
 
 
+def _by_parameters(value: Any, p: Any, positions: list[int | None]) -> Any:
+    """The sparse Jacobian in these entries of p. None stands for one that the stage lacks."""
+    by_p = ca.jacobian(value, p) if positions and p.numel() else None
+    none = type(value)(value.numel(), 1)
+    columns = [none if i is None or by_p is None else by_p[:, i] for i in positions]
+    return ca.horzcat(type(value)(value.numel(), 0), *columns)
+
+
 class _Writer:
     """Collects functions, and the members of each stage's `zoro_functions`."""
 
-    def __init__(self, prefix: str, plan: Plan, purpose: Purpose) -> None:
+    def __init__(self, prefix: str, plan: Plan, purpose: Purpose, followed: Followed) -> None:
         self.prefix, self.purpose, self.wording = prefix, purpose, _wording(plan, purpose)
         self.bends = purpose == "tube" and plan.spec.order == 2
-        self.parameters = plan.parameters
+        self.followed, self.most_slopes = followed, 0
         options = {"casadi_int": "int", "with_header": False, "with_export": False}
         self.generator = ca.CodeGenerator(prefix, options)
         self.functions: list[Any] = []
@@ -91,11 +100,7 @@ class _Writer:
         )
         point, p = _fresh(function)
         r = function(point, p)
-        by_p = ca.jacobian(r, p) if theta and p.numel() else None
-        by_theta = [
-            type(r)(r.numel(), 1) if i is None or by_p is None else by_p[:, i] for i in theta
-        ]
-        jacobian = ca.horzcat(ca.jacobian(r, point)[:, :-1], *by_theta)
+        jacobian = ca.horzcat(ca.jacobian(r, point)[:, :-1], _by_parameters(r, p, theta))
         entries = ca.vec(jacobian.nz[:])
         name = self.add([point, p], [r, entries])
         rows, columns = jacobian.sparsity().get_triplet()
@@ -150,20 +155,39 @@ class _Writer:
         function = stage.function(f"The sensor's {what}", [stage.x, stage.p], given)
         x, p = _fresh(function)
         y, V = function(x, p)
-        used = ca.which_depends(y, p, 1, False) if p.numel() and y.numel() else None
-        if self.purpose == "tube" and used and any(i is not None and used[i] for i in theta):
-            warn(
-                "The sensor's y depends on an uncertain parameter. The tube covers only its effect "
-                "through the dynamics; make the parameter a state, as for a bias."
-            )
         values = [_row_major(ca.jacobian(y, x)), _row_major(V)]
+        slopes = _by_parameters(ca.vec(y), p, theta if self.purpose == "tube" else [])
         return {
             "reading": self.add([x, p], [y]) if self.purpose == "tube" else "NULL",
+            "sensor_slopes": self.add([x, p], [ca.vec(slopes)]) if slopes.nnz() else "NULL",
             "sensor": self.add([x, p], values),
             "sensor_curvature": self.for_adjoint(x, p, values, x.numel()),
         }
 
-    def constraints(self, stage: StageModel, h: Any) -> dict[str, Any]:
+    def slopes(self, stage: StageModel, h: Any, positions: list[int | None]) -> dict[str, Any]:
+        """Of the constraints, in all uncertain parameters. Some reach them by way of z."""
+        inputs = [ca.vertcat(stage.u, stage.x), stage.p, stage.z]
+        function = stage.function("The constraints", inputs, [h])
+        ux, p, z = _fresh(function)
+        h, followed = function(ux, p, z), list(self.followed.entries)
+        slopes, dz = _by_parameters(h, p, positions), type(z).sym("dz", z.numel(), len(followed))
+        if z.numel() and followed:
+            slopes[:, followed] += ca.mtimes(ca.jacobian(h, z), dz)
+        if not slopes.nnz():
+            return {}
+        entries, by_row = ca.vec(slopes.T.nz[:]), slopes.T.sparsity()
+        self.most_slopes = max(self.most_slopes, slopes.nnz())
+        if self.purpose != "tube":  # which refuses constraints on z
+            return {"slopes_curvature": self.add_curvature(ux, p, [entries], ux.numel())}
+        name = self.add([ux, p, z, ca.vec(dz)], [entries])
+        return {
+            "slopes": name,
+            "slope_start": self.add_table(f"{name}_start", by_row.colind()),
+            "slope_parameter": self.add_table(f"{name}_parameter", by_row.row()),
+            "slopes_need_z": int(bool(z.numel() and ca.depends_on(h, z))),
+        }
+
+    def constraints(self, stage: StageModel, h: Any, theta: list[int | None]) -> dict[str, Any]:
         inputs = [ca.vertcat(stage.u, stage.x), stage.p, stage.z]
         function = stage.function("The constraints", inputs, [h])
         ux, p, z = _fresh(function)
@@ -174,9 +198,9 @@ class _Writer:
             )
         h = function(ux, p, ca.DM.zeros(z.numel()))
         if self.bends:
-            if (bend := self.add_bend(ux, p, h, ux.numel(), [])) == "NULL":
+            if (bend := self.add_bend(ux, p, h, ux.numel(), theta)) == "NULL":
                 return {}
-            bent = nonlinear_variables(h, ux, p, ux.numel(), [None] * self.parameters)
+            bent = nonlinear_variables(h, ux, p, ux.numel(), theta)
             return {
                 "constraint_bend": bend,
                 "constraints_bent": self.add_table(f"{bend}_bent", bent),
@@ -202,7 +226,8 @@ def _check_dynamics(stages: list[StageModel], plan: Plan, wording: str) -> None:
 def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> list[dict[str, Any]]:
     """Each stage's functions. Stages that are alike share theirs."""
     purpose = writer.purpose
-    thetas = uncertain_positions(stages, plan)
+    uncertain = uncertain_positions(stages, plan)
+    thetas = [[positions[i] for i in writer.followed.entries] for positions in uncertain]
     constraints = tightened_constraints(stages, plan)
     G, W, entry, y, V = (
         plan.per_stage(which.name, plan.expressions.get(which))
@@ -219,8 +244,17 @@ def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> lis
     for k, stage in enumerate(stages):
         members: dict[str, Any] = {}
         phase = (id(stage.model), stage.integrator)
+        if (h := constraints[k]) is not None and (purpose != "tube" or writer.bends):
+            members |= once(id(h), writer.constraints, stage, h, thetas[k])
+        if h is not None and plan.parameters:
+            members |= once(id(h), writer.slopes, stage, h, uncertain[k])
         if k < plan.N and purpose != "backoff":
-            if purpose != "tube" or plan.needs_dynamics:
+            if (
+                purpose != "tube"
+                or plan.needs_dynamics
+                or thetas[k]
+                or members.get("slopes_need_z")
+            ):
                 members |= once(phase, writer.dynamics, stage, thetas[k])
             if G[k] is not None or W[k] is not None:
                 members |= once((phase, id(G[k]), id(W[k])), writer.noise, stage, G[k], W[k])
@@ -229,15 +263,14 @@ def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> lis
         if k and (y[k - 1] is not None or V[k - 1] is not None) and purpose != "backoff":
             key = phase, id(y[k - 1]), id(V[k - 1])
             members |= once(key, writer.sensor, stage, y[k - 1], V[k - 1], thetas[k])
-        if constraints[k] is not None and (purpose != "tube" or writer.bends):
-            members |= once(id(constraints[k]), writer.constraints, stage, constraints[k])
         found.append(members)
     return found
 
 
 def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_model") -> str:
     """C that defines `zoro_model_table`, to follow `zoro/model.h`. Its symbols get the prefix."""
-    writer = _Writer(prefix, plan, purpose)
+    followed = followed_parameters(ocp, plan)
+    writer = _Writer(prefix, plan, purpose, followed)
     stages = stage_models(ocp, plan, writer.wording)
     _check_dynamics(stages, plan, writer.wording)
     structs: dict[str, str] = {}
@@ -249,6 +282,8 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
     def most(*sizes: str) -> int:
         return max((getattr(f, size)() for f in writer.functions for size in sizes), default=0)
 
+    is_constant = writer.add_table("zoro_model_is_constant", plan.theta.constant)
+    entries = writer.add_table("zoro_model_followed", followed.entries)
     try:
         source = writer.generator.dump() if writer.functions else ""
     except RuntimeError as error:
@@ -258,6 +293,11 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
     source += c_array("zoro_functions *const", "zoro_model_stages", [f"&{name}" for name in names])
     given = plan.expressions
     members = {
+        "uncertain": plan.parameters,
+        "most_slopes": writer.most_slopes,
+        "is_constant": is_constant,
+        "followed": entries,
+        "senses_draws": int(followed.senses_draws),
         "stage": "zoro_model_stages",
         "gives_G": int(Input.G in given),
         "gives_W": int(Input.W in given),

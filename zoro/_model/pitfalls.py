@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 
 from .._acados import models
-from .._errors import UnsupportedError, warn
+from .._errors import UnsupportedError
 from .._spec import Dims, Plan
-from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
+from .formulation import StageModel, stage_models
 
 
 def _jacobian_fault(stage: StageModel, d: Dims) -> str | None:
@@ -25,7 +25,7 @@ def _jacobian_fault(stage: StageModel, d: Dims) -> str | None:
     return None
 
 
-def _check_algebraic(ocp: Any, plan: Plan) -> None:
+def check_constraints(ocp: Any, plan: Plan) -> None:
     general = sorted({row.stage for row in plan.rows.rows if row.kind not in ("bu", "bx")})
     exposed = [
         k
@@ -43,30 +43,6 @@ def _check_algebraic(ocp: Any, plan: Plan) -> None:
                 f"algebraic states {fault}, or express them in x and u.",
                 stage=k,
             )
-
-
-def _check_parameters(ocp: Any, plan: Plan, variances: Any) -> None:
-    stages = stage_models(ocp, plan, "A spec with uncertain parameters")
-    constraints, positions = tightened_constraints(stages, plan), uncertain_positions(stages, plan)
-    for k, (stage, h) in enumerate(zip(stages, constraints, strict=True)):
-        if h is None or not stage.p.numel():
-            continue
-        used = ca.which_depends(h, stage.p, 1, False)
-        if any(
-            i is not None and used[i] and v for i, v in zip(positions[k], variances, strict=True)
-        ):
-            warn(
-                f"A tightened constraint at stage {k} depends on an uncertain parameter. Its "
-                "backoff covers only the effect through the dynamics. The tube covers all of it "
-                "for a state that K does not act on: a fixed K with zeros in that column."
-            )
-            return
-
-
-def check_constraints(ocp: Any, plan: Plan) -> None:
-    _check_algebraic(ocp, plan)
-    if plan.parameters:
-        _check_parameters(ocp, plan, np.diag(plan.theta.covariance))
 
 
 def moved_by_parameters(ocp: Any, plan: Plan) -> set[int]:

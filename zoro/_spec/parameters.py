@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from casadi import MX, SX
 
 Which: TypeAlias = "str | int | SX | MX | Iterable[str | int | SX | MX]"
+_ONE_COVARIANCE = "constant parameters have one covariance for the whole horizon"
 
 
 class Parameters(Frozen):
@@ -66,13 +67,18 @@ def of_kind(parameters: Parameters | tuple[Parameters, ...] | None, kind: type[K
 class UncertainParameters(Parameters):
     """Entries of `model.p` that scatter around the values set in the solver.
 
-    With S the sensitivity of one step to them, a fresh draw at each step adds S Sigma S' to P. One
+    With S the sensitivity of one step to them, a fresh draw at each stage adds S Sigma S' to P. One
     draw for the whole horizon adds Pi Sigma Pi', where Pi[k+1] = (A - B K) Pi[k] + S.
+
+    They also count where the sensor or a constraint contains them. With d = dh/dp, a constraint's
+    variance gains d Sigma d', and twice the covariance of d p with the rest of the constraint. A
+    stage's draw serves its measurement, its constraints and the step that follows.
 
     Args:
         which: CasADi symbols from `model.p`, their names, or their positions in it.
-        covariance: Sigma, in the same order: (np,) diagonal or (np, np). The keyword `Sigma`
-            changes it at run time.
+        covariance: Sigma, in the same order: (np,) diagonal or (np, np). If they are drawn anew,
+            also (N + 1, np) diagonals or (N + 1, np, np). The keyword `Sigma` changes it at run
+            time.
         constant: Whether they keep one unknown value over the horizon.
 
     Example:
@@ -89,15 +95,15 @@ class UncertainParameters(Parameters):
 
     def __init__(self, which: Which, covariance: ArrayLike, *, constant: bool = False) -> None:
         items = check_which(which)
+        constant = arrays.flag("constant", constant)
         if arrays.is_zero(given := arrays.numeric("covariance", covariance)):
             given = np.zeros(sum(item.numel() if arrays.is_symbolic(item) else 1 for item in items))
-        elif given.ndim > 2:
+        elif given.ndim > 2 and not (len(given) > 1 and given.shape[1:] == (given.shape[1],) * 2):
             given = given.squeeze()
-        self._freeze(
-            which=items,
-            covariance=arrays.frozen(arrays.covariance("covariance", given)),
-            constant=arrays.flag("constant", constant),
-        )
+        matrices: Any = arrays.matrices("covariance", given, symmetric=True)
+        if constant and matrices.ndim == 3:
+            raise ValueError(f"covariance has shape {given.shape}, but {_ONE_COVARIANCE}")
+        self._freeze(which=items, covariance=matrices, constant=constant)
 
 
 class Theta:
@@ -106,16 +112,41 @@ class Theta:
     Attributes:
         groups: The `UncertainParameters`.
         constant: For each entry, whether it keeps its value over the horizon.
-        covariance: Sigma of all entries. The groups are independent.
+        covariance: Sigma of all entries, once or for each stage. The groups are independent.
     """
 
-    def __init__(self, groups: list[UncertainParameters]) -> None:
+    def __init__(self, groups: list[UncertainParameters], N: int) -> None:
         self.groups = groups
-        sizes = [len(group.covariance) for group in groups]
+        sizes = [group.covariance.shape[-1] for group in groups]
         flags = np.array([group.constant for group in groups], dtype=bool)
         self.constant: NDArray[np.bool_] = np.repeat(flags, sizes)
-        if flags.any() and not flags.all():
-            raise ValueError("parameters must be all constant, or all drawn anew")
-        self.covariance = np.zeros((sum(sizes), sum(sizes)))
+        by_stage = [group.covariance for group in groups if group.covariance.ndim == 3]
+        for covariance in by_stage:
+            check_stages("The parameters' covariance", covariance, N)
+        self.covariance = np.zeros((N + 1,) * bool(by_stage) + (sum(sizes),) * 2)
         for group, size, end in zip(groups, sizes, np.cumsum(sizes), strict=True):
             self.covariance[..., end - size : end, end - size : end] = group.covariance
+
+    def check_constants(self, Sigma: arrays.Array) -> None:
+        """For a Sigma of the right shape."""
+        constant, stages = self.constant, Sigma.reshape(-1, *Sigma.shape[-2:])
+        if Sigma.ndim == 3 and constant.all():
+            raise ValueError(f"Sigma is given for each stage, but {_ONE_COVARIANCE}")
+        for k, i, j in np.argwhere(constant[:, None] & ~constant & (stages != 0))[:1]:
+            where = f" at stage {k}" if Sigma.ndim == 3 else ""
+            raise ValueError(
+                f"Sigma[{i}, {j}]{where} must be 0: a constant parameter cannot be correlated with "
+                "one that is drawn anew"
+            )
+        for k, i, j in np.argwhere(constant[:, None] & (stages != stages[0]))[:1]:
+            raise ValueError(
+                f"Sigma[{i}, {j}] at stage {k} differs from that at stage 0, but {_ONE_COVARIANCE}"
+            )
+
+
+def check_stages(name: str, Sigma: Any, N: int) -> None:
+    if len(Sigma) != N + 1:
+        raise ValueError(
+            f"{name} must have one entry per stage, the last included: N + 1 = {N + 1}, "
+            f"not {len(Sigma)}"
+        )

@@ -13,7 +13,7 @@ from .chance import Chance
 from .density import Density
 from .disturbances import Box, Disturbance, check_disturbance, fitted_disturbance
 from .frozen import as_given, given_shape, matrices_of, refitted
-from .parameters import Theta, UncertainParameters, of_kind
+from .parameters import Theta, UncertainParameters, check_stages, of_kind
 from .riccati import Riccati, fitted_riccati, stage_weights
 from .rows import Dims, Rows
 from .shapes import Expected, Shapes, per_stage
@@ -64,7 +64,7 @@ class Plan:
         both = name == "probability" and chance.given["gamma"] is not None
         self.risks = self.rows.factors(name, chance.risk, warns=both)  # gamma has its own warning
         self.risk_stated = self.rows.factors(name, chance.stated, warns=False) > 0
-        self.theta = Theta(of_kind(spec.parameters, UncertainParameters))
+        self.theta = Theta(of_kind(spec.parameters, UncertainParameters), self.N)
         self.parameters = len(self.theta.constant)
         self.outputs = min(arrays.sizes(spec.sensor.V, 0)) if spec.sensor else 0
         self.continuous = isinstance(spec.W, Density)
@@ -113,12 +113,23 @@ class Plan:
     def matrices(self, which: Input, value: object) -> arrays.Matrices:
         """A numeric input, converted and checked: one matrix, or one per stage."""
         full = self._shapes.reshaped(which, value)
-        if which in (Input.P0, Input.Sigma):
+        if which == Input.Sigma:
+            return self._Sigma(full, shape_of(value))
+        if which == Input.P0:
             matrices: arrays.Matrices = arrays.covariance(which.name, full)
         else:
             matrices = arrays.matrices(which.name, full, which in (Input.W, Input.W_add, Input.V))
         self.check_shapes(which, matrices, shape_of(value))
         return matrices
+
+    def _Sigma(self, full: object, given: Shape | None) -> Array:
+        size, array = self.parameters, arrays.numeric("Sigma", full)
+        if array.ndim == 3 or (array.ndim == 2 and array.shape[1] == size != len(array)):
+            check_stages("Sigma", array, self.N)
+        Sigma: Any = arrays.matrices("Sigma", array, symmetric=True)
+        self.check_shapes(Input.Sigma, Sigma[0] if Sigma.ndim == 3 else Sigma, given)
+        self.theta.check_constants(Sigma)
+        return Sigma
 
     def _flat(self, which: Input, value: arrays.Matrices, form: int = 0) -> Setting:
         if arrays.is_stagewise(value):
@@ -245,11 +256,9 @@ class Plan:
         }
 
     def options(self) -> dict[str, int]:
-        """The numbers in `zoro_options`."""
+        """The numbers in `zoro_options`, but for those of the parameters that it follows."""
         spec = self.spec
         return {
-            "parameters": self.parameters,
-            "constant_parameters": int(self.theta.constant.any()),
             "meet": int(spec.on_crossing == "meet"),
             "outputs": self.outputs,
             "order": spec.order,
@@ -258,8 +267,9 @@ class Plan:
 
     @property
     def needs_dynamics(self) -> bool:
-        return bool(self.parameters) or self.continuous or self.spec.order == 2
+        """Whatever they contain."""
+        return self.continuous or self.spec.order == 2
 
     @property
     def needs_model(self) -> bool:
-        return self.needs_dynamics or bool(self.expressions)
+        return self.needs_dynamics or bool(self.parameters or self.expressions)

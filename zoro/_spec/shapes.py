@@ -70,8 +70,9 @@ class Shapes:
                 return array[0]
         if which == Input.W_add and array.shape == (self.N, sizes["nw"]):
             return np.array([np.diag(row) for row in array])  # even if it is square
-        per_stage = () if which in (Input.P0, Input.Sigma) else ("N",)
-        full = readings.reshaped(array, (*per_stage, *axes), sizes | {"N": self.N})
+        per_stage = () if which == Input.P0 else ("N",)
+        count = self.N + (which == Input.Sigma)
+        full = readings.reshaped(array, (*per_stage, *axes), sizes | {"N": count})
         if which == Input.W_add and full is not None:
             return np.broadcast_to(full, (self.N, *full.shape[-2:]))
         return value if full is None else full

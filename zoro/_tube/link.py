@@ -11,6 +11,7 @@ from .._errors import NumericalError, warn
 from .._model import (
     check_constraints,
     check_cost_weights,
+    followed_parameters,
     given_rows,
     model_address,
     row_ranges,
@@ -29,9 +30,11 @@ FORGETFUL_P0 = (
 )
 
 
-def _constants(plan: Plan) -> tuple[int, str] | None:
-    constant = [group.which for group in plan.theta.groups if group.constant]
-    return (plan.parameters, str(sum(constant, ()))) if constant else None
+def _remembered(link: Any) -> object:
+    """What names the parameters whose effect an estimate of this tube remembers."""
+    if not (entries := link.followed.remembered):
+        return None
+    return entries, link.followed.constants, [str(g.which) for g in link.plan.theta.groups]
 
 
 class TubeLink(core.TubeLink):
@@ -39,6 +42,7 @@ class TubeLink(core.TubeLink):
 
     Attributes:
         plan: The spec, fitted to the solver.
+        followed: The uncertain parameters that reach the state.
         ranges: The least and the most that each row can be, (rows, 2).
         constant_states: Those that feedback should not see, and whether each drives another.
     """
@@ -62,8 +66,8 @@ class TubeLink(core.TubeLink):
         check_cost_weights(ocp, plan.spec.K)
         # Whatever is wrong with the spec is said before its model is compiled.
         settings = list(plan.initial_settings(given_rows(ocp, plan)))
-        if plan.parameters or any(d.nz for d in dims):
-            check_constraints(ocp, plan)
+        check_constraints(ocp, plan)
+        self.followed = followed_parameters(ocp, plan)
         self.ranges = row_ranges(ocp if reads_ranges else None, plan)
         self.constant_states: dict[int, bool] = {}
         nw, first, position, sides = (np.array(t, dtype=np.intc) for t in plan.tables().values())
@@ -78,6 +82,7 @@ class TubeLink(core.TubeLink):
                 kernel.encode() if kernel else None,
                 model_address(ocp, plan, "tube") if plan.needs_model else 0,
                 **plan.options(),
+                **self.followed.options(),
             )
         )
         with self.changing():
@@ -91,7 +96,7 @@ class TubeLink(core.TubeLink):
         sizes = [[d.nx for d in link.plan.dims[:2]] for link in (origin, self)]
         if sizes[0] != sizes[1]:
             reason = f"its solver's first two stages have {sizes[0]} states, not {sizes[1]}"
-        elif _constants(origin.plan) != _constants(self.plan):
+        elif _remembered(origin) != _remembered(self):
             reason = "its spec has other constant parameters"
         elif len(origin.estimate_parts(block)["shapes"]) and not self.disturbance_kind():
             reason = "it remembers a bounded disturbance, and this tube has none"

@@ -12,14 +12,19 @@ from .link import TubeLink
 
 # The name of a method of the link, and its arguments.
 Call: TypeAlias = tuple[Any, ...]
-_ONCE = (Input.P0, Input.Sigma, Input.weight_e, Input.gamma, Input.tau, Input.extra_backoff)
+_ONCE = (Input.P0, Input.weight_e, Input.gamma, Input.tau, Input.extra_backoff)
+
+
+def stages_of(link: TubeLink, which: Input) -> range:
+    """Those at which an input can have a value of its own."""
+    return range(1 if which in _ONCE else link.plan.N + (which == Input.Sigma))
 
 
 def _setting(link: TubeLink, which: Input) -> Call:
     form = CONTINUOUS if which == Input.W and link.continuous() else MATRIX
     if link.from_model(which):
         return "set", which, np.zeros(0), form | FROM_MODEL
-    values = [link.input(which, k) for k in range(1 if which in _ONCE else link.plan.N)]
+    values = [link.input(which, k) for k in stages_of(link, which)]
     if all(np.array_equal(value, values[0]) for value in values):
         return "set", which, values[0], form
     return "set", which, np.concatenate([value.ravel() for value in values]), form | STAGEWISE

@@ -71,7 +71,8 @@ class Memory:
     """An estimate's error is a Gaussian, plus Pi theta, plus a point of each ellipsoid.
 
     Attributes:
-        Pi: (nx, constant parameters). Their theta is the same as over the horizon.
+        Pi: (nx, uncertain parameters). theta is that of stage 0. What a fresh draw has left is
+            counted in the snapshot's P0 too.
         shapes: (ellipsoids, nx, nx). The point of S furthest along c is S c / sqrt(c' S c).
     """
 
@@ -86,6 +87,7 @@ class Snapshot:
     Attributes:
         fitted: The spec, fitted to the solver.
         ocp: The problem that the solver was built from, or None if that is not known.
+        Sigma: (stages, np, np): the covariance of the uncertain parameters at each stage.
         backoffs: Of the rows' lower sides, and of their upper sides.
             Each is max(0, gamma deviation + shift towards that side) + worst, and then the
             spec's extra backoff and the user's own.
@@ -190,13 +192,15 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
         P0, memory = link.input(Input.P0, 0), None
         if (block := link.estimate()) is not None:
             parts = link.estimate_parts(block)
-            P0, memory = parts["E"], Memory(parts["Pi"], parts["shapes"])
+            Pi = np.zeros((len(P0), fitted.parameters))
+            Pi[:, list(link.followed.remembered)] = parts["Pi"]
+            P0, memory = parts["E"], Memory(Pi, parts["shapes"])
         return Snapshot(
             fitted=fitted,
             ocp=entry.ocp,
             stages=copies,
             P0=P0,
-            Sigma=link.input(Input.Sigma, 0),
+            Sigma=np.array([link.input(Input.Sigma, k) for k in range(len(copies))]),
             backoffs=link.backoffs(),
             gamma=(lower, upper),
             deviations=link.deviations(),

@@ -5,8 +5,10 @@
  *     a Gaussian with the filter's covariance E  +  Pi theta  +  a point of each of some ellipsoids
  *
  * theta are the tube's constant parameters, and the ellipsoids are what bounded disturbances have
- * left. An estimate is a block of `zoro_estimate_size` doubles that the caller owns and may copy.
- * It starts with x, which P follows: (nx) and (nx, nx). stepper.h has the calls that make one.
+ * left. Pi also has the response to the fresh draw of the last measurement, which E counts already,
+ * because the next step has the same draw. An estimate is a block of `zoro_estimate_size` doubles
+ * that the caller owns and may copy. It starts with x, which P follows: (nx) and (nx, nx).
+ * stepper.h has the calls that make one.
  */
 #ifndef ZORO_ESTIMATE_H
 #define ZORO_ESTIMATE_H

@@ -20,10 +20,17 @@ typedef struct {
 
     zoro_function constraint_curvature; /* (ux, p, seed for dh/d(ux)) -> d/d(ux) */
 
+    /* The entries of dh/dp, over all uncertain parameters. Those of the nonlinear constraint i
+     * start at slope_start[i], and `slope_parameter` has each entry's column. */
+    zoro_function slopes;           /* (ux, p, z, (dz/dtheta)') -> entries */
+    zoro_function slopes_curvature; /* (ux, p, seed per entry) -> d/d(ux) */
+    const int *slope_start, *slope_parameter;
+    int slopes_need_z;
+
     /* For order 2: second derivatives along two directions. The flags are of (u, x, theta), and
      * say which of those the whole step, or the constraints, may depend on nonlinearly. */
     zoro_function dynamics_bend;   /* ([k, u, x, t], p, two of d[k, u, x, theta]) -> r'' */
-    zoro_function constraint_bend; /* (ux, p, two of d(ux)) -> h'' */
+    zoro_function constraint_bend; /* (ux, p, two of d(u, x, theta)) -> h'' */
     const int *dynamics_bent, *constraints_bent;
 
     zoro_function disturbance;           /* (ux, p) -> the disturbance's G */
@@ -32,10 +39,18 @@ typedef struct {
     /* Of the measurement on arriving at this stage. */
     zoro_function reading;          /* (x, p) -> y */
     zoro_function sensor;           /* (x, p) -> (dy/dx, V) */
+    zoro_function sensor_slopes;    /* (x, p) -> (dy/dtheta)' */
     zoro_function sensor_curvature; /* (x, p, seed for dy/dx, seed for V) -> d/dx */
 } zoro_functions;
 
 typedef struct {
+    /* The uncertain parameters, in the order of Sigma. theta are those that the tube follows along
+     * the horizon, because they reach the state; see zoro_options. */
+    int uncertain, most_slopes;
+    const int *is_constant; /* per parameter */
+    const int *followed;    /* per entry of theta: its parameter */
+    int senses_draws;       /* the sensor contains one that is drawn anew */
+
     const zoro_functions *const *stage; /* N + 1 */
     int gives_G, gives_W;               /* which outputs of `noise` count */
     int pointers, integers, reals;      /* the most work space that any function needs */

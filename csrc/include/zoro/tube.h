@@ -22,7 +22,7 @@ typedef enum {
     ZORO_W_ADD,
     ZORO_G,
     ZORO_K,
-    ZORO_SIGMA,    /* covariance of the uncertain parameters */
+    ZORO_SIGMA,    /* covariance of the uncertain parameters; stagewise, it has N + 1 */
     ZORO_WEIGHT,   /* Riccati weight [R S; S' Q] */
     ZORO_WEIGHT_E, /* Riccati weight of the last stage */
     ZORO_GAMMA,    /* all lower sides, then all upper sides */
@@ -52,8 +52,8 @@ typedef enum { ZORO_NO_DISTURBANCE, ZORO_BOX, ZORO_ELLIPSOID } zoro_disturbance_
 typedef struct {
     const char *kernel;      /* NULL picks one that suits the processor and nx */
     const zoro_model *model; /* for expressions, parameters, a density and order 2 */
-    int parameters;          /* how many are uncertain */
-    int constant_parameters; /* one draw for the horizon, not one per step */
+    int parameters;          /* the entries of the model's theta */
+    int constant_parameters; /* so many of them, the first, have one draw for the horizon */
     int meet;                /* hard bounds that would cross meet instead */
     int outputs;             /* of the sensor; with none, feedback sees the true state */
     int order;               /* with 2, curvature moves the mean and widens P */

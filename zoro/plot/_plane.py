@@ -82,10 +82,68 @@ def _in_plane(horizon: Horizon, pair: list[int]) -> list[tuple[Bound, str]]:
     return found
 
 
+def _ellipse(centre: Array, covariance: Array, gamma: float, **look: Any) -> Ellipse:
+    values, vectors = np.linalg.eigh(covariance)
+    width, height = 2 * gamma * np.sqrt(np.maximum(values, 0.0))
+    angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
+    return Ellipse(tuple(centre), width, height, angle=angle, **look)
+
+
+def _position_of(horizon: Horizon, bound: Bound, pair: list[int], size: Array) -> list[int]:
+    """The two uncertain parameters that carry this bound through the plane, if there are such.
+
+    Moving one of them is the same as moving its state the other way.
+    """
+    stage, found = horizon.stages[bound.stage], []
+    count, start = len(stage.constant), stage.planned.copy()
+    start[pair, 0] += size * [0.013, 0.017]  # off any line of symmetry
+    for state, step in zip(pair, 0.1 * size, strict=True):
+        points = np.repeat(start, count + 2, axis=1)
+        points[state, 1] -= step
+        points[len(start) - count :, 2:] += step * np.eye(count)
+        still, wanted, *moved = stage.values(points)[bound.at]
+        found += np.flatnonzero(np.abs(moved - wanted) < 1e-6 * abs(wanted - still))[:1].tolist()
+    return found if len(set(found)) == 2 else []
+
+
+def _draw_obstacle(ax: Axes, path: Array, blocks: Array, gamma: float, color: str = "0.3") -> None:
+    """The path of two parameters, with their ellipse at each stage."""
+    distinct = np.unique(np.c_[path, blocks.reshape(-1, 4)], axis=0)
+    distinct = distinct[np.isfinite(distinct).all(axis=1)]
+    face, edge = to_rgba(color, 0.03), to_rgba(color, 0.4)
+    for row in distinct[:: -(-len(distinct) // _OUTLINES)]:
+        look = {"facecolor": face, "edgecolor": edge, "linewidth": 0.7, "linestyle": "--"}
+        ax.add_patch(_ellipse(row[:2], row[2:].reshape(2, 2), gamma, **look))
+    ax.plot(*path.T, ".-", color=color, markersize=2, linewidth=0.5, label="forecast")
+
+
+def _extent(ax: Axes) -> tuple[Array, Array]:
+    """The centre and the size of what is drawn."""
+    low, high = ax.dataLim.get_points().copy()
+    return (low + high) / 2, np.where(high > low, high - low, np.max(high - low) or 1.0)
+
+
+def _draw_obstacles(ax: Axes, horizon: Horizon, pair: list[int], gamma: float) -> None:
+    """The uncertain ones that come near the tube, or that a large backoff keeps away from it."""
+    (centre, size), backoffs = _extent(ax), horizon.snapshot.backoffs
+    pressing = {
+        bound.name
+        for bound, margin in zip(horizon.bounds, horizon.margins, strict=True)
+        if bound.row is not None and margin < 2 * backoffs[bound.side][bound.row]
+    }
+    drawn: list[list[int]] = [[]]
+    for bound, _ in _in_plane(horizon, pair) if horizon.snapshot.Sigma.any() else ():
+        if (at := _position_of(horizon, bound, pair, size)) not in drawn:
+            path = np.array([stage.centres[at] for stage in horizon.stages])
+            near = np.any(np.max(np.abs(path - centre) / size.max(), axis=1) < 1)
+            if near or bound.name in pressing:
+                _draw_obstacle(ax, path, horizon.snapshot.Sigma[:, at][:, :, at], gamma)
+                drawn.append(at)
+
+
 def _draw_constraints(ax: Axes, horizon: Horizon, pair: list[int]) -> bool:
     """Those near the tube, with the forbidden side shaded. Returns whether there were any."""
-    low, high = ax.dataLim.get_points().copy()
-    centre, size = (low + high) / 2, np.where(high > low, high - low, np.max(high - low) or 1.0)
+    centre, size = _extent(ax)
     # Far past the view, so that the curves are whole when it is widened.
     spacing = np.sinh(np.linspace(-3, 3, _GRID)) / 2
     grid = np.array(np.meshgrid(*(centre[:, None] + size[:, None] * spacing)))
@@ -143,7 +201,8 @@ def ellipses(
         label: The path's name in a legend.
         constraints: Whether to draw the nominal bounds near the tube that depend on these two
             states and on no other variable, such as walls and obstacles. One that changes along
-            the horizon is drawn at the stage where the plan comes closest to it.
+            the horizon is drawn at the stage where the plan comes closest to it. If two uncertain
+            parameters are its position, their path and their ellipses are drawn too.
 
     Returns:
         The axes.
@@ -178,16 +237,14 @@ def ellipses(
         edge = to_rgba(color, 0.5) if (len(x) - 1 - k) % every == 0 else "none"
         face = to_rgba(color, max(0.15 / every, 0.02))
         look: dict[str, Any] = {"facecolor": face, "edgecolor": edge, "linewidth": 0.7}
-        if sets:
-            ax.add_patch(Polygon(centre + sets[k], **look))
-            continue
-        values, vectors = np.linalg.eigh(block)
-        width, height = 2 * scale * np.sqrt(np.maximum(values, 0.0))
-        angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
-        ax.add_patch(Ellipse(tuple(centre), width, height, angle=angle, **look))
+        ax.add_patch(
+            Polygon(centre + sets[k], **look) if sets else _ellipse(centre, block, scale, **look)
+        )
     marks = ((len(x) - 1) % every, every)
     ax.plot(*path.T, ".-", color=color, markersize=3, markevery=marks, linewidth=1, label=label)
     ax.set(xlabel=ax.get_xlabel() or f"x[{pair[0]}]", ylabel=ax.get_ylabel() or f"x[{pair[1]}]")
+    if horizon and constraints and horizon.models:
+        _draw_obstacles(ax, horizon, pair, scale)
     if horizon and constraints and _draw_constraints(ax, horizon, pair):
         legend(ax)
     return ax

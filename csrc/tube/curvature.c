@@ -225,27 +225,6 @@ static int bend_rows(zoro_tube *tube, int k)
     return zoro_all_finite(s->rows, variance);
 }
 
-static void multiply_bends(const zoro_bends *to, int m, int n, int depth, const double *A,
-                           const double *B)
-{
-    zoro_multiply(to->owner,
-                  (zoro_product){m, n, depth, A, depth, 1, B, to->ld, NULL, 0, to->rows, to->ld});
-}
-
-/* Step k's own forms, of the first `rank` sources. The caller has filled the integrator's seed. */
-ZORO_API int zoro_forms_of_step(zoro_tube *tube, int k, int rank, double *forms)
-{
-    const int nx = tube->problem->stage[k + 1].nx, ld = zoro_ld(tube, nx);
-
-    if (!zoro_bends_of_step(&tube->integrator, k, rank,
-                            &(zoro_bends){forms, ld, multiply_bends, tube}))
-        return 0;
-    for (int v = 0; v < rank; v++)
-        for (int i = 0; i < nx; i++)
-            forms[(zoro_pairs(v) + v) * ld + i] *= sqrt(0.5);
-    return 1;
-}
-
 /* From a root that is at least started: completes it, projects the earlier forms on it, and finds
  * `of_step`. That adds to the next state's drift, and to its padded Q. The sources that the step is
  * curved in come first, so it has no terms in the others. */

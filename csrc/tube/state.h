@@ -425,7 +425,6 @@ ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube);
 ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena);
 ZORO_API void zoro_start_curvature(zoro_tube *tube);
 ZORO_API void zoro_recall_forms(zoro_tube *tube, const zoro_estimate_parts *e);
-ZORO_API int zoro_forms_of_step(zoro_tube *tube, int k, int rank, double *forms);
 ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q);
 ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k);
 ZORO_API zoro_status zoro_advance_spread(zoro_tube *tube, int k);

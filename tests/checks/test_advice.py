@@ -56,6 +56,20 @@ def test_a_robust_tube_on_a_curved_model_gets_the_backoff_that_is_named():
     assert holds(curved(**robust, extra_backoff=float(amount)), noise="ellipsoid")
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"probability": 0.95},
+        {"probability": 0.95, "gamma": 1.0, "W": [1e-4]},
+        {"W": None, "disturbance": zoro.Box([0.1])},
+    ],
+)
+def test_a_tube_that_is_too_narrow_is_calibrated(changes):
+    solver = curved(**{"gamma": None, "W": [0.02]} | changes)
+    failure(solver, "zoro.calibrate(solver)")
+    assert holds(solved(zoro.ZoroSolver(solver.acados, zoro.calibrate(solver))))
+
+
 def test_order_two_follows_the_shift():
     failure(curved(gamma=1.0), "order=2", margin=1.1, samples=40_000)
     assert holds(curved(gamma=1.0, order=2))

@@ -104,6 +104,21 @@ def test_the_search_does_as_well_as_an_optimiser_on_a_ball():
     assert worst_margins(zoro.validate(solver, samples=2))[-1] == pytest.approx(1 + best, abs=1e-4)
 
 
+def test_the_search_goes_through_a_filter():
+    lift, W, V = [1, 0, 0, -0.05], 1e-6 * np.eye(3), 1e-5
+    solver = swing(lift, W=W, sensor=zoro.Sensor([[1.0, 0, 0]], [V]))
+    A, P = np.block([[1, lift[3], 0], [np.zeros((2, 1)), TURN]]), np.zeros((3, 3))
+    x, estimate, exact = np.zeros((3, 2**N)), np.zeros((3, 2**N)), []
+    for k, push in enumerate(corners()[:-1]):
+        u = solver.u[k] - K[0, 0] * (estimate[0] - solver.x[k, 0])
+        x, estimate = np.array(step(x, u, lift)) + push, np.array(step(estimate, u, lift))
+        P = A @ P @ A.T + W
+        gain = P[:, :1] / (P[0, 0] + V)
+        estimate, P = estimate + gain * (x[0] - estimate[0]), P - gain @ P[:1]
+        exact.append(1 - x[0].max())
+    np.testing.assert_allclose(worst_margins(zoro.validate(solver, samples=2)), exact, atol=1e-6)
+
+
 def moved(solver, lift, origin, unit, **changes):
     """The same plan, in other coordinates. `changes` are in the new ones."""
     x, u = solver.x, solver.u

@@ -20,6 +20,10 @@ _SWAYED = 0.05  # deviations by which a disturbance must change the noise's effe
 _MOST_SWAYED = 8  # named bounds
 
 
+def _gammas_of(rates: Array) -> Array:
+    return -np.array([NormalDist().inv_cdf(max(rate, 1e-300)) for rate in rates])
+
+
 def _spread(values: Array) -> Array:
     """The deviation of each row, which a few lost rollouts do not spoil."""
     ordered = np.sort(values, axis=1)
@@ -33,7 +37,7 @@ class _Choice:
     def __init__(self, rollouts: Rollouts, search: Search, asked: Array, tolerances: Array) -> None:
         self._rollouts, self._search, self._tolerances = rollouts, search, tolerances
         self._bounds, self._worst = rollouts.horizon.bounds, search.margins
-        self._gammas = -np.array([NormalDist().inv_cdf(r) for r in np.clip(asked, 1e-300, 0.01)])
+        self._asked, self._gammas = asked, _gammas_of(np.minimum(asked, 0.01))
         self._pushes = search.random(_PILOT)
         self._usual = self._losses(self._pushes)
         self._reach = self._rarely_more(self._usual, slice(None))
@@ -51,6 +55,13 @@ class _Choice:
         reach = np.maximum(np.abs(losses).max(axis=1), rare)
         return np.where(np.isfinite(reach), reach, np.inf)
 
+    def _seldom(self, losses: Array, which: Any) -> Array:
+        """A loss that is exceeded well below the rate that is asked."""
+        ranks = (np.minimum(self._asked[which], 0.5) * _PILOT / 4).astype(int)
+        sampled = np.sort(losses, axis=1)[range(len(losses)), -1 - ranks]
+        gammas = _gammas_of(np.minimum(self._asked[which], 0.5))
+        return np.maximum(sampled, losses.mean(axis=1) + (gammas + 0.7) * losses.std(axis=1))
+
     def _pilots(self, sequences: Sequences, targets: Any) -> Array:
         """(targets, rollouts): the margins of each target under its own sequence, with noise."""
         margins, size = np.empty((len(targets), _PILOT)), 4 * BLOCK // _PILOT
@@ -66,7 +77,9 @@ class _Choice:
         bounds, worst, near = self._bounds, self._worst, self._candidates
         losses = worst[near, None] - self._pilots(picked(self._search.sequences, near), near)
         within = worst[near] < 1.6 * self._rarely_more(losses, near)
-        near, slack = near[within], _AS_BAD * _spread(losses[within])
+        near, losses = near[within], losses[within]
+        # Where even the worst sequence leaves the rate far under its target, a looser fit will do.
+        slack = _AS_BAD * _spread(losses) + np.fmax(worst[near] - self._seldom(losses, near), 0) / 2
         limits = worst[near] + np.maximum(slack, self._tolerances[near])
         # The verdict does not count bounds that are not tightened, so one stage of each will do.
         by_room = sorted(near, key=lambda i: -worst[i])

@@ -55,6 +55,13 @@ class Judge:
         asked = self.trial.asked
         return bool(np.all((self._intervals(tally)[1] < self.blank.margin * asked) | (asked == 1)))
 
+    def excess(self, tally: Tally) -> float:
+        """The highest rate in a tally, as a share of what is asked."""
+        asked = self.trial.asked
+        return float(
+            np.max((tally.hits / np.maximum(asked, 1e-300))[asked < 1], initial=0) / tally.samples
+        )
+
     def _checks(self, tallies: list[Tally]) -> list[ConstraintCheck]:
         """One for each bound, with its highest rate under any of the gusts."""
         trial, worst = self.trial, self.trial.worst

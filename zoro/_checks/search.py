@@ -16,9 +16,9 @@ from .descent import BATCH, Descent, Sequences, finite, gust_of, joined, picked,
 from .plant import Plant
 from .rollouts import Rollouts
 
-_PROGRESS = 1e-5  # of a bound's range: a round that gains less is the last
-_STEPS = 1_500_000  # of the model in one round. Beyond that, bounds with most room are left out.
-_VARIANTS = 24
+_PROGRESS = 1e-5  # of a bound's range and ten deviations: a round that gains less is the last
+_STEPS = 400_000  # of the model in one round. Beyond that, bounds with most room are left out.
+_VARIANTS = 12
 
 
 class Search:
@@ -48,18 +48,22 @@ class Search:
         ranges = np.maximum(finite(horizon.margins - self.margins), finite(reach))
 
         targets = self._promising(ranges, descent.state_size)
+        deviations = [
+            0 if b.row is None else horizon.snapshot.deviations[b.row] for b in horizon.bounds
+        ]
+        enough = _PROGRESS * (ranges + 10 * np.array(deviations))
         starts = [
             picked(self.sequences, targets),
             self._filled(picked(linear, targets)),
             picked(random, 1 + 2 * unsteady[targets]),
             self.random(len(targets)),
         ]
-        descent.descend(np.tile(targets, len(starts)), joined(starts), _PROGRESS * ranges)
+        descent.descend(np.tile(targets, len(starts)), joined(starts), enough)
         # One bound's sequence is often a better start for another, and more so when it is moved
         # in time, since what is worst for one stage is so for the next a step later.
         for by in (1, -1):
             descent.try_all(self._delayed(picked(self.sequences, targets), by))
-        descent.descend(targets, picked(self.sequences, targets), _PROGRESS * ranges)
+        descent.descend(targets, picked(self.sequences, targets), enough)
 
     def under_noise(self, i: int, noisy: Rollouts, start: Sequences, enough: Array) -> Sequences:
         """The worst sequence of bound i, for rollouts that all get one draw of the noise."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._control import ZoroSolver
-from .._native import Input, core, showing_progress
+from .._native import Input, Progress, core, showing_progress
 from .._spec import Array, Box, Density, Ellipsoid, arrays
 from .._tube import Snapshot, SolverPtr, Tube, take_snapshot
 from .advice import Given
@@ -25,6 +25,8 @@ from .truth import true_covariance, with_disturbance
 from .verdicts import ABOUT_PLAIN_STATE, MOST_SAMPLES, Validation
 
 _FIRST_LOOK = 4 * BLOCK
+# With more worst sequences than that, there are earlier looks, at which most can stop.
+_MANY_GUSTS, _GLANCES = 12, (BLOCK // 4, BLOCK)
 
 
 def _looks(samples: object, max_samples: object) -> list[int]:
@@ -62,6 +64,32 @@ def _needs_an_estimate(solver: object, snapshot: Snapshot) -> bool:
     return bool(snapshot.P0.any() or np.abs(x0 - predicted).max() <= 1e-9 * np.abs(x0).max())
 
 
+def _sampled(
+    judge: Judge, glances: list[int], looks: list[int], seed: int, threads: int, work: Progress
+) -> tuple[Validation, list[Tally]]:
+    """A worst sequence gets no more rollouts once it holds, or once the verdict is "fails"."""
+    trial, tallies = judge.trial, dict[int, Tally]()
+    going = list(range(len(trial.gusts)))
+    for stop in glances + looks:
+        # Only whole blocks can be added to.
+        tallies = {i: t for i, t in tallies.items() if i not in going or not t.samples % BLOCK}
+        starts = {i: tallies[i].samples if i in tallies else 0 for i in going}
+        work.total = work.done + sum(stop - start for start in starts.values())
+        for i, start in starts.items():
+            for tally in trial.tallies(trial.gusts[i], seed, start, stop, threads):
+                work.done += tally.samples
+                if tallies.setdefault(i, tally) is not tally:
+                    tallies[i].add(tally)
+        report = judge.report(found := [tallies[i] for i in sorted(tallies)])
+        if stop in looks and report.samples_needed is None:
+            break
+        if report.verdict == "fails":  # those that show it go on, for their rates
+            going = [0, *sorted(going[1:], key=lambda i: -judge.excess(tallies[i]))[:_MANY_GUSTS]]
+        else:
+            going = [i for i in going if not i or not judge.settles(tallies[i])]
+    return report, found
+
+
 def validate(
     solver: Solver | Tube | SolverPtr,
     *,
@@ -93,7 +121,8 @@ def validate(
     With a `disturbance`, the rollouts get random extreme ones, half of them steady. A local search
     on the nonlinear loop, which is no proof, also looks for the worst sequence of each bound at
     each stage. The rollouts are repeated under each of those that leaves its bound within reach of
-    the random noise, and each bound's highest rate counts.
+    the random noise, and each bound's highest rate counts. Where those sequences are many, each
+    gets only as many rollouts as the verdict needs.
 
     Args:
         solver: A solver with a tube, or the `Tube`.
@@ -173,20 +202,10 @@ def validate(
             confidence=confidence,
             margin=margin,
         )
-        judge, tallies = Judge(trial, blank, len(looks)), dict[int, Tally]()
-        going = list(range(len(trial.gusts)))
-        for start, stop in zip([0, *looks], looks, strict=False):
-            work.total = work.done + (stop - start) * len(going)
-            for i in going:
-                for tally in trial.tallies(trial.gusts[i], seed, start, stop, threads):
-                    work.done += tally.samples
-                    if tallies.setdefault(i, tally) is not tally:
-                        tallies[i].add(tally)
-            report = judge.report([*tallies.values()])
-            if report.samples_needed is None:
-                break
-            going = [i for i in going if not i or not judge.settles(tallies[i])]
-        advice = judge.advice(report, [*tallies.values()], given)
+        glances = [n for n in _GLANCES if n < looks[0] and len(trial.gusts) > _MANY_GUSTS]
+        judge = Judge(trial, blank, len(glances + looks))
+        report, tallies = _sampled(judge, glances, looks, seed, threads, work)
+        advice = judge.advice(report, tallies, given)
     if _needs_an_estimate(solver, snapshot):
         advice.append(ABOUT_PLAIN_STATE)
     return replace(report, advice=tuple(advice))

@@ -23,11 +23,17 @@ from .link import TubeLink
 _ONCE = (Input.P0, Input.gamma, Input.tau, Input.weight_e)
 
 
+def _matrices(link: TubeLink, which: Input) -> list[Array]:
+    """Parameters belong to the stages, and all else that varies to the steps."""
+    count = 1 if which in _ONCE else link.plan.N + (which == Input.Sigma)
+    return [link.input(which, k) for k in range(count)]
+
+
 def _value(link: TubeLink, which: Input) -> Any:
     """The model's expression, one matrix, or one for each stage."""
     if link.from_model(which):
         return link.plan.expressions.get(which)
-    values = [link.input(which, k) for k in range(1 if which in _ONCE else link.plan.N)]
+    values = _matrices(link, which)
     same = all(np.array_equal(value, values[0]) for value in values)
     return values[0] if same else arrays.stacked(values)
 
@@ -35,8 +41,7 @@ def _value(link: TubeLink, which: Input) -> Any:
 def _differs(link: TubeLink, fresh: TubeLink, which: Input) -> bool:
     if link.from_model(which) or fresh.from_model(which):
         return link.from_model(which) != fresh.from_model(which)
-    stages = range(1 if which in _ONCE else link.plan.N)
-    return not all(np.array_equal(link.input(which, k), fresh.input(which, k)) for k in stages)
+    return not all(map(np.array_equal, _matrices(link, which), _matrices(fresh, which)))
 
 
 def _factors(link: TubeLink, by_row: Array) -> Any:

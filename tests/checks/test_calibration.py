@@ -102,6 +102,10 @@ def test_the_inputs_of_the_moment_count_and_are_in_the_spec():
         ({"W": zoro.Density([1e-4, 1e-2])}, {"W": [1e-4, 1e-4]}),
         ({"sensor": zoro.Sensor([[1.0, 0]], [1e-3])}, {"V": [1e-4]}),
         ({"parameters": zoro.UncertainParameters([2], 1e-6)}, {"Sigma": [1e-3]}),
+        (
+            {"parameters": zoro.UncertainParameters([2], 1e-6)},
+            {"Sigma": np.linspace(1e-3, 1e-2, 11).reshape(11, 1, 1)},
+        ),
     ],
 )
 def test_the_spec_stands_for_every_kind_of_run_time_input(spec, inputs):

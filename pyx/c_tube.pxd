@@ -28,7 +28,9 @@ cdef extern from "zoro/adjoint.h" nogil:
         ZORO_STAGEWISE
         ZORO_SCALAR
 
-    ctypedef struct zoro_model
+    ctypedef struct zoro_model:
+        const void *ranges
+
     ctypedef struct zoro_tube
     ctypedef struct zoro_adjoint
 
@@ -71,6 +73,7 @@ cdef extern from "zoro/adjoint.h" nogil:
     void zoro_set_extra(zoro_tube *tube, int row, int side, double backoff)
     zoro_status zoro_use_riccati(zoro_tube *tube, int barrier, double tau)
     zoro_status zoro_use_disturbance(zoro_tube *tube, zoro_disturbance_kind kind, int width)
+    void zoro_skip_corners(zoro_tube *tube, bint skips)
     double zoro_reserved_bytes(const zoro_tube *tube)
     void zoro_accept(zoro_tube *tube)
     const zoro_rows *zoro_get_rows(const zoro_tube *tube)
@@ -78,6 +81,8 @@ cdef extern from "zoro/adjoint.h" nogil:
     void zoro_get_drift(const zoro_tube *tube, int stage, double *drift)
     void zoro_get_L(const zoro_tube *tube, int stage, double *L)
     const double *zoro_get_worst_cases(const zoro_tube *tube)
+    const double *zoro_get_reaches(const zoro_tube *tube)
+    int zoro_furthest_corner(const zoro_tube *tube, int row, int side)
     bint zoro_is_soft(const zoro_tube *tube, int row)
     const double *zoro_get_shifts(const zoro_tube *tube)
     zoro_disturbance_kind zoro_get_disturbance_kind(const zoro_tube *tube)
@@ -100,12 +105,13 @@ cdef extern from "zoro/adjoint.h" nogil:
 
 cdef extern from "zoro/estimate.h" nogil:
     ctypedef struct zoro_estimate_parts:
-        int nx, parameters, ellipsoids
+        int nx, parameters, ellipsoids, corners
         const double *x
         const double *P
         const double *E
         const double *Pit
         const double *shape
+        const double *bias
 
     int zoro_estimate_size(const zoro_tube *tube)
     int zoro_estimate_length(const zoro_tube *tube, const double *estimate)

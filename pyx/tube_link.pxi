@@ -52,6 +52,7 @@ cdef class TubeLink:
             nw.shape[0], &nw[0], &first[0], &position[0], &sides[0], &ranges[0],
             c.zoro_options(NULL, <c.zoro_model *> model, parameters, constant_parameters, meet,
                            outputs, order, continuous))
+        cdef bint has_ranges = model and (<c.zoro_model *> model).ranges != NULL
         cdef int i, k
         cdef int[2] shape
         if kernel is not None:
@@ -66,7 +67,7 @@ cdef class TubeLink:
                 c.zoro_shape(self.core, <c.zoro_input> i, k, shape)
                 if shape[0] != self.shape[i][0] or shape[1] != self.shape[i][1] or shape[0] == 0:
                     self.shape[i][0] = -1
-        self.has_sensor, self.has_constants = outputs, constant_parameters
+        self.has_sensor, self.has_constants = outputs, constant_parameters or has_ranges
         self.lengthy = model or plan.N * (<double> self.problem.stage[0].nx) ** 3 > WORTH_RELEASING
         return c.ZORO_OK
 
@@ -156,6 +157,9 @@ cdef class TubeLink:
 
     def use_disturbance(self, int kind, int width):
         return c.zoro_use_disturbance(self.core, <c.zoro_disturbance_kind> kind, width)
+
+    def skip_corners(self, bint skips):
+        c.zoro_skip_corners(self.core, skips)
 
     def set_backoff(self, int stage, bytes field, cnp.ndarray values not None):
         return acados.zoro_link_set_backoff(self.pointer, stage, field, data(values), len(values))
@@ -302,6 +306,7 @@ cdef class TubeLink:
             "E": block[e.E - e.x:][:square].reshape(n, n),
             "Pi": block[e.Pit - e.x:][:e.parameters * n].reshape(e.parameters, n).T,
             "shapes": block[e.shape - e.x:][:e.ellipsoids * square].reshape(e.ellipsoids, n, n),
+            "biases": vector(e.corners * n, e.bias).reshape(e.corners, n),
         }
 
     def drift(self, int stage):
@@ -343,6 +348,14 @@ cdef class TubeLink:
 
     def worst_cases(self):
         return self.over_rows(c.zoro_get_worst_cases(self.core))
+
+    def reaches(self):
+        cdef const double *lower = c.zoro_get_reaches(self.core)
+        cdef const double *upper = lower + c.zoro_get_rows(self.core).count if lower else NULL
+        return self.over_rows(lower), self.over_rows(upper)
+
+    def furthest_corner(self, int row, int side):
+        return c.zoro_furthest_corner(self.core, row, side)
 
     def shifts(self):
         return self.over_rows(c.zoro_get_shifts(self.core))

@@ -37,6 +37,7 @@ _MODULES = {
     ],
     "_native": ["build_info", "get_include", "kernels"],
     "_spec": [
+        "BoundedParameters",
         "Box",
         "Density",
         "Ellipsoid",

@@ -31,6 +31,7 @@ from ._errors import ZoroError as ZoroError
 from ._native import build_info as build_info
 from ._native import get_include as get_include
 from ._native import kernels as kernels
+from ._spec import BoundedParameters as BoundedParameters
 from ._spec import Box as Box
 from ._spec import Density as Density
 from ._spec import Ellipsoid as Ellipsoid

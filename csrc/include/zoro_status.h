@@ -25,7 +25,8 @@ typedef enum {
     ZORO_QP_FAILED = 19,       /* the QP was not solved */
     ZORO_USER_UPDATE_FAILED = 20,
     ZORO_INTERRUPTED = 21,
-    ZORO_GLOBALS_CHANGED = 22 /* p_global was set without telling the tube */
+    ZORO_GLOBALS_CHANGED = 22, /* p_global was set without telling the tube */
+    ZORO_CORNER_FAILED = 23    /* the model runs away at a corner of the bounded parameters */
 } zoro_status;
 
 /* How a step came by its control. */

@@ -33,18 +33,25 @@ ZORO_API double zoro_random_backoff(const zoro_tube *tube, int row, int side)
 /* The kernel's `tighten` knows of deviations alone. */
 static int has_deviations_alone(const zoro_tube *tube)
 {
-    return !tube->now.shift && !tube->now.worst;
+    return !tube->now.shift && !tube->now.worst && !tube->now.reach;
+}
+
+/* What the bounded disturbance and the bounded parameters ask of one side. */
+static double worst_backoff(const zoro_tube *tube, int row, int side)
+{
+    return (tube->now.worst ? tube->now.worst[row] : 0.0) +
+           (tube->now.reach ? tube->now.reach[side * tube->rows.count + row] : 0.0);
 }
 
 static int tighten_whole_row(const zoro_tube *tube, int row)
 {
     const zoro_sides *s = &tube->sides;
-    const double worst = tube->now.worst ? tube->now.worst[row] : 0.0;
     if (has_deviations_alone(tube))
         return zoro_tighten_row(row, tube->now.deviation[row], s);
     for (int side = 0; side < 2; side++)
-        s->backoff[side][row] = s->active[side][row] * (zoro_random_backoff(tube, row, side) +
-                                                        worst + s->extra[side][row]);
+        s->backoff[side][row] =
+            s->active[side][row] * (zoro_random_backoff(tube, row, side) +
+                                    worst_backoff(tube, row, side) + s->extra[side][row]);
     s->bound[0][row] = s->nominal[0][row] + s->backoff[0][row];
     s->bound[1][row] = s->nominal[1][row] - s->backoff[1][row];
     return s->bound[0][row] - s->bound[1][row] <= s->overlap[row];

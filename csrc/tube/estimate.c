@@ -25,7 +25,9 @@ ZORO_API zoro_estimate_layout zoro_lay_out_estimate(const zoro_tube *tube)
     at.parameter_link = at.link + at.sources * n;
     at.forms = at.parameter_link + at.sources * tube->options.parameters;
     at.scale = at.forms + zoro_pairs(at.sources) * n;
-    at.shape = at.scale + n * n;
+    at.corners = zoro_ranges_of(tube) ? zoro_ranges_of(tube)->corners : 0;
+    at.bias = at.scale + n * n;
+    at.shape = at.bias + at.corners * n;
     at.size = at.shape + at.capacity * n * n;
     return at;
 }
@@ -57,7 +59,9 @@ ZORO_API zoro_status zoro_read_estimate(const zoro_tube *tube, const double *est
     *parts = (zoro_estimate_parts){.nx = (int)nx,
                                    .parameters = at.parameters,
                                    .ellipsoids = (int)ellipsoids,
+                                   .corners = at.corners,
                                    .x = estimate,
+                                   .bias = at.corners ? estimate + at.bias : NULL,
                                    .P = estimate + at.P,
                                    .E = estimate + at.E,
                                    .Pit = estimate + at.Pit,

@@ -2,8 +2,6 @@
  * parts of the error alike: by A in time, and by I - L C at a measurement. */
 #include "estimator.h"
 
-#define FULL_TURN 6.283185307179586
-
 static void lay_out_estimator(zoro_estimator *e, const zoro_tube *tube, zoro_arena *arena)
 {
     const zoro_estimate_layout at = e->at = zoro_lay_out_estimate(tube);
@@ -275,6 +273,8 @@ ZORO_API zoro_status zoro_estimator_advance(zoro_estimator *e, double share, int
 
     if ((status = zoro_check_dynamics(tube, 0)) || (bends && (status = find_bend(e, drift, bend))))
         return status;
+    if (zoro_ranges_of(tube) && (status = zoro_advance_biases(tube, e->block + e->at.bias)))
+        return status;
     zoro_transpose(next, s->nx, zoro_read_BA(tube, 0) + s->nu, zoro_ld(tube, s->nu + s->nx), e->Ft,
                    ld);
     map_error(e, next);
@@ -320,7 +320,7 @@ static void find_surprise(const zoro_estimator *e, const double *y, double *surp
     for (int i = 0; i < ny; i++) {
         surprise[i] = isnan(y[i]) ? 0.0 : y[i] - surprise[i];
         if (!angles->trivial && angles->data[i] != 0.0)
-            surprise[i] = remainder(surprise[i], FULL_TURN);
+            surprise[i] = remainder(surprise[i], ZORO_FULL_TURN);
         if (!isnan(y[i]))
             continue;
         memset(C + i * e->nx, 0, sizeof(double) * e->nx);
@@ -357,6 +357,9 @@ ZORO_API zoro_status zoro_estimator_measure(zoro_estimator *e, const double *y, 
     zoro_copy(nx, nx, E, nx, e->product, ld);
     zoro_find_gain(tube, nx, C, zoro_noise_with_draws(tube, 0, noise), e->product,
                    (zoro_gain_parts){Lt, keep, e->split});
+    if (zoro_ranges_of(tube) &&
+        (status = zoro_correct_biases(tube, e->block, Lt, e->block + e->at.bias)))
+        return status;
     for (int i = 0; i < ny; i++)
         zoro_axpy(nx, surprise[i], Lt + i * ld, e->block);
     /* Joseph's form stays semidefinite under rounding. */

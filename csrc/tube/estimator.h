@@ -20,6 +20,7 @@ enum {
  */
 typedef struct {
     int n, parameters, capacity; /* the last counts ellipsoids */
+    int corners, bias;
     int P, header, E, Pit, scale, shape, size;
     /* Order 2: the most sources, or 0. `excess` is the part of E that is left out of the Gaussian
      * whose forms these are, as in curvature.c. */

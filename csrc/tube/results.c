@@ -69,6 +69,11 @@ ZORO_API const double *zoro_get_worst_cases(const zoro_tube *tube)
     return tube->now.worst;
 }
 
+ZORO_API const double *zoro_get_reaches(const zoro_tube *tube)
+{
+    return tube->now.reach;
+}
+
 ZORO_API const double *zoro_get_shifts(const zoro_tube *tube)
 {
     return tube->now.shift;

@@ -119,6 +119,8 @@ static int lay_out_tube(zoro_tube *tube, const zoro_problem *problem, const zoro
         zoro_lay_out_density(tube, arena);
     if (options->outputs)
         zoro_lay_out_filter(tube, arena);
+    if (zoro_ranges_of(tube))
+        zoro_lay_out_corners(tube, arena);
     if (options->order == 2)
         zoro_lay_out_curvature(tube, arena);
     return 1;

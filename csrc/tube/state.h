@@ -4,10 +4,16 @@
 
 #include <string.h>
 
+#include "../include/zoro/corners.h"
 #include "../include/zoro/estimate.h"
 #include "../model/integrator.h"
 #include "forms.h"
 #include "propagation.h"
+
+#ifndef ZORO_HAS_RANGES
+#define ZORO_HAS_RANGES 1
+#endif
+#define ZORO_FULL_TURN 6.283185307179586
 
 typedef struct {
     double *data; /* one of the input's two buffers */
@@ -32,10 +38,12 @@ typedef struct {
     double *P, *deviation;
     /* NULL until an update has found them. */
     double *worst;         /* per row */
+    double *reach;         /* per side and row: of the corners */
     double *shift, *drift; /* per row, and per stage */
     double *unseen, *Lt;   /* per stage; see zoro_filter */
     unsigned long long updates;
     int riccati, barrier;
+    int skips_corners;
     double tau;
     int continuous; /* W is a density */
     zoro_disturbance_kind disturbance;
@@ -93,6 +101,17 @@ typedef struct {
     double *sweep[2]; /* a column per row of the tube */
     int width;        /* the most that these can serve */
 } zoro_worst_case;
+
+/* corners.c. Arrays have a column for each lane. */
+typedef struct {
+    int lanes;
+    double *reach[2];
+    int *furthest;  /* per side and row: the corner that `reach` is of */
+    double *offset; /* of (u, x), from the plan */
+    double *point;  /* (x, u, theta), with room for z before it */
+    double *result, *moved, *guess;
+    void *work; /* the sampler's */
+} zoro_corners;
 
 /* curvature_filter.c. All are padded, and but for `predicted` their rows are of (s, t). */
 typedef struct {
@@ -186,6 +205,7 @@ struct zoro_tube {
     zoro_density density;
     zoro_filter filter;
     zoro_worst_case worst_case;
+    zoro_corners corners;
     zoro_curvature curvature;
 
     void *blocks;           /* reserved since creation; each points to the one before */
@@ -195,6 +215,12 @@ struct zoro_tube {
 static inline int zoro_ld(const zoro_tube *tube, int n)
 {
     return zoro_pad(n, tube->kernel->lanes);
+}
+
+/* NULL without bounded parameters. A build that has none thereby drops the sampler. */
+static inline const zoro_ranges *zoro_ranges_of(const zoro_tube *tube)
+{
+    return ZORO_HAS_RANGES && tube->options.model ? tube->options.model->ranges : NULL;
 }
 
 /* Doubles for a padded matrix of at most n rows and columns, with what a kernel may spill. */
@@ -420,6 +446,13 @@ ZORO_API void zoro_response_to_constants(zoro_tube *tube, int k, double *Yt);
 /* disturbance.c */
 ZORO_API zoro_status zoro_evaluate_entry(zoro_tube *tube, int k, double *G);
 ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube);
+
+/* corners.c */
+ZORO_API void zoro_lay_out_corners(zoro_tube *tube, zoro_arena *arena);
+ZORO_API zoro_status zoro_roll_out_corners(zoro_tube *tube);
+ZORO_API zoro_status zoro_advance_biases(zoro_tube *tube, double *bias);
+ZORO_API zoro_status zoro_correct_biases(zoro_tube *tube, const double *x, const double *Lt,
+                                         double *bias);
 
 /* curvature.c */
 ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena);

@@ -66,6 +66,8 @@ ZORO_API zoro_status zoro_update(zoro_tube *tube)
         return status;
     if (tube->now.disturbance && (status = zoro_find_worst_cases(tube)))
         return status;
+    if (zoro_ranges_of(tube) && !tube->now.skips_corners && (status = zoro_roll_out_corners(tube)))
+        return status;
     tube->now.updates++;
     return zoro_tighten(tube);
 }

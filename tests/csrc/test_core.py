@@ -28,7 +28,11 @@ def build(folder, compiler, flags, root=ACADOS, own_flags=None, kernels_from=Non
     """`own_flags` has more for single files, by name. With `kernels_from`, the kernels are those
     of that library, and the result is a library too."""
     headers, libraries = acados_flags(root)
-    sources = [path for part in ("kernels", "model", "tube") for path in CORE.glob(f"{part}/*.c")]
+    sources = [
+        path
+        for part in ("kernels", "model", "sampling", "tube")
+        for path in CORE.glob(f"{part}/*.c")
+    ]
     if kernels_from:
         sources = [path for path in sources if path.parent.name != "kernels"]
         sources.append(CORE / "kernels" / "table.c")

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from .._spec import TubeSpec
 
 _RECORD = "zoro_embed.json"
-_PARTS = ("kernels", "model", "tube", "acados", "control")
+_PARTS = ("kernels", "model", "sampling", "tube", "acados", "control")
 # Corrections, converged solves and the checks on addresses are for Python alone.
 _HOST_ONLY = (
     "adjoint",
@@ -54,6 +54,7 @@ _SOURCE = """\
 #endif
 #define ZORO_API static __attribute__((unused))
 #define ZORO_ONLY_NX {nx}
+#define ZORO_HAS_RANGES {ranges}
 #define SMALL_COVARIANCE {covariance}
 #define SOLVER(name) {name}_##name
 #define EMBEDDED_AUTOMATIC {automatic}
@@ -104,6 +105,7 @@ def _source(ocp: Any, plan: Plan, name: str, automatic: bool, state: SolverState
         name=name,
         nx=plan.dims[0].nx,
         covariance=min(12, max(plan.dims[0].nx, *plan.nw, plan.parameters, plan.outputs)),
+        ranges=int(bool(plan.ranges)),
         automatic=int(automatic),
         parameters=ocp.dims.np,
         globals=len(shared),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model import c_array
+from .._model import c_array, c_number
 from .._spec import Array, Mode, Setting
 
 _RESUME = """
@@ -50,7 +50,7 @@ def _literal(value: Any) -> str:
         return '"' + re.sub(rb"\W", lambda found: b"\\%03o" % found[0][0], text).decode() + '"'
     if isinstance(value, int):
         return str(int(value))
-    return repr(float(value)).replace("inf", "INFINITY").replace("nan", "NAN")
+    return c_number(value)
 
 
 def _option(name: str, value: Any) -> str:

@@ -1,9 +1,10 @@
 """The user's CasADi model as C functions."""
 
-from .c_functions import c_array, model_source
+from .c_functions import model_source
+from .c_text import c_array, c_number
 from .cost import check_cost_weights
 from .first_stage import given_rows
-from .formulation import stage_models, uncertain_positions
+from .formulation import bounded_positions, stage_models, uncertain_positions
 from .loading import model_address
 from .pitfalls import check_constraints, moved_by_parameters
 from .ranges import row_ranges
@@ -12,7 +13,9 @@ from .theta import followed_parameters
 
 __all__ = [
     "SampledStage",
+    "bounded_positions",
     "c_array",
+    "c_number",
     "check_constraints",
     "check_cost_weights",
     "followed_parameters",

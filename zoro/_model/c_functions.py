@@ -7,6 +7,8 @@ import casadi as ca
 from .._errors import BuildError, UnsupportedError
 from .._native import Input
 from .._spec import Plan, arrays
+from .c_text import c_array
+from .corners import ranges_source
 from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
 from .nonlinearity import bent_by_step, nonlinear_variables
 from .theta import Followed, followed_parameters
@@ -20,11 +22,9 @@ def _wording(plan: Plan, purpose: Purpose) -> str:
         return f"correction={purpose!r}"
     if plan.continuous or plan.spec.order == 2:
         return "A spec with a Density" if plan.continuous else "A spec with order=2"
+    if plan.ranges:
+        return "A spec with BoundedParameters"
     return "A spec with uncertain parameters or expressions"
-
-
-def c_array(kind: str, name: str, values: list[Any]) -> str:
-    return f"static const {kind} {name}[] = {{{', '.join(map(str, values or [0]))}}};\n"
 
 
 def _fresh(function: Any) -> list[Any]:
@@ -63,6 +63,12 @@ class _Writer:
         self.generator.add(function)
         self.functions.append(function)
         return name
+
+    def add_copy(self, function: Any) -> Any:
+        """A function of its own, under its new name."""
+        inputs = _fresh(function)
+        self.add(inputs, function.call(inputs))
+        return self.functions[-1]
 
     def add_curvature(self, point: Any, p: Any, values: list[Any], size: int) -> str:
         """The gradient of a weighted sum of `values` in the first `size` entries of `point`."""
@@ -268,7 +274,7 @@ def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> lis
 
 
 def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_model") -> str:
-    """C that defines `zoro_model_table`, to follow `zoro/model.h`. Its symbols get the prefix."""
+    """C that defines `zoro_model_table`, to follow `zoro/corners.h`. Its symbols get a prefix."""
     followed = followed_parameters(ocp, plan)
     writer = _Writer(prefix, plan, purpose, followed)
     stages = stage_models(ocp, plan, writer.wording)
@@ -279,6 +285,10 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
         text = ", ".join(f".{name} = {value}" for name, value in members.items()) or "0"
         names.append(structs.setdefault(text, f"zoro_model_stage{len(structs)}"))
 
+    programs, ranges = "", "NULL"
+    if plan.ranges and purpose == "tube":
+        programs, ranges = ranges_source(stages, plan, writer.add_copy)
+
     def most(*sizes: str) -> int:
         return max((getattr(f, size)() for f in writer.functions for size in sizes), default=0)
 
@@ -288,7 +298,7 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
         source = writer.generator.dump() if writer.functions else ""
     except RuntimeError as error:
         raise BuildError(f"CasADi cannot generate code for the model: {error}") from error
-    source += writer.tables
+    source += writer.tables + programs
     source += "".join(f"static const zoro_functions {n} = {{{t}}};\n" for t, n in structs.items())
     source += c_array("zoro_functions *const", "zoro_model_stages", [f"&{name}" for name in names])
     given = plan.expressions
@@ -307,6 +317,7 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
         "gives_sensor": int(Input.sensor in given),
         "gives_V": int(Input.V in given),
         "disturbance_width": min(arrays.sizes(given.get(Input.disturbance_G), 1), default=0),
+        "ranges": ranges,
     }
     table = ", ".join(f".{name} = {value}" for name, value in members.items())
     return f"{source}ZORO_API const zoro_model zoro_model_table = {{{table}}};\n"

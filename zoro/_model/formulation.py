@@ -158,6 +158,12 @@ def uncertain_positions(stages: list[StageModel], plan: Plan) -> list[list[int |
     return positions_of(stages, plan, list(groups), "the covariance")
 
 
+def bounded_positions(stages: list[StageModel], plan: Plan) -> list[list[int | None]]:
+    """Those of `plan.ranges`."""
+    groups = [(group, len(group.half_widths)) for group in plan.ranges.groups]
+    return positions_of(stages, plan, list(groups), "half_widths")
+
+
 def tightened_constraints(stages: list[StageModel], plan: Plan) -> list[Any]:
     """Per stage, the tightened nonlinear constraints, with zeros for the others; or None."""
     chosen: list[list[int]] = [[] for _ in stages]

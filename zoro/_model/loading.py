@@ -10,6 +10,8 @@ from .._native import SOURCES, compiler_command, make_cached, run_tool
 from .._spec import Plan
 from .c_functions import Purpose, model_source
 
+_HEADERS = ("model.h", "sampler.h", "corners.h")
+
 
 def _optimization(source: str) -> str:
     """Optimising a long function takes minutes, where acados builds the solver in seconds."""
@@ -21,7 +23,7 @@ def _load(source: str) -> ctypes.CDLL:
     # Libraries stay loaded, so that no tube can outlive its functions.
     with tempfile.TemporaryDirectory(prefix="zoro-") as name:
         folder = Path(name)
-        (folder / "model.c").write_text(f'#include "zoro/model.h"\n{source}')
+        (folder / "model.c").write_text(f'#include <math.h>\n#include "zoro/corners.h"\n{source}')
         flags = [
             _optimization(source),
             "-fno-math-errno",
@@ -35,7 +37,7 @@ def _load(source: str) -> ctypes.CDLL:
         command = [*compiler_command(), "-I", str(SOURCES / "include"), *flags]
         make_cached(
             folder / "model.so",
-            [source.encode(), (SOURCES / "include/zoro/model.h").read_bytes()],
+            [source.encode(), *((SOURCES / "include/zoro" / h).read_bytes() for h in _HEADERS)],
             lambda: run_tool(command, folder, "the model's functions"),
         )
         return ctypes.CDLL(str(folder / "model.so"))

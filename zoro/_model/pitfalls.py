@@ -8,8 +8,9 @@ import numpy as np
 
 from .._acados import models
 from .._errors import UnsupportedError
+from .._native import Input
 from .._spec import Dims, Plan
-from .formulation import StageModel, stage_models
+from .formulation import StageModel, bounded_positions, stage_models
 
 
 def _jacobian_fault(stage: StageModel, d: Dims) -> str | None:
@@ -25,7 +26,7 @@ def _jacobian_fault(stage: StageModel, d: Dims) -> str | None:
     return None
 
 
-def check_constraints(ocp: Any, plan: Plan) -> None:
+def _check_algebraic(ocp: Any, plan: Plan) -> None:
     general = sorted({row.stage for row in plan.rows.rows if row.kind not in ("bu", "bx")})
     exposed = [
         k
@@ -43,6 +44,33 @@ def check_constraints(ocp: Any, plan: Plan) -> None:
                 f"algebraic states {fault}, or express them in x and u.",
                 stage=k,
             )
+
+
+def _check_ranges(ocp: Any, plan: Plan) -> None:
+    """The random noise and the disturbance are propagated at the solver's own parameters."""
+    stages = stage_models(ocp, plan, "A spec with BoundedParameters")
+    positions = bounded_positions(stages, plan)
+    for which, value in plan.expressions.items():
+        first = int(which == Input.V)
+        for k, each in enumerate(plan.per_stage(which.name, value), first):
+            stage, widths = stages[k], zip(positions[k], plan.ranges.half_widths, strict=True)
+            if which == Input.sensor or not (isinstance(each, stage.kind) and stage.p.numel()):
+                continue
+            used = ca.which_depends(each, stage.p, 1, False)
+            if any(i is not None and used[i] and width for i, width in widths):
+                name = "The disturbance's G" if which == Input.disturbance_G else which.name
+                raise UnsupportedError(
+                    f"{name} at stage {k} depends on one of the BoundedParameters, but the tube "
+                    "would evaluate it at the solver's value alone. Put the value that makes it "
+                    "largest in place of the symbol.",
+                    stage=k,
+                )
+
+
+def check_constraints(ocp: Any, plan: Plan) -> None:
+    _check_algebraic(ocp, plan)
+    if plan.ranges:
+        _check_ranges(ocp, plan)
 
 
 def moved_by_parameters(ocp: Any, plan: Plan) -> set[int]:

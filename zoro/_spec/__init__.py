@@ -3,6 +3,7 @@
 from . import arrays
 from .arrays import Array
 from .assignments import Guarded, copied, lost_write
+from .bounded import BoundedParameters, Ranges
 from .chance import gamma_for, violation_rate
 from .density import Density
 from .description import as_spec
@@ -19,6 +20,7 @@ from .tube_spec import TubeSpec
 __all__ = [
     "FIELDS",
     "Array",
+    "BoundedParameters",
     "Box",
     "Density",
     "Dims",
@@ -28,6 +30,7 @@ __all__ = [
     "Mode",
     "Parameters",
     "Plan",
+    "Ranges",
     "Riccati",
     "Row",
     "Rows",

@@ -9,6 +9,7 @@ from .._errors import UnsupportedError
 from .._native import BOX, CONTINUOUS, ELLIPSOID, FROM_MODEL, MATRIX, STAGEWISE, Input
 from . import arrays
 from .arrays import Array, Shape, shape_of
+from .bounded import BoundedParameters, Ranges
 from .chance import Chance
 from .density import Density
 from .disturbances import Box, Disturbance, check_disturbance, fitted_disturbance
@@ -47,6 +48,7 @@ class Plan:
         risk_stated: (2, rows): whether the user named that probability, as such or to `gamma_for`.
         expressions: The inputs that the model gives.
         theta: The uncertain parameters.
+        ranges: The bounded parameters. It is false if there are none.
         parameters, outputs: How many parameters are uncertain, and how many the sensor measures.
     """
 
@@ -66,6 +68,7 @@ class Plan:
         self.risk_stated = self.rows.factors(name, chance.stated, warns=False) > 0
         self.theta = Theta(of_kind(spec.parameters, UncertainParameters), self.N)
         self.parameters = len(self.theta.constant)
+        self.ranges = Ranges(of_kind(spec.parameters, BoundedParameters))
         self.outputs = min(arrays.sizes(spec.sensor.V, 0)) if spec.sensor else 0
         self.continuous = isinstance(spec.W, Density)
         self.W, self.G = noise_of(spec)
@@ -272,4 +275,4 @@ class Plan:
 
     @property
     def needs_model(self) -> bool:
-        return self.needs_dynamics or bool(self.parameters or self.expressions)
+        return self.needs_dynamics or bool(self.parameters or self.expressions or self.ranges)

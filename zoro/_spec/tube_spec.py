@@ -55,8 +55,8 @@ class TubeSpec(Frozen):
             The initial state is never tightened.
         W_add: Added to W at each stage: (N, nw) diagonals or (N, nw, nw). Added to a `Density`,
             it is a density too.
-        parameters: `UncertainParameters` of the model, or a list of them. No entry of `model.p` may
-            be named twice.
+        parameters: `UncertainParameters` or `BoundedParameters` of the model, or a list of them. No
+            entry of `model.p` may be named twice.
         on_crossing: "raise", or "meet" to let hard bounds that would cross meet in the middle.
         disturbance: A `Box` or an `Ellipsoid` that holds a disturbance at every step, beside the
             random noise. Each backoff gains its worst case, which gamma does not scale.

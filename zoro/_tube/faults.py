@@ -89,6 +89,15 @@ def _crossed(
     )
 
 
+def _runaway(corner: int, stage: int, remedies: Remedies) -> _errors.NumericalError:
+    ranges = remedies.plan.ranges
+    return _errors.NumericalError(
+        f"At the corner {ranges.describe(ranges.corners[corner])} of the BoundedParameters, the "
+        f"model runs away or gives NaN at stage {stage}. {remedies.for_corner()}",
+        stage=stage,
+    )
+
+
 def error_for(
     status: int, fault: dict[str, Any] | None, remedies: Remedies | None, size: float
 ) -> Exception:
@@ -104,6 +113,8 @@ def error_for(
     stage, row = fault["stage"], rows[fault["row"]] if 0 <= fault["row"] < len(rows) else None
     if status == Status.CROSSED and row and remedies:
         return _crossed(row, fault["backoff"], fault["room"], remedies)
+    if status == Status.CORNER_FAILED and remedies:
+        return _runaway(fault["row"], stage, remedies)
     if status in _MESSAGES:
         kind, message = _MESSAGES[status]
         if status in _ADVICE and remedies:

@@ -37,6 +37,10 @@ def _remembered(link: Any) -> object:
     return entries, link.followed.constants, [str(g.which) for g in link.plan.theta.groups]
 
 
+def _ranges(plan: Plan) -> tuple[str, list[float]]:
+    return str([group.which for group in plan.ranges.groups]), plan.ranges.half_widths.tolist()
+
+
 class TubeLink(core.TubeLink):
     """A tube in C, on one solver's memory. Use it with the solver's entry locked.
 
@@ -98,6 +102,8 @@ class TubeLink(core.TubeLink):
             reason = f"its solver's first two stages have {sizes[0]} states, not {sizes[1]}"
         elif _remembered(origin) != _remembered(self):
             reason = "its spec has other constant parameters"
+        elif _ranges(origin.plan) != _ranges(self.plan):
+            reason = "its spec has other BoundedParameters"
         elif len(origin.estimate_parts(block)["shapes"]) and not self.disturbance_kind():
             reason = "it remembers a bounded disturbance, and this tube has none"
         else:

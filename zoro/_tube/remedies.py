@@ -46,11 +46,13 @@ class Remedies(NamedTuple):
         link, ways = self.link, []
         bounded, own = link.disturbance_kind(), link.input(Input.backoff, 0).any()
         extra = link.input(Input.extra_backoff, 0).any()
-        others = bounded or own or extra
+        others = bounded or own or extra or self.plan.ranges
         if link.input(Input.gamma, 0).any() and (link.deviations().any() or not others):
             ways.append("a smaller gamma")
         if bounded:
             ways.append("a smaller disturbance")
+        if self.plan.ranges:
+            ways.append("smaller half_widths of the BoundedParameters")
         return ways + [_LESS_EXTRA] * bool(extra) + [_LESS_OWN] * bool(own)
 
     def _narrower(self, row: Row | None) -> str:
@@ -66,11 +68,24 @@ class Remedies(NamedTuple):
             ways.append("a shorter horizon")
         return f"To narrow the tube, try {_either(ways or ['less uncertainty'])}."
 
+    def _furthest_corners(self, row: Row) -> str:
+        ranges, number = self.plan.ranges, self.plan.rows.rows.index(row)
+        return "".join(
+            f"The corner {ranges.describe(ranges.corners[corner])} comes nearest to {field}. "
+            for side, field in row.fields()
+            if (corner := self.link.furthest_corner(number, side)) >= 0
+        )
+
     def for_crossing(self, row: Row) -> str:
         """Only hard bounds cross, and only those that do not meet."""
         return (
-            f"{self._narrower(row)} To live with it, soften this bound, or use on_crossing='meet'."
+            f"{self._furthest_corners(row)}{self._narrower(row)} To live with it, soften this "
+            "bound, or use on_crossing='meet'."
         )
+
+    def for_corner(self) -> str:
+        ways = [self._other_gains(False), "a shorter horizon", "smaller half_widths"]
+        return f"Check that the model is defined there, and try {_either(ways)}."
 
     def for_infeasible_qp(self) -> str:
         # A step that has been undone may have taken its backoffs along.

@@ -117,13 +117,13 @@ class SavedInputs:
 
 @contextlib.contextmanager
 def without_fixed_backoffs(link: TubeLink) -> Iterator[None]:
-    """Those that gamma does not scale: the user's own, extra_backoff, and a disturbance's."""
+    """Those that gamma does not scale: the user's own, extra_backoff, and the worst cases."""
     own, disturbed = link.input(Input.backoff, 0), link.disturbance_kind()
     saved, none = (_disturbance(link), _no_disturbance(link)) if disturbed else ([], [])
     if link.input(Input.extra_backoff, 0).any():
         saved, none = [*saved, _setting(link, Input.extra_backoff)], [*none, *_no_extra(link)]
     try:
-        _change(link, [("set_row_backoffs", 0 * own), *none])
+        _change(link, [("set_row_backoffs", 0 * own), ("skip_corners", True), *none])
         yield
     finally:
-        _change(link, [("set_row_backoffs", own), *saved])
+        _change(link, [("set_row_backoffs", own), ("skip_corners", False), *saved])

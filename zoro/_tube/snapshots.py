@@ -74,10 +74,12 @@ class Memory:
         Pi: (nx, uncertain parameters). theta is that of stage 0. What a fresh draw has left is
             counted in the snapshot's P0 too.
         shapes: (ellipsoids, nx, nx). The point of S furthest along c is S c / sqrt(c' S c).
+        biases: (corners, nx): what each corner of the bounded parameters adds to it.
     """
 
     Pi: Array
     shapes: Array
+    biases: Array
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,8 @@ class Snapshot:
         deviations: Each row's standard deviation.
         shift: Each row's mean less its planned value; zero at order 1.
         worst: The most that the disturbance moves each row; zero without one.
+        reaches: How far the corners of the bounded parameters move each row down, and up. They
+            are part of the backoffs too.
         mean: Each stage's mean state, or None at order 1.
         continuous: Whether W and W_add are densities.
         disturbance: Its kind, if there is one.
@@ -115,6 +119,7 @@ class Snapshot:
     deviations: Array
     shift: Array
     worst: Array
+    reaches: tuple[Array, Array]
     mean: tuple[Array, ...] | None
     continuous: bool
     disturbance: Literal["box", "ellipsoid"] | None
@@ -194,7 +199,7 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
             parts = link.estimate_parts(block)
             Pi = np.zeros((len(P0), fitted.parameters))
             Pi[:, list(link.followed.remembered)] = parts["Pi"]
-            P0, memory = parts["E"], Memory(Pi, parts["shapes"])
+            P0, memory = parts["E"], Memory(Pi, parts["shapes"], parts["biases"])
         return Snapshot(
             fitted=fitted,
             ocp=entry.ocp,
@@ -206,6 +211,7 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
             deviations=link.deviations(),
             shift=link.shifts(),
             worst=link.worst_cases(),
+            reaches=link.reaches(),
             mean=mean,
             continuous=link.continuous(),
             disturbance=_DISTURBANCES[link.disturbance_kind()],

@@ -6,9 +6,10 @@
  *
  * theta are the tube's constant parameters, and the ellipsoids are what bounded disturbances have
  * left. Pi also has the response to the fresh draw of the last measurement, which E counts already,
- * because the next step has the same draw. An estimate is a block of `zoro_estimate_size` doubles
- * that the caller owns and may copy. It starts with x, which P follows: (nx) and (nx, nx).
- * stepper.h has the calls that make one.
+ * because the next step has the same draw. Each corner of the bounded parameters adds a bias.
+ *
+ * An estimate is a block of `zoro_estimate_size` doubles that the caller owns and may copy.
+ * It starts with x, which P follows: (nx) and (nx, nx). stepper.h has the calls that make one.
  */
 #ifndef ZORO_ESTIMATE_H
 #define ZORO_ESTIMATE_H
@@ -21,10 +22,11 @@ ZORO_API int zoro_estimate_length(const zoro_tube *tube, const double *estimate)
 
 /* Where an estimate's parts lie. P is E, plus Pi Sigma Pi' if the tube has no sensor. */
 typedef struct {
-    int nx, parameters, ellipsoids;
+    int nx, parameters, ellipsoids, corners;
     const double *x, *P, *E;
     const double *Pit;   /* (parameters, nx) */
     const double *shape; /* (ellipsoids, nx, nx) */
+    const double *bias;  /* (corners, nx), or NULL */
     /* What curvature has left, as in tube/forms.h. The links have a row for each source. */
     int sources;
     const double *forms, *link, *parameter_link;

@@ -43,6 +43,8 @@ typedef struct {
     zoro_function sensor_curvature; /* (x, p, seed for dy/dx, seed for V) -> d/dx */
 } zoro_functions;
 
+typedef struct zoro_ranges zoro_ranges; /* see corners.h */
+
 typedef struct {
     /* The uncertain parameters, in the order of Sigma. theta are those that the tube follows along
      * the horizon, because they reach the state; see zoro_options. */
@@ -56,6 +58,7 @@ typedef struct {
     int pointers, integers, reals;      /* the most work space that any function needs */
     int gives_sensor, gives_V;          /* and which of `sensor` */
     int disturbance_width;              /* the columns that `disturbance` gives, or 0 */
+    const zoro_ranges *ranges;          /* NULL without bounded parameters */
 } zoro_model;
 
 #endif

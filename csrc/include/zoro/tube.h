@@ -7,7 +7,8 @@
  *
  *     max(0, gamma deviation + shift towards that side) + worst case + extra + the caller's own
  *
- * where the shift is the mean's, at order 2, and the worst case is the bounded disturbance's.
+ * where the shift is the mean's, at order 2, and the worst case is the bounded disturbance's plus
+ * the furthest that a corner of the bounded parameters moves the row towards that side.
  */
 #ifndef ZORO_TUBE_H
 #define ZORO_TUBE_H
@@ -62,8 +63,8 @@ typedef struct {
 
 /* Where and why the last call failed. Fields that do not apply are -1. */
 typedef struct {
-    int stage, row, input;
-    double backoff, room; /* of crossed bounds; for ZORO_TOO_LARGE, `room` is the bytes wanted */
+    int stage, row, input; /* for ZORO_CORNER_FAILED, `row` is the corner */
+    double backoff, room;  /* of crossed bounds; for ZORO_TOO_LARGE, `room` is the bytes wanted */
 } zoro_fault;
 
 typedef struct zoro_tube zoro_tube;
@@ -96,6 +97,8 @@ ZORO_API zoro_status zoro_use_riccati(zoro_tube *tube, int barrier, double tau);
 ZORO_API int zoro_swap_barrier(zoro_tube *tube, int barrier);
 /* A disturbance of `width` entries. Set ZORO_DISTURBANCE_G and ZORO_DISTURBANCE after it. */
 ZORO_API zoro_status zoro_use_disturbance(zoro_tube *tube, zoro_disturbance_kind kind, int width);
+/* While they are skipped, the bounded parameters add no backoffs. */
+ZORO_API void zoro_skip_corners(zoro_tube *tube, int skips);
 ZORO_API zoro_status zoro_update(zoro_tube *tube);
 ZORO_API void zoro_accept(zoro_tube *tube);
 ZORO_API void zoro_revert(zoro_tube *tube);
@@ -141,6 +144,10 @@ ZORO_API zoro_status zoro_random_noise(zoro_tube *tube, int stage, double *Q);
 /* Per row, from the last update; NULL without a disturbance, and at order 1. */
 ZORO_API const double *zoro_get_worst_cases(const zoro_tube *tube);
 ZORO_API const double *zoro_get_shifts(const zoro_tube *tube);
+/* How far the corners move the rows down, and then up; NULL without bounded parameters. */
+ZORO_API const double *zoro_get_reaches(const zoro_tube *tube);
+/* The corner that moved a side furthest in the last update, even if that failed; or -1. */
+ZORO_API int zoro_furthest_corner(const zoro_tube *tube, int row, int side);
 
 ZORO_API zoro_disturbance_kind zoro_get_disturbance_kind(const zoro_tube *tube);
 ZORO_API int zoro_is_soft(const zoro_tube *tube, int row);

@@ -96,6 +96,33 @@ def _about_the_spec(
     return None
 
 
+def _about_the_range(trial: Trial, i: int, where: str) -> tuple[str, str] | None:
+    """The tube covers the corners, and adds all else as it is at the solver's own parameters."""
+    snapshot, bound, search = trial.horizon.snapshot, trial.horizon.bounds[i], trial.range_search
+    if not search or not trial.quiet[i] - search.margins[i] > trial.reach[i] + trial.tolerances[i]:
+        return None
+    point = snapshot.fitted.ranges.describe(search.offsets[:, i])
+    cure = f"To widen the tube, {_CALIBRATE}."
+    if search.margins[i] == -math.inf:
+        return f"At {point}, the model is lost before {where}.", "Narrow the range, or the tube."
+    if (more := search.at_corners[i] - search.margins[i]) > trial.tolerances[i]:
+        return (
+            f"The worst case of {where} is at no corner of the BoundedParameters. At {point}, it "
+            f"is {more:.3g} worse than at any of them.",
+            cure,
+        )
+    others = snapshot.deviations[bound.row] + snapshot.worst[bound.row]
+    return (
+        (
+            f"At the corner {point}, the other uncertainties move {where} further than at the "
+            "solver's own parameters, where the tube has them.",
+            cure,
+        )
+        if others
+        else None
+    )
+
+
 def _about_the_tube(
     trial: Trial, i: int, where: str, scatter: _Scatter, check: ConstraintCheck, given: Given
 ) -> tuple[str, str]:
@@ -154,7 +181,7 @@ def remedy(trial: Trial, i: int, check: ConstraintCheck, given: Given) -> tuple[
     if found := _about_the_plan(trial, i, where):
         return found
     scatter = _scatter(trial, i)
-    found = _about_the_spec(trial, i, where, scatter, given)
+    found = _about_the_spec(trial, i, where, scatter, given) or _about_the_range(trial, i, where)
     return found or _about_the_tube(trial, i, where, scatter, check, given)
 
 

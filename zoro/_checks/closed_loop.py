@@ -228,7 +228,9 @@ def simulate(
         solver: A `ZoroSolver`, or an `AcadosOcpSolver` after `attach`, with its first guess set.
         x0: (nx,), the plant's first state.
         steps: The number of steps.
-        seed: The same seed gives the same noise.
+        seed: The same seed gives the same noise. It also picks the plant's `BoundedParameters`:
+            with n of them, the first 2^n seeds visit all corners, the next 2^n lie inside the
+            range, and so on in turn.
         noise: As in `validate`, but drawn for each step alone.
         W: The plant's true noise, if it is not the tube's: a covariance, or a `Density`.
         iterations: How many times the solver runs at each step.

@@ -22,7 +22,9 @@ def _promised(trial: Trial, bound: Bound) -> float:
         return 1.0
     if snapshot.deviations[row] == 0:
         return 0.0
-    room = snapshot.backoffs[bound.side][row] - snapshot.worst[row]
+    room = (
+        snapshot.backoffs[bound.side][row] - snapshot.worst[row] - snapshot.reaches[bound.side][row]
+    )
     gamma = float((room + bound.inward * snapshot.shift[row]) / snapshot.deviations[row])
     if noise == "ellipsoid":
         return 0.0 if gamma >= 1 - 1e-9 else 0.5

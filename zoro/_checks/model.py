@@ -1,7 +1,8 @@
 """One kind of stage of the user's model, evaluated for many samples at once.
 
 Arrays have one row per variable and one column per sample. `theta` is each sample's offset of the
-uncertain parameters, and `p` is shared by all.
+uncertain parameters and then of the bounded ones, and `p` is shared by all. A point that ends
+before the bounded ones has them at the solver's values.
 """
 
 import functools
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import UnsupportedError
-from .._model import SampledStage, stage_models, uncertain_positions
+from .._model import SampledStage, bounded_positions, stage_models, uncertain_positions
 from .._native import core
 from .._spec import Array, Plan
 from .._tube import Scheme, Snapshot
@@ -27,9 +28,12 @@ def rows(*blocks: Array) -> Array:
 class Model:
     """Each of its functions is prepared when it is first used."""
 
-    def __init__(self, stage: Any, uncertain: list[int | None], phi: bool) -> None:
+    def __init__(
+        self, stage: Any, uncertain: list[int | None], bounded: list[int | None], phi: bool
+    ) -> None:
         self._stage, self._phi, self._nx = stage, phi, stage.x.numel()
-        self._sampled, self.uncertain = SampledStage(stage, uncertain), uncertain
+        self.uncertain, self._entries = uncertain, len(uncertain + bounded)
+        self._sampled = SampledStage(stage, uncertain + bounded)
         self._expressions: dict[int, tuple[Any, core.Program]] = {}
 
     @functools.cached_property
@@ -50,6 +54,10 @@ class Model:
         function, uses_z = self._sampled.constraints(self._stage.constraints(self._phi))
         return program(function), uses_z
 
+    def _whole(self, point: Array, with_u: bool = True) -> Array:
+        missing = self._nx + with_u * self._stage.u.numel() + self._entries - len(point)
+        return rows(point, np.zeros((missing, point.shape[1]))) if missing else point
+
     def advance(
         self, scheme: Scheme | None, point: Array, p: Array, guess: Array, unknowns: bool = False
     ) -> Array:
@@ -60,12 +68,12 @@ class Model:
         tableau = np.ascontiguousarray(scheme.a.T), scheme.b, scheme.c
         discrete = scheme.kind == "discrete"
         return dynamics.advance(
-            discrete, scheme.steps, *tableau, scheme.dt, point, p, guess, unknowns
+            discrete, scheme.steps, *tableau, scheme.dt, self._whole(point), p, guess, unknowns
         )
 
     def constraints(self, point: Array, p: Array, guess: Array) -> Array:
         """The nonlinear constraints at points (x, u, theta)."""
-        function, uses_z = self._constraints
+        (function, uses_z), point = self._constraints, self._whole(point)
         if uses_z:
             point = rows(self.advance(_INSTANT, point, p, guess, unknowns=True)[self._nx :], point)
         return function.map(point, p)
@@ -73,7 +81,7 @@ class Model:
     def slope(self, point: Array, p: Array, guess: Array) -> Array:
         """The Jacobian of dx/dt in x, at one point (x, u, theta)."""
         k, (function, places) = self.advance(_INSTANT, point, p, guess, True), self._jacobian
-        inputs = rows(k, point[: self._nx], np.zeros((1, 1)), point[self._nx :])
+        inputs = rows(k, point[: self._nx], np.zeros((1, 1)), self._whole(point)[self._nx :])
         jacobian = np.zeros((len(k), len(k) + self._nx))
         jacobian[tuple(places)] = function.map(inputs, p)[:, 0]
         try:
@@ -86,7 +94,8 @@ class Model:
         if id(value) not in self._expressions:
             function = self._sampled.expression(what, value, with_u)
             self._expressions[id(value)] = value, program(function)
-        return self._expressions[id(value)][1].map(point, p).reshape(*value.shape, point.shape[1])
+        values = self._expressions[id(value)][1].map(self._whole(point, with_u), p)
+        return values.reshape(*value.shape, point.shape[1])
 
 
 # For as long as a tube lives: the OCP that its models were made from, and those.
@@ -102,9 +111,10 @@ def models_of(snapshot: Snapshot) -> list[Model]:
         return models
     stages = stage_models(snapshot.ocp, snapshot.fitted, "Sampling")
     uncertain = uncertain_positions(stages, snapshot.fitted)
+    bounded = bounded_positions(stages, snapshot.fitted)
     made: dict[object, Model] = {}
-    for stage, positions, d in zip(stages, uncertain, snapshot.fitted.dims, strict=True):
+    for stage, first, rest, d in zip(stages, uncertain, bounded, snapshot.fitted.dims, strict=True):
         if stage not in made:
-            made[stage] = Model(stage, positions, d.phi)
+            made[stage] = Model(stage, first, rest, d.phi)
     _known[snapshot.fitted] = snapshot.ocp, (models := [made[stage] for stage in stages])
     return models

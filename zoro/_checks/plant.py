@@ -14,10 +14,12 @@ class Plant:
     Attributes:
         x: The true states.
         estimate: What a filter makes of them, or None.
+        offsets: Those of the bounded parameters, from their values in the solver.
     """
 
     def __init__(self, x: Array, estimate: Array | None, theta: Array | None = None) -> None:
         self.x, self.estimate, self._theta = x, estimate, theta
+        self.offsets = np.zeros((0, x.shape[1]))
 
     def redraw(self, stage: Stage, theta: Array) -> None:
         """The uncertain parameters take these offsets, but for constant ones that have theirs."""
@@ -27,14 +29,15 @@ class Plant:
     def apply(self, u: Array) -> Array:
         """Gives the point (x, u, theta) that the step starts from."""
         assert self._theta is not None
-        self._u, self._point = u, rows(self.x, u, self._theta)
+        self._u, self._point = u, rows(self.x, u, self._theta, self.offsets)
         return self._point
 
     def advance(self, stage: Stage, unit_noise: Array, disturbance: Array | None) -> None:
         assert self._theta is not None
         x = stage.advance(self._point)
         if stage.redraws and stage.share != 1:  # as noise does, on a part of an interval
-            nominal = stage.advance(rows(self.x, self._u, self._theta * stage.constant[:, None]))
+            constant = self._theta * stage.constant[:, None]
+            nominal = stage.advance(rows(self.x, self._u, constant, self.offsets))
             x = nominal + (x - nominal) / np.sqrt(stage.share)
         x += stage.noise(self._point, unit_noise)
         if disturbance is not None:
@@ -47,7 +50,7 @@ class Plant:
         """What the sensor reads of the new state."""
         assert self._theta is not None
         noise = times(stage.sensor_root(self.x, self._theta), unit_noise)
-        return stage.measure(self.x, self._theta) + noise
+        return stage.measure(self.x, rows(self._theta, self.offsets)) + noise
 
     def observe(self, stage: Stage, gain: Array, unit_noise: Array) -> None:
         """Corrects the prediction of the nominal model by a measurement."""

@@ -19,6 +19,7 @@ from .._spec import Array
 from .horizon import Horizon
 from .noise import Noise, extreme_pushes, recent_root, root, unit_noise
 from .plant import Plant
+from .range_points import at_random, between_corners
 from .stage import Stage, TrueNoise
 
 BLOCK = 2500
@@ -29,10 +30,15 @@ _T = TypeVar("_T")
 
 
 class Gust(NamedTuple):
-    """The disturbance of some rollouts, random if `pushes` is None; and the stage they end at."""
+    """The disturbance of some rollouts, random if `pushes` is None; and the stage they end at.
+
+    `offsets` are those of the bounded parameters, in one column or one for each rollout. Without
+    them, those are random if the disturbance is, and else the solver's.
+    """
 
     pushes: Pushes | None = None
     last: int | None = None
+    offsets: Array | None = None
 
 
 @dataclass
@@ -115,6 +121,10 @@ class Rollouts:
             x += pushes(-1)
         x += self._Pi @ theta
         plant = Plant(x, np.repeat(start, x.shape[1], axis=1) if horizon.gains else None, theta)
+        if gust.offsets is not None:
+            plant.offsets = np.broadcast_to(gust.offsets, (len(gust.offsets), x.shape[1]))
+            if memory := horizon.snapshot.memory:
+                x += between_corners(horizon.snapshot.fitted.ranges, memory.biases, gust.offsets)
         for k, stage in enumerate(self._stages):
             if visit:
                 visit(k, plant)
@@ -160,7 +170,11 @@ class Rollouts:
     ) -> Iterator[tuple[slice, Array, Array]]:
         rng, other = _streams(seed, number)
         units = unit_noise(rng, self.noise, count, self._sizes)
-        return self._roll(units, Gust(gust.pushes or self.random_pushes(other, count), gust.last))
+        if gust.pushes is None:
+            gust = gust._replace(pushes=self.random_pushes(other, count))
+            if gust.offsets is None and (ranges := self.horizon.snapshot.fitted.ranges):
+                gust = gust._replace(offsets=at_random(ranges, other, count))
+        return self._roll(units, gust)
 
     def _margins(
         self, rolled: Iterator[tuple[slice, Array, Array]], count: int, of: Any = None

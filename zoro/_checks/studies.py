@@ -120,13 +120,14 @@ def study(
             solver is sure to repeat a run to the last digit, since integrators have a memory.
         x0: (nx,), the plant's first state.
         steps: The number of steps of each run.
-        seeds: The seeds, or their number.
+        seeds: The seeds, or their number. With n `BoundedParameters`, 2^(n + 1) of them try all
+            corners and as many points inside.
         executor: Any `concurrent.futures.Executor`, such as a process pool or Dask's
             `client.get_executor()`. Across processes, all arguments must pickle.
         baseline: With True, also run each seed at gamma = 0, with the same noise. The summary and
             the plot then show what the backoffs buy and what they cost. The backoffs that gamma
-            does not scale stay. "nominal" drops a `disturbance`'s and your own as well, and leaves
-            only the mean of order 2 and what a custom update sets within the step.
+            does not scale stay. "nominal" drops those as well, and leaves only the
+            mean of order 2 and what a custom update sets within the step.
         noise: As in `simulate`.
         W: As in `simulate`.
         iterations: As in `simulate`.

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._spec import Array
-from .descent import gust_of, picked
+from .descent import finite, gust_of, picked
 from .gusts import worst_gusts
+from .range_search import RangeSearch
 from .rollouts import Gust, Rollouts, Tally, in_blocks
 from .search import Search
 from .tolerances import tolerances_of
@@ -23,8 +24,10 @@ class Trial:
     Attributes:
         asked: The rate of each bound: 1 if it is not tightened, and else 0 if nothing is random.
         quiet: The margins with no noise and no disturbance.
-        worst: The margins under each bound's worst sequence, or None without a disturbance.
+        worst: The margins under each bound's worst sequence and bounded parameters, or None
+            without either.
         reach: How far the disturbance moves each bound in the linearised loop.
+        range_search: That for the worst bounded parameters, if there are any.
         gusts: Random disturbances, and then the worst sequences that need noise on top.
     """
 
@@ -41,16 +44,25 @@ class Trial:
             self._search = Search(rollouts) if horizon.snapshot.disturbance and bounds else None
             self.worst = self._search.margins if self._search else None
             self.reach = self._search.reach if self._search else np.zeros(len(bounds))
+            reach, self.range_search = self.reach, None
+            if horizon.snapshot.fitted.ranges and bounds:
+                self.range_search = RangeSearch(rollouts, self._search)
+                self.worst = self.range_search.margins
+                reach = np.fmax(reach, finite(self.quiet - self.range_search.at_corners))
             if tolerance is None:
-                self.tolerances = tolerances_of(horizon, self.reach, self.quiet)
+                self.tolerances = tolerances_of(horizon, reach, self.quiet)
             else:
                 self.tolerances = np.full(len(bounds), tolerance)
             self.gusts = [Gust()]
             if self._search and rollouts.is_random:
                 self.gusts += worst_gusts(rollouts, self._search, self.asked, self.tolerances)
+            if self.range_search and rollouts.is_random:
+                self.gusts += self.range_search.gusts(self.asked, self.tolerances)
 
     def gust_for(self, i: int) -> Gust:
-        """The worst sequence of bound i, if there is a disturbance."""
+        """The worst sequence of bound i, if there is a disturbance; and its worst parameters."""
+        if self.range_search:
+            return self.range_search.gust_for(i)
         search, last = self._search, self.horizon.bounds[i].stage
         return gust_of(picked(search.sequences, [i]), last) if search else Gust(last=last)
 

@@ -54,7 +54,8 @@ def _needs_an_estimate(solver: object, snapshot: Snapshot) -> bool:
     """Whether a loop of plans like this one has an error in x0 that their tubes leave out."""
     if snapshot.memory:
         return False
-    lasting = bool(snapshot.disturbance or snapshot.fitted.theta.constant.any())
+    fitted = snapshot.fitted
+    lasting = bool(snapshot.disturbance or fitted.ranges or fitted.theta.constant.any())
     if snapshot.fitted.spec.sensor:
         return lasting or not snapshot.P0.any()
     # A delay shows only in that x0 comes from the solver's own `predict`.
@@ -123,6 +124,9 @@ def validate(
     each stage. The rollouts are repeated under each of those that leaves its bound within reach of
     the random noise, and each bound's highest rate counts. Where those sequences are many, each
     gets only as many rollouts as the verdict needs.
+
+    With `BoundedParameters`, half of the rollouts are at corners, and the rest inside the range. A
+    search of both finds each bound's worst values, which count as part of its worst disturbance.
 
     Args:
         solver: A solver with a tube, or the `Tube`.

@@ -10,6 +10,7 @@ from .._spec import Array, arrays
 from .._tube import Snapshot
 from .noise import Noise, recent_root, root, unit_noise
 from .plant import Plant
+from .range_points import for_seed
 from .stage import Stage, TrueNoise
 
 OwnPlant: TypeAlias = Callable[[Array, Array, np.random.Generator], ArrayLike]
@@ -34,6 +35,7 @@ class World:
         streams = np.random.SeedSequence(seed).spawn(2)
         self.sensor_rng, self.wind_rng = map(np.random.default_rng, streams)
         self.plant = Plant(x0[:, None], None)
+        self.plant.offsets = for_seed(snapshot.fitted.ranges, seed)
         self._units: list[Array] = []  # of the noise and of theta, for the coming step
         self._last: Snapshot | None = None
 

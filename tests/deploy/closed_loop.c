@@ -53,6 +53,20 @@ static void refuse_bad_input(random_solver_capsule *capsule)
     EXPECT(values[0] == values[3], 1);
 }
 
+/* The first parameter is constant, and the second is drawn anew. */
+static void set_forecast(random_solver_capsule *capsule)
+{
+    double Sigma[7 * 4] = {0};
+    for (int k = 0; k < 7; k++) {
+        Sigma[4 * k] = 0.01;
+        Sigma[4 * k + 3] = 0.002 * k;
+    }
+    EXPECT(random_zoro_set_Sigma(capsule, Sigma, 7 * 4), ZORO_OK);
+    EXPECT(random_zoro_set_Sigma(capsule, Sigma, 6 * 4), ZORO_BAD_ARGUMENT);
+    Sigma[4] = 0.02;
+    EXPECT(random_zoro_set_Sigma(capsule, Sigma, 7 * 4), ZORO_BAD_ARGUMENT);
+}
+
 int main(void)
 {
     random_solver_capsule *capsule = random_acados_create_capsule();
@@ -71,6 +85,8 @@ int main(void)
         }
         if (step == 7)
             EXPECT(random_zoro_set_W(capsule, (double[]){1e-4, 2e-4, 3e-4}, 3), ZORO_OK);
+        if (step == 8)
+            set_forecast(capsule);
         if (step == 9)
             EXPECT(random_zoro_set_K(capsule, (double[]){0.1, 0.2, 0.3, 0.4, 0, 0, -0.5, 0}, 8),
                    ZORO_OK);
@@ -88,6 +104,8 @@ int main(void)
     EXPECT(random_zoro_get_backoff(capsule, 2, "ubx", backoff, 3), ZORO_OK);
     print(P, 16);
     print(backoff, 3);
+    EXPECT(random_zoro_get_backoff(capsule, 6, "lh", backoff, 2), ZORO_OK);
+    print(backoff, 2);
     random_acados_free(capsule);
     random_acados_free_capsule(capsule);
     return 0;

@@ -10,8 +10,6 @@ from tools import STRICT, TESTS, acados_flags, require_program, run, takes_json_
 import zoro
 from zoro._acados import working_directory
 
-pytestmark = pytest.mark.filterwarnings("ignore:A tightened constraint")
-
 
 def embedded(spec, folder, ocp):
     with working_directory(folder):
@@ -24,6 +22,7 @@ def python_closed_loop(solver):
         3: {"P0": [1e-4, 2e-4, 3e-4, 0]},
         5: {"gamma": 1.2},
         7: {"W": [1e-4, 2e-4, 3e-4]},
+        8: {"Sigma": [np.diag([0.01, 0.002 * k]) for k in range(7)]},
         9: {"K": [[0.1, 0.2, 0.3, 0.4], [0, 0, -0.5, 0]]},
     }
     x, values = [0.4, -0.3, 0.2, 0.1], []
@@ -32,12 +31,18 @@ def python_closed_loop(solver):
     for step in range(12):
         values += list(solver.step(x, **changes.get(step, {})))
         x = solver.get(1, "x")
-    return [*values, *solver.tube.P[6].ravel(), *solver.tube.backoff(2, "ubx")]
+    return [
+        *values,
+        *solver.tube.P[6].ravel(),
+        *solver.tube.backoff(2, "ubx"),
+        *solver.tube.backoff(6, "lh"),
+    ]
 
 
 def test_a_closed_loop_in_plain_c(tmp_path):
     c = Case(*random_ocp(integrator="IRK"))
     spec = rich_spec(c)
+    spec = spec.replace(parameters=[spec.parameters, zoro.UncertainParameters(0, 1e-3)])
     expected = python_closed_loop(zoro.ZoroSolver(c.solver, spec))
     without = python_closed_loop(zoro.ZoroSolver(c.ocp, spec.replace(gamma=0)))
     assert np.abs(np.subtract(expected, without)[:10]).max() > 1e-3

@@ -29,6 +29,12 @@ def test_only_the_nominal_robot_collides(example):
     assert names["runs"][:, -1, 0].min() > 5, "every robust run gets past both obstacles"
 
 
+def test_only_the_nominal_robot_comes_too_close_to_people(example):
+    names = example("people")
+    assert names["too_close"]["Nominal MPC"] >= 7
+    assert names["too_close"]["zoro"] == 0
+
+
 def test_the_quadrotor_crosses_the_fence_only_in_gusts_and_comes_back(example):
     names = example("quadrotor")
     distances, outcomes, fence = names["distances"], names["outcomes"], names["FENCE"]

@@ -70,19 +70,19 @@ def clearance(x: Array) -> Array:
     return np.min(np.linalg.norm(x[:, None, :2] - CENTRES, axis=2) - RADII, axis=1)
 
 
-def problem() -> Problem:
-    x, u, p = ca.SX.sym("x", 5), ca.SX.sym("u", 2), ca.SX.sym("p", 6)
+def problem(centres: Array = CENTRES, radii: Array = RADII) -> Problem:
+    x, u, p = ca.SX.sym("x", 5), ca.SX.sym("u", 2), ca.SX.sym("p", centres.size)
     start = reference()[0, :5]
     ocp = tracking_ocp("robot", x, u, N, DT, Q, R, start, start)
     use_collocation(ocp, ca.vertcat(x[3] * ca.cos(x[2]), x[3] * ca.sin(x[2]), x[4], u), steps=1)
     ocp.solver_options.sim_method_jac_reuse = True
     ocp.solver_options.qp_solver = qp_solver()
 
-    distances = ca.vertcat(*(ca.norm_2(x[:2] - p[2 * i : 2 * i + 2]) for i in range(3)))
-    ocp.model.p, ocp.parameter_values = p, CENTRES.ravel()
+    distances = ca.vertcat(*(ca.norm_2(x[:2] - centre) for centre in ca.vertsplit(p, 2)))
+    ocp.model.p, ocp.parameter_values = p, centres.ravel()
     ocp.model.con_h_expr = ocp.model.con_h_expr_e = distances
     limits = ocp.constraints
-    limits.lh, limits.uh = limits.lh_e, limits.uh_e = RADII, np.full(3, 100.0)
+    limits.lh, limits.uh = limits.lh_e, limits.uh_e = radii, np.full(len(radii), 100.0)
     limits.idxbu, limits.lbu, limits.ubu = (
         np.arange(2),
         np.array([-1.0, -2.84]),
@@ -95,7 +95,8 @@ def problem() -> Problem:
         np.full(2, 0.05),
     )
 
-    tighten: dict[str, list[int]] = {"ubx": [0, 1], "lbx": [1], "lh": [0, 1, 2], "lh_e": [0, 1, 2]}
+    each = list(range(len(radii)))
+    tighten: dict[str, list[int]] = {"ubx": [0, 1], "lbx": [1], "lh": each, "lh_e": each}
     tighten |= {"lbx_e": [], "ubx_e": []}  # the final stop leaves no room for backoffs
     spec = zoro.TubeSpec(W, P0=W, K=K, gamma=3.0, tighten=tighten)
     return Problem("robot", ocp, spec, reference()[: N + 1, :5], reference()[:N, 5:])

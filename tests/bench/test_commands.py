@@ -50,6 +50,11 @@ def test_features(bench):
     assert all(0 < row["tube_us"] < row["step_us"] for row in rows)
 
 
+def test_people(bench):
+    (row,) = bench("people", "--people", 2, "--steps", 1)[0]["people"]
+    assert row["people"] == 2 and row["plain_us"] > 0
+
+
 def test_acceleration_shortens_the_solve(bench):
     rows = bench("solve", "--masses", 3, "--samples", 2, "--repeats", 1)[0]["solves"]
     assert len(rows) == 8 and not any(row["unconverged"] for row in rows)

@@ -234,13 +234,6 @@ static void seed_units(zoro_integrator *in, int k, int first, int count)
         in->seed[(first + i) * count + i] = 1.0;
 }
 
-ZORO_API const double *zoro_sensitivity_to_parameters(zoro_integrator *in, int k, const double *ux)
-{
-    const zoro_stage *s = in->problem->stage + k;
-    seed_units(in, k, s->nu + s->nx, in->parameters);
-    return zoro_integrate(in, k, ux, s->p, in->parameters, 0) ? in->X : NULL;
-}
-
 ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const double *ux)
 {
     const zoro_stage *s = in->problem->stage + k;

@@ -18,9 +18,7 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
 ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const double *p,
                             int directions, int instant);
 
-/* These give NULL on failure. d(step)/d(theta) from ux, (nx, parameters): */
-ZORO_API const double *zoro_sensitivity_to_parameters(zoro_integrator *in, int k, const double *ux);
-/* d(dx/dt)/dx at ux, (nx, nx): */
+/* These give NULL on failure. d(dx/dt)/dx at ux, (nx, nx): */
 ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const double *ux);
 
 /* With `seed` filled, the step's second derivatives at the iterate. The pairs of directions come as

@@ -96,17 +96,18 @@ static void spread_parameters(zoro_tube *tube, int k, double *S)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int np = tube->options.parameters, nv = s->nu + s->nx, n = variables_at(tube, k);
-    const double *Sigma = zoro_matrix(tube, ZORO_SIGMA, 0);
+    const int constants = tube->options.constant_parameters; /* P and E count the others */
+    const double *Sigma = zoro_matrix(tube, ZORO_SIGMA, k);
     double *Yt = tube->work.spread.Yt, *cross = S + nv * n;
 
     zoro_copy(np, np, Sigma, np, cross + nv, n);
-    if (!tube->options.constant_parameters)
+    if (!zoro_remembered(tube))
         return;
     zoro_response_to_constants(tube, k, Yt);
     for (int p = 0; p < np; p++) {
         for (int q = 0; q < np; q++)
             zoro_axpy(nv, Sigma[p * np + q], Yt + q * nv, cross + p * n);
-        for (int i = 0; tube->options.outputs && i < nv; i++)
+        for (int i = 0; tube->options.outputs && p < constants && i < nv; i++)
             zoro_axpy(nv, Yt[p * nv + i], cross + p * n, S + i * n);
     }
     if (!tube->options.outputs)
@@ -116,11 +117,29 @@ static void spread_parameters(zoro_tube *tube, int k, double *S)
         zoro_axpy(s->nx, -1.0, error + p * zoro_ld(tube, s->nx), Yt + p * nv + s->nu);
     for (int i = 0; i < s->nx; i++) {
         double *row = cross + (np + i) * n;
-        for (int p = 0; p < np; p++)
-            zoro_axpy(nv + np, Yt[p * nv + s->nu + i], cross + p * n, row);
-        for (int p = 0; p < np; p++)
+        for (int p = 0; p < np; p++) {
+            const int from = p < constants ? 0 : nv;
+            zoro_axpy(nv + np - from, Yt[p * nv + s->nu + i], cross + p * n + from, row + from);
+        }
+        for (int p = 0; p < constants; p++)
             zoro_axpy(s->nx, row[nv + p], Yt + p * nv + s->nu, row + nv + np);
     }
+}
+
+/* The covariance of the estimate with its error, where a sensed draw has made one. */
+static void spread_shared(const zoro_tube *tube, int k, double *S)
+{
+    const zoro_stage *s = tube->problem->stage + k;
+    const int nx = s->nx, nu = s->nu, n = variables_at(tube, k), ld = zoro_ld(tube, nx);
+    const double *Z = zoro_stage_square(tube, tube->filter.Z, k), *K = zoro_gain(tube, k);
+
+    for (int i = 0; i < nx; i++)
+        for (int j = 0; j < nx; j++) {
+            S[(nu + i) * n + nu + j] += Z[i * ld + j] + Z[j * ld + i];
+            S[(n - nx + i) * n + nu + j] += Z[i * ld + j];
+            for (int u = 0; K && u < nu; u++)
+                S[(nu + j) * n + u] -= K[u * nx + i] * Z[i * ld + j];
+        }
 }
 
 /* The covariance of stage k's variables. */
@@ -148,6 +167,8 @@ static void spread_of_stage(zoro_tube *tube, int k, double *S)
     }
     if (tube->options.parameters)
         spread_parameters(tube, k, S);
+    if (zoro_senses_draws(tube))
+        spread_shared(tube, k, S);
     zoro_mirror(n, S, n);
 }
 
@@ -306,7 +327,7 @@ static void link_sources(zoro_tube *tube, int k, const zoro_loop *loop)
         for (int i = 0; i < nx; i++)
             *to++ = moved[i];
         for (int p = 0; p < np; p++)
-            *to++ = tube->options.constant_parameters ? theta[v * size + p] : 0.0;
+            *to++ = p < tube->options.constant_parameters ? theta[v * size + p] : 0.0;
         for (int i = nx; i < count; i++)
             *to++ = moved[i];
     }

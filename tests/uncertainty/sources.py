@@ -90,11 +90,12 @@ def tube(c, sources, Sigma, start=None):
     Sigma = np.broadcast_to(Sigma, (c.N + 1, *Sigma.shape[-2:]))
     x, theta = start or (sources.new(spec.P0), sources.draw(Sigma[0]))
     seen = 0 * x if spec.sensor or start else x
-    found = SimpleNamespace(P=[], L=[], backoffs={})
+    found = SimpleNamespace(P=[], L=[], spread=[], backoffs={})
     for k in range(c.N + 1):
         last = k == c.N
         u, point = -spec.K @ seen * (not last), (c.x[k], c.u[k - last], c.p[k])
         found.P.append(x @ x.T)
+        found.spread.append(np.r_[x, u, theta] @ np.r_[x, u, theta].T)
         for field in (field for stage, field in lin.nominal if stage == k):
             _, C, D = lin.constraints[k, field]
             rows = C @ x + D @ u

@@ -119,6 +119,28 @@ def test_validate_samples_what_the_tube_counts(name, sensed):
     np.testing.assert_allclose(rates[3:], 0.1587, atol=0.015)
 
 
+@pytest.mark.parametrize("name", ["fresh", "constant mass"])
+def test_order_2_bends_the_joint_spread(name):
+    """With so little spread that curvature adds nothing to it, and only moves the mean."""
+    c, spec, fresh_sources = problem(name, True, order=2)
+    sensor = spec.sensor.replace(V=1e-6 * spec.sensor.V)
+    spec = spec.replace(W=1e-6 * spec.W, P0=1e-6 * spec.P0, sensor=sensor)
+    model, Sigma, noise = c.ocp.model, 1e-6 * joined(spec, c.N), fresh_sources()
+    tube = zoro.propagate_and_tighten(c.prepare().solver, spec, Sigma=Sigma)
+    noise.spec, z = spec, ca.vertcat(model.x, model.u, model.p)
+    spreads, drift = sources.tube(c, noise, Sigma).spread, np.zeros(c.nx)
+    for k in range(c.N):
+        point, both = (c.x[k], c.u[k], c.p[k]), ca.vertcat(model.disc_dyn_expr, model.con_h_expr)
+        J = sources.slope(c, both, z, *point)
+        curvature = [sources.slope(c, ca.gradient(e, z), z, *point) for e in ca.vertsplit(both)]
+        moved = J[:, :-3] @ np.r_[drift, -spec.K @ drift]
+        drift, shift = np.split(moved + np.einsum("eij,ij->e", curvature, spreads[k]) / 2, [c.nx])
+        np.testing.assert_allclose(tube.drift[k + 1], drift, rtol=1e-4, atol=1e-14)
+        if k:
+            found = (tube.backoff(k, "uh") - tube.backoff(k, "lh")) / 2
+            np.testing.assert_allclose(found, shift, rtol=1e-4, atol=1e-14)
+
+
 def optimum(c, spec, noise, Sigma, binding, guess):
     """The controls from IPOPT, with each variable's response to all sources as expressions."""
     model = c.ocp.model

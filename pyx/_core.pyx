@@ -13,6 +13,7 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport memcmp, memcpy, memset
 
 cimport c_acados as acados
+cimport c_process
 cimport c_sampler
 cimport c_stepper as control
 cimport c_tube as c
@@ -34,6 +35,7 @@ include "tube_link.pxi"
 include "solver_view.pxi"
 include "stepper.pxi"
 include "sampler.pxi"
+include "process.pxi"
 
 MAX_BYTES = int(c.ZORO_MAX_BYTES)
 

@@ -41,6 +41,8 @@ _MODULES = {
         "Box",
         "Density",
         "Ellipsoid",
+        "GaussianProcess",
+        "Residual",
         "Riccati",
         "Sensor",
         "TubeSpec",

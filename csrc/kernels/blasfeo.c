@@ -167,6 +167,18 @@ static void blasfeo_multiply(const zoro_product *p, int lower, zoro_scratch *scr
     unpack_rows(p->m, p->n, RESULT, p->D, p->ldd);
 }
 
+static void blasfeo_gaussians(int count, int depth, const double *centres, const double *points,
+                              ptrdiff_t ld, double *out)
+{
+    for (int i = 0; i < count; i++, centres += depth)
+        for (int j = 0; j < ld; j++) {
+            double square = 0.0;
+            for (int d = 0; d < depth; d++)
+                square += (centres[d] - points[d * ld + j]) * (centres[d] - points[d * ld + j]);
+            *out++ = square > ZORO_FAR ? 0.0 : exp(-square);
+        }
+}
+
 static int blasfeo_available(void)
 {
     return 1;
@@ -184,6 +196,7 @@ ZORO_API const zoro_kernel *zoro_blasfeo_kernel(void)
         .tighten = blasfeo_tighten,
         .congruence = blasfeo_congruence,
         .multiply = blasfeo_multiply,
+        .gaussians = blasfeo_gaussians,
     };
     return &kernel;
 }

@@ -14,6 +14,7 @@
 #include "../support/arena.h"
 
 #define ZORO_MAX_LANES 8
+#define ZORO_FAR 40.0 /* exp(-ZORO_FAR) is lost beside 1 */
 
 /* Entry (r, c) of a BLASFEO matrix M is pA[ZORO_ROW_AT(r, ZORO_STRIDE(M)) + ZORO_COLUMN_AT(M, c)].
  */
@@ -138,6 +139,10 @@ typedef struct {
                        const double *Q, double *out, double *U, zoro_scratch *scratch);
     /* With `lower`, D need only be right on and below its diagonal. */
     void (*multiply)(const zoro_product *product, int lower, zoro_scratch *scratch);
+    /* out[i][j] = exp(-|centre i - point j|^2), to a rounding of 1. Centres are rows, and points
+     * the columns of a padded matrix. `out` is padded alike, and has four vectors to spare. */
+    void (*gaussians)(int count, int depth, const double *centres, const double *points,
+                      ptrdiff_t ld, double *out);
 } zoro_kernel;
 
 /* The distance between padded rows, at most n + 15. Long rows lie an odd number of cache lines

@@ -44,6 +44,7 @@ INLINE void V(state_variances)(const zoro_view *view, const double *P, double *v
 #include "tail.h"
 #include "strips.h"
 #include "sizes.h"
+#include "gaussians.h"
 /* clang-format on */
 
 static TARGET void V(roots)(int count, double *values)
@@ -87,6 +88,7 @@ ZORO_API const zoro_kernel *KERNEL(void)
         .tighten = V(tighten),
         .congruence = V(congruence),
         .multiply = V(multiply),
+        .gaussians = V(gaussians),
     };
     return &kernel;
 }

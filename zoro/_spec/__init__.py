@@ -11,6 +11,7 @@ from .disturbances import Box, Disturbance, Ellipsoid
 from .parameters import Parameters, UncertainParameters, of_kind
 from .plan import Mode, Plan, Setting
 from .readings import covariance_of, reshaped
+from .residuals import GaussianProcess, Residual
 from .riccati import Riccati
 from .rows import Dims, Row, Rows
 from .sensor import Sensor
@@ -26,11 +27,13 @@ __all__ = [
     "Dims",
     "Disturbance",
     "Ellipsoid",
+    "GaussianProcess",
     "Guarded",
     "Mode",
     "Parameters",
     "Plan",
     "Ranges",
+    "Residual",
     "Riccati",
     "Row",
     "Rows",

@@ -1,5 +1,8 @@
-cdef extern from "zoro/process.h" nogil:
-    const double ZORO_LEAST_NOISE
+from c_tube cimport zoro_tube
+
+
+cdef extern from "zoro/residual.h" nogil:
+    const double ZORO_LEAST_NOISE, ZORO_HUGE_DATUM
 
     ctypedef struct zoro_process_data:
         int inputs, outputs, capacity
@@ -25,3 +28,14 @@ cdef extern from "zoro/process.h" nogil:
     const zoro_process_data *zoro_process_contents(const zoro_process *process)
     void zoro_process_evaluate(
         zoro_process *process, int n, const double *z, const zoro_posterior *posterior)
+
+    ctypedef struct zoro_term "zoro_residual":
+        int inputs, outputs
+        const double *G
+        const double *G_inverse
+        const zoro_process_data *process
+        int correlated
+        int (*function)(void *, int, const double *, const zoro_posterior *) noexcept nogil
+        void *state
+
+    const zoro_process *zoro_get_process(const zoro_tube *tube)

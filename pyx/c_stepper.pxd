@@ -101,6 +101,14 @@ cdef extern from "zoro/stepper.h" nogil:
         double *P_next)
     zoro_status zoro_correct(
         zoro_stepper *stepper, double *x, double *P, const double *y, const double *V)
+    ctypedef struct zoro_transition:
+        const double *x
+        const double *u
+        const double *x_next
+        const double *p
+
+    zoro_status zoro_model_error(zoro_stepper *stepper, const zoro_transition *step, double *error)
+    zoro_status zoro_learn(zoro_stepper *stepper, const zoro_transition *step)
     zoro_status zoro_estimate_start(
         zoro_stepper *stepper, const double *x, const double *P, double *estimate)
     zoro_status zoro_estimate_predict(

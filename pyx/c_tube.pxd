@@ -31,6 +31,7 @@ cdef extern from "zoro/adjoint.h" nogil:
     ctypedef struct zoro_model:
         const void *ranges
 
+    ctypedef struct zoro_residual
     ctypedef struct zoro_tube
     ctypedef struct zoro_adjoint
 
@@ -56,6 +57,7 @@ cdef extern from "zoro/adjoint.h" nogil:
         const char *kernel
         const zoro_model *model
         int parameters, constant_parameters, meet, outputs, order, continuous
+        const zoro_residual *residual
 
     ctypedef struct zoro_fault:
         int stage, row, input
@@ -112,6 +114,7 @@ cdef extern from "zoro/estimate.h" nogil:
         const double *Pit
         const double *shape
         const double *bias
+        const double *learned
 
     int zoro_estimate_size(const zoro_tube *tube)
     int zoro_estimate_length(const zoro_tube *tube, const double *estimate)

@@ -1,6 +1,6 @@
-# Gaussian processes on their own, for a spec's data and for the checks.
+# Learned terms: in a tube, and a Gaussian process on its own.
 
-LEAST_NOISE = c_process.ZORO_LEAST_NOISE
+LEAST_NOISE, HUGE_DATUM = c_process.ZORO_LEAST_NOISE, c_process.ZORO_HUGE_DATUM
 
 
 cdef c_process.zoro_process_data data_of_process(process) except *:
@@ -48,3 +48,37 @@ cdef class Process:
             data(mean), NULL, data(variance), NULL)
         c_process.zoro_process_evaluate(self.pointer, n, doubles(z, n * self.inputs), &posterior)
         return mean, variance
+
+
+cdef class Term:
+    """A `zoro_residual`, from a `LearnedTerm`."""
+
+    cdef c_process.zoro_term term
+    cdef c_process.zoro_process_data process
+    cdef object source
+    cdef public object raised  # by a Python model
+
+    def __cinit__(self, source):
+        cdef Py_ssize_t size = source.G.size
+        self.source = source
+        self.term.inputs, self.term.outputs = source.inputs, source.G.shape[1]
+        self.term.G, self.term.G_inverse = doubles(source.G, size), doubles(source.G_inverse, size)
+        self.term.function, self.term.state = run_python_model, <void *> self
+        if source.process is not None:
+            self.process = data_of_process(source.process)
+            self.term.process, self.term.correlated = &self.process, source.process.correlated
+
+
+cdef int run_python_model(void *state, int n, const double *z,
+                          const c_process.zoro_posterior *posterior) noexcept with gil:
+    cdef Term term = <Term> state
+    cdef size_t size = <size_t> n * term.term.outputs, inputs = term.term.inputs
+    try:
+        mean, jacobian, variance = term.source.evaluate(vector(n * inputs, z).reshape(n, inputs))
+        memcpy(posterior.mean, doubles(mean, size), sizeof(double) * size)
+        memcpy(posterior.jacobian, doubles(jacobian, size * inputs), sizeof(double) * size * inputs)
+        memcpy(posterior.variance, doubles(variance, size), sizeof(double) * size)
+    except BaseException as error:
+        term.raised = error
+        return 1
+    return 0

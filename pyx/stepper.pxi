@@ -59,6 +59,10 @@ cdef inline control.zoro_sample stagewise_sample(x0, yref, yref_e, p) noexcept:
         estimated)
 
 
+cdef inline control.zoro_transition transition(x, u, x_next, p) noexcept:
+    return control.zoro_transition(data(x), data(u), data(x_next), data_or_null(p))
+
+
 cdef class Stepper:
     cdef control.zoro_stepper *pointer
     cdef readonly TubeLink link
@@ -238,6 +242,17 @@ cdef class Stepper:
     def correct_estimate(self, block, y, V, result):
         return control.zoro_estimate_correct(
             self.pointer, data(block), data(y), data_or_null(V), data(result))
+
+    def model_error(self, x, u, x_next, p, error):
+        cdef control.zoro_transition step = transition(x, u, x_next, p)
+        return control.zoro_model_error(self.pointer, &step, data(error))
+
+    def learn(self, x, u, x_next, p):
+        cdef control.zoro_transition step = transition(x, u, x_next, p)
+        cdef int status
+        with nogil:
+            status = control.zoro_learn(self.pointer, &step)
+        return status
 
     cpdef int doubt(self, cnp.ndarray x0) noexcept:
         """Why this plain state may not do, unless that was said: 1 for a sensor that has no P0,

@@ -31,6 +31,7 @@ cdef class TubeLink:
     cdef c.zoro_tube *core
     cdef const c.zoro_problem *problem
     cdef int shape[6][2]  # per matrix input; rows are -1 where it varies along the horizon
+    cdef readonly Term term
     cdef object correction  # of an automatic tube, which must keep it alive
     cdef bint lengthy, has_sensor, has_constants, has_settled
     cdef int source_of_P0, kept_source_of_P0
@@ -45,16 +46,18 @@ cdef class TubeLink:
 
     def create(self, SolverEntry entry not None, const int[::1] nw, const int[::1] first,
                const int[::1] position, const int[::1] sides, const double[::1] ranges,
-               bytes kernel, size_t model,
+               bytes kernel, size_t model, Term term,
                int parameters, int constant_parameters, bint meet, int outputs, int order,
                bint continuous):
         cdef acados.zoro_plan plan = acados.zoro_plan(
             nw.shape[0], &nw[0], &first[0], &position[0], &sides[0], &ranges[0],
             c.zoro_options(NULL, <c.zoro_model *> model, parameters, constant_parameters, meet,
-                           outputs, order, continuous))
+                           outputs, order, continuous, NULL))
         cdef bint has_ranges = model and (<c.zoro_model *> model).ranges != NULL
         cdef int i, k
         cdef int[2] shape
+        if term is not None:
+            self.term, plan.options.residual = term, <const c.zoro_residual *> &term.term
         if kernel is not None:
             plan.options.kernel = kernel
         if status := acados.zoro_link_create(&entry.solver, &plan, &self.pointer, &self.size):
@@ -68,6 +71,7 @@ cdef class TubeLink:
                 if shape[0] != self.shape[i][0] or shape[1] != self.shape[i][1] or shape[0] == 0:
                     self.shape[i][0] = -1
         self.has_sensor, self.has_constants = outputs, constant_parameters or has_ranges
+        self.has_constants |= term is not None and term.term.correlated
         self.lengthy = model or plan.N * (<double> self.problem.stage[0].nx) ** 3 > WORTH_RELEASING
         return c.ZORO_OK
 
@@ -307,7 +311,13 @@ cdef class TubeLink:
             "Pi": block[e.Pit - e.x:][:e.parameters * n].reshape(e.parameters, n).T,
             "shapes": block[e.shape - e.x:][:e.ellipsoids * square].reshape(e.ellipsoids, n, n),
             "biases": vector(e.corners * n, e.bias).reshape(e.corners, n),
+            "learned": block[e.learned - e.x:][:square].reshape(n, n) if e.learned else None,
         }
+
+    def process_points(self):
+        """z and y, if the tube has a process."""
+        cdef const c_process.zoro_process *process = c_process.zoro_get_process(self.core)
+        return points_of_process(process) if process else None
 
     def drift(self, int stage):
         drift = vector(self.problem.stage[stage].nx, NULL)

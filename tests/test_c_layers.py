@@ -8,7 +8,7 @@ from tools import acados_flags, run
 import zoro
 
 CORE = Path(zoro.get_include()).parent
-LAYERS = ["control", "acados", "tube", "sampling", "model", "kernels"]
+LAYERS = ["control", "acados", "tube", "sampling", "model", "process", "kernels"]
 
 
 def test_calls_point_down_and_never_in_a_circle(tmp_path):

@@ -35,6 +35,8 @@ from ._spec import BoundedParameters as BoundedParameters
 from ._spec import Box as Box
 from ._spec import Density as Density
 from ._spec import Ellipsoid as Ellipsoid
+from ._spec import GaussianProcess as GaussianProcess
+from ._spec import Residual as Residual
 from ._spec import Riccati as Riccati
 from ._spec import Sensor as Sensor
 from ._spec import TubeSpec as TubeSpec

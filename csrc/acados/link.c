@@ -199,6 +199,7 @@ ZORO_API zoro_status zoro_link_create(const zoro_solver *solver, const zoro_plan
                         .dims = solver->dims,
                         .in = solver->in,
                         .out = solver->out,
+                        .has_residual = plan->options.residual != NULL,
                         .due = 1};
     arena = zoro_arena_at(link + 1);
     lay_out_link(link, solver, plan, &arena);

@@ -10,6 +10,7 @@
 #include "acados_c/ocp_nlp_interface.h"
 
 #include "../include/zoro/link.h"
+#include "../include/zoro/residual.h"
 #include "../support/arena.h"
 #include "../support/vectors.h"
 #include "zoro_features.h"
@@ -91,6 +92,7 @@ struct zoro_link {
     int stages_linearized, dynamics_linearized;
     unsigned long long linearizations;
 
+    int has_residual;
     int attached, linearized;
     int stale, moved; /* the bounds' indices have changed; the solver's memory has */
     int due;          /* no update since the last linearisation */
@@ -178,6 +180,9 @@ ZORO_API double *zoro_find_parameters(const zoro_link *link, int k);
 ZORO_API zoro_status zoro_gather_parameters(zoro_link *link);
 ZORO_API const double *zoro_interval_length(const zoro_link *link, int k);
 ZORO_API void zoro_apply_time_steps(zoro_link *link);
+
+/* learned_mean.c */
+ZORO_API void zoro_add_learned_mean(zoro_link *link);
 
 /* cost_weights.c */
 ZORO_API zoro_status zoro_link_weigh(zoro_link *link);

@@ -39,6 +39,10 @@ static void on_dynamics(void *table, void *dims, void *model, void *opts, void *
     const zoro_dynamics_hook *hook = table;
     zoro_link *link = hook->link;
     hook->original->update_qp_matrices(hook->original, dims, model, opts, memory, work);
+    if (link->has_residual) { /* here, since the first stage is the calling thread's */
+        zoro_gather_parameters(link);
+        zoro_evaluate_residual(link->tube);
+    }
     link->linearizations++;
     link->linearized = link->due = link->dynamics_linearized = 1;
 }
@@ -61,11 +65,13 @@ static void on_constraints(void *table, void *dims, void *model, void *opts, voi
     zoro_stage_bounds *bounds = table;
     zoro_link *link = bounds->link;
     zoro_linearize_constraints(bounds, dims, model, opts, memory, work);
-    if (!link->callbacks.before_qp ||
+    if (!(link->callbacks.before_qp || link->has_residual) ||
         __atomic_fetch_add(&link->stages_linearized, 1, __ATOMIC_ACQ_REL) < link->problem.N)
         return;
     link->stages_linearized = 0;
-    if (link->dynamics_linearized && !link->failure) {
+    if (link->dynamics_linearized && link->has_residual)
+        zoro_add_learned_mean(link);
+    if (link->dynamics_linearized && link->callbacks.before_qp && !link->failure) {
         exchange_residuals(link, 0);
         link->failure = link->callbacks.before_qp(link, link->callbacks.state);
         exchange_residuals(link, 1);

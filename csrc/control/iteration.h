@@ -28,8 +28,9 @@ struct zoro_stepper {
 
     /* What a failed call puts back. */
     double *saved_iterate, *saved_x0, *saved_data;
-    double *state;   /* the first state, as its bounds give it */
-    char *predictor; /* what `zoro_predict` must not leave changed in acados */
+    double *state;    /* the first state, as its bounds give it */
+    double *measured; /* a step that is learned: its (u, x), and its error */
+    char *predictor;  /* what `zoro_predict` must not leave changed in acados */
     zoro_estimator *estimator;
     double lineage, clock; /* of the last sample's estimate; the first is 0 after a plain state */
     double elapsed;        /* from that one to the present sample's, or negative if unknown */
@@ -142,5 +143,8 @@ ZORO_API zoro_status zoro_end(zoro_stepper *stepper, const zoro_sample *sample, 
 
 /* prediction.c */
 ZORO_API size_t zoro_predictor_size(const zoro_link *link);
+/* By the first stage's model alone, without a learned term. */
+ZORO_API zoro_status zoro_nominal_step(zoro_stepper *stepper, const double *x, const double *u,
+                                       double *x_next);
 
 #endif

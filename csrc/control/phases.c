@@ -118,6 +118,8 @@ ZORO_API zoro_status zoro_robustify(zoro_stepper *stepper, int update)
     /* Recovery goes on with crossed bounds, and then needs all the rest too. */
     const zoro_status bearable = stepper->recovers && !stepper->solving ? ZORO_CROSSED : ZORO_OK;
 
+    if (link->has_residual && (status = zoro_residual_status(link->tube)))
+        return status;
     if (update && link->due) {
         status = zoro_link_update(link);
         zoro_lap(stepper, &timings->propagation);

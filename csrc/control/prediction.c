@@ -89,11 +89,11 @@ static zoro_status take_steps(zoro_stepper *stepper, const double *u, double ste
     return status;
 }
 
-/* Moves the filter's estimate on, and leaves acados as it was. */
-static zoro_status advance_estimate(zoro_stepper *stepper, const double *u, double steps, int order)
+/* Saves what integrating the first stage would change in acados. */
+static zoro_status borrow_first_stage(zoro_stepper *stepper, const double *u)
 {
     zoro_link *link = stepper->link;
-    char *saved = stepper->predictor, *end = saved;
+    char *end = stepper->predictor;
     memory_block blocks[TOUCHED_BLOCKS];
     zoro_status status;
 
@@ -113,15 +113,45 @@ static zoro_status advance_estimate(zoro_stepper *stepper, const double *u, doub
             zoro_scrub(blocks[i].start, (char *)blocks[i].start + blocks[i].bytes);
         zoro_scrub_work_space(link);
     }
-    status = take_steps(stepper, u, steps, order);
+    return ZORO_OK;
+}
+
+/* Puts that back, and passes the integration's status on. */
+static zoro_status return_first_stage(zoro_stepper *stepper, zoro_status status)
+{
+    zoro_link *link = stepper->link;
+    const char *saved = stepper->predictor;
+    memory_block blocks[TOUCHED_BLOCKS];
+
+    list_touched(link, blocks);
     for (int i = 0; i < TOUCHED_BLOCKS; saved += blocks[i++].bytes)
         memcpy(blocks[i].start, saved, blocks[i].bytes);
-
     if (status == ZORO_BAD_DYNAMICS) {
         zoro_get_fault(link->tube)->stage = 0;
         zoro_scrub_work_space(link);
     }
     return status;
+}
+
+/* Moves the filter's estimate on, and leaves acados as it was. */
+static zoro_status advance_estimate(zoro_stepper *stepper, const double *u, double steps, int order)
+{
+    const zoro_status status = borrow_first_stage(stepper, u);
+    return status ? status : return_first_stage(stepper, take_steps(stepper, u, steps, order));
+}
+
+ZORO_API zoro_status zoro_nominal_step(zoro_stepper *stepper, const double *x, const double *u,
+                                       double *x_next)
+{
+    const zoro_stage *next = stepper->link->stage + 1;
+    zoro_status status;
+
+    zoro_apply_time_steps(stepper->link);
+    if ((status = borrow_first_stage(stepper, u)))
+        return status;
+    status = integrate_first_stage(stepper->link, x, u);
+    memcpy(x_next, next->ux + next->nu, sizeof(double) * next->nx);
+    return return_first_stage(stepper, status);
 }
 
 static zoro_status hand_out(zoro_stepper *stepper, double dt, double *estimate)

@@ -64,6 +64,7 @@ zoro_status zoro_link_probe(zoro_link *link, const double *point, double *values
             memcpy(link->out->ux[k].pa, point, sizeof(double) * nv);
             point += nv;
         }
+        link->has_residual = 0;
         exchange_options(link, options, 1);
         zoro_linearize(&stepper);
         exchange_options(link, options, 0);

@@ -22,6 +22,7 @@ ZORO_API int zoro_is_recoverable(zoro_status status)
     case ZORO_RICCATI_FAILED:
     case ZORO_MODEL_FAILED:
     case ZORO_CORNER_FAILED:
+    case ZORO_BAD_RESIDUAL:
     /* Inputs are checked when they are set, so these come from a model of the noise. */
     case ZORO_NOT_FINITE:
     case ZORO_NOT_SYMMETRIC:

@@ -10,6 +10,7 @@ static void lay_out_stepper(zoro_stepper *stepper, zoro_arena *arena)
     stepper->saved_x0 = ZORO_TAKE(arena, double, 2.0 * link->stage->nx);
     stepper->saved_data = ZORO_TAKE(arena, double, zoro_sample_data_size(stepper));
     stepper->state = ZORO_TAKE(arena, double, link->stage->nx);
+    stepper->measured = ZORO_TAKE(arena, double, 2.0 * zoro_most_variables(link));
     stepper->shifts.origin = ZORO_TAKE(arena, double, zoro_iterate_size(link));
     stepper->shifts.result = ZORO_TAKE(arena, double, zoro_iterate_size(link));
     stepper->predictor = zoro_take(arena, zoro_predictor_size(link));
@@ -198,6 +199,9 @@ ZORO_API zoro_status zoro_prepare(zoro_stepper *stepper, const zoro_sample *samp
     if (stepper->shifts_itself)
         zoro_shift(stepper);
     zoro_linearize(stepper);
+    if (stepper->link->has_residual &&
+        zoro_residual_status(stepper->link->tube) == ZORO_RESIDUAL_FAILED)
+        return finish_step(stepper, sample, ZORO_RESIDUAL_FAILED, stepper->shifts_itself, NULL);
     stepper->prepared = 1;
     return ZORO_OK;
 }

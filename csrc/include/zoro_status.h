@@ -26,7 +26,9 @@ typedef enum {
     ZORO_USER_UPDATE_FAILED = 20,
     ZORO_INTERRUPTED = 21,
     ZORO_GLOBALS_CHANGED = 22, /* p_global was set without telling the tube */
-    ZORO_CORNER_FAILED = 23    /* the model runs away at a corner of the bounded parameters */
+    ZORO_CORNER_FAILED = 23,   /* the model runs away at a corner of the bounded parameters */
+    ZORO_BAD_RESIDUAL = 24,    /* a learned term or its inputs are not finite */
+    ZORO_RESIDUAL_FAILED = 25  /* the function of a learned term reported an error */
 } zoro_status;
 
 /* How a step came by its control. */

@@ -24,7 +24,8 @@ ZORO_API zoro_estimate_layout zoro_lay_out_estimate(const zoro_tube *tube)
     at.link = at.excess + (at.sources ? n * n : 0);
     at.parameter_link = at.link + at.sources * n;
     at.forms = at.parameter_link + at.sources * tube->options.parameters;
-    at.scale = at.forms + zoro_pairs(at.sources) * n;
+    at.learned = at.forms + zoro_pairs(at.sources) * n;
+    at.scale = at.learned + zoro_remembers_process(tube) * n * n;
     at.corners = zoro_ranges_of(tube) ? zoro_ranges_of(tube)->corners : 0;
     at.bias = at.scale + n * n;
     at.shape = at.bias + at.corners * n;
@@ -66,6 +67,8 @@ ZORO_API zoro_status zoro_read_estimate(const zoro_tube *tube, const double *est
                                    .E = estimate + at.E,
                                    .Pit = estimate + at.Pit,
                                    .shape = estimate + at.shape,
+                                   .learned =
+                                       zoro_remembers_process(tube) ? estimate + at.learned : NULL,
                                    .sources = (int)sources,
                                    .forms = estimate + at.forms,
                                    .link = estimate + at.link,

@@ -87,6 +87,8 @@ ZORO_API zoro_status zoro_estimator_finish(zoro_estimator *e, double dt)
     memcpy(P, e->block + e->at.E, sizeof(double) * e->nx * e->nx);
     if (!e->tube->options.outputs)
         zoro_add_constants(e->tube, e->nx, e->block + e->at.Pit, P);
+    if (!e->tube->options.outputs && zoro_remembers_process(e->tube))
+        zoro_axpy(e->nx * e->nx, 1.0, e->block + e->at.learned, P);
     return zoro_all_finite(zoro_estimate_length(e->tube, e->block), e->block)
                ? ZORO_OK
                : zoro_fail(e->tube, ZORO_OVERFLOW, 1, -1, -1);
@@ -122,6 +124,8 @@ static void map_error(zoro_estimator *e, int m)
     for (int i = 0; i < e->ellipsoids; i++) /* with these, nx never changes */
         zoro_map_square(e, n, m, e->Ft, e->block + e->at.shape + i * n * n);
     map_rows(e, e->at.parameters, m, e->block + e->at.Pit, e->product);
+    if (zoro_remembers_process(e->tube))
+        zoro_map_square(e, n, m, e->Ft, e->block + e->at.learned);
     if (e->at.sources)
         zoro_map_square(e, n, m, e->Ft, e->block + e->at.excess);
     map_rows(e, e->sources, m, e->block + e->at.link, room);
@@ -271,18 +275,23 @@ ZORO_API zoro_status zoro_estimator_advance(zoro_estimator *e, double share, int
     double *drift = e->vector[0], *bend = e->square[1];
     zoro_status status;
 
-    if ((status = zoro_check_dynamics(tube, 0)) || (bends && (status = find_bend(e, drift, bend))))
+    if ((status = zoro_check_dynamics(tube, 0)))
         return status;
     if (zoro_ranges_of(tube) && (status = zoro_advance_biases(tube, e->block + e->at.bias)))
         return status;
     zoro_transpose(next, s->nx, zoro_read_BA(tube, 0) + s->nu, zoro_ld(tube, s->nu + s->nx), e->Ft,
                    ld);
+    if ((tube->options.residual && (status = zoro_predict_residual(e, share))) ||
+        (bends && (status = find_bend(e, drift, bend))))
+        return status;
     map_error(e, next);
     memcpy(e->block, s[1].ux + s[1].nu, sizeof(double) * next);
     if (bends)
         add_bend(e, share, drift, bend);
     if (share != 1.0)
         zoro_find_split(e, share);
+    if (tube->options.residual)
+        zoro_add_residual_error(e, share);
     if ((status = add_noise(e, share)) ||
         (tube->options.parameters && (status = add_parameters(e, share))))
         return status;

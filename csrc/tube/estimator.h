@@ -21,7 +21,7 @@ enum {
 typedef struct {
     int n, parameters, capacity; /* the last counts ellipsoids */
     int corners, bias;
-    int P, header, E, Pit, scale, shape, size;
+    int P, header, E, Pit, learned, scale, shape, size;
     /* Order 2: the most sources, or 0. `excess` is the part of E that is left out of the Gaussian
      * whose forms these are, as in curvature.c. */
     int sources, excess, link, parameter_link, forms;
@@ -39,11 +39,20 @@ struct zoro_estimator {
     double *weight, *size, *loss; /* per state, per ellipsoid, and per pair of them */
 };
 
+static inline int zoro_remembers_process(const zoro_tube *tube)
+{
+    return tube->options.residual && tube->options.residual->correlated;
+}
+
 /* estimate.c */
 ZORO_API zoro_estimate_layout zoro_lay_out_estimate(const zoro_tube *tube);
 
 /* estimator.c: S = F S F' for a dense S, where F' is padded and has the shape (n, m) */
 ZORO_API void zoro_map_square(zoro_estimator *e, int n, int m, const double *Ft, double *S);
+
+/* estimator_learned.c */
+ZORO_API zoro_status zoro_predict_residual(zoro_estimator *e, double share);
+ZORO_API void zoro_add_residual_error(zoro_estimator *e, double share);
 
 /* substep.c */
 ZORO_API void zoro_find_split(zoro_estimator *e, double share);

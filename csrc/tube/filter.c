@@ -249,15 +249,6 @@ ZORO_API zoro_status zoro_filter_step(zoro_tube *tube, int k)
     return store_unseen(tube, k + 1) ? ZORO_OK : zoro_explain_overflow(tube, k + 1);
 }
 
-static double quadratic_form(int n, const double *S, int ld, const double *v)
-{
-    double sum = 0.0;
-    for (int i = 0; i < n; i++)
-        if (v[i] != 0.0)
-            sum += v[i] * zoro_dot(n, S + i * ld, v);
-    return sum;
-}
-
 /* 2 j Z dh/dx', where estimate and error are correlated. It uses up the gradient. */
 static double shared_variance(zoro_tube *tube, int k, double *g)
 {
@@ -287,8 +278,8 @@ ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance)
             zoro_read_gradient(tube, k, s->row[r].gradient, g);
             for (int p = 0; p < np; p++)
                 moves[p] = zoro_dot(nv, g, Yt + p * nv);
-            *variance += quadratic_form(s->nx, error, zoro_ld(tube, s->nx), g + s->nu) +
-                         quadratic_form(np, zoro_matrix(tube, ZORO_SIGMA, 0), ld, moves);
+            *variance += zoro_quadratic_form(s->nx, error, zoro_ld(tube, s->nx), g + s->nu) +
+                         zoro_quadratic_form(np, zoro_matrix(tube, ZORO_SIGMA, 0), ld, moves);
             if (zoro_senses_draws(tube))
                 *variance += shared_variance(tube, k, g);
         }

@@ -68,3 +68,12 @@ ZORO_API double zoro_dot(int n, const double *a, const double *b)
         sum += a[i] * b[i];
     return sum;
 }
+
+ZORO_API double zoro_quadratic_form(int n, const double *S, int ld, const double *v)
+{
+    double sum = 0.0;
+    for (int i = 0; i < n; i++)
+        if (v[i] != 0.0)
+            sum += v[i] * zoro_dot(n, S + i * ld, v);
+    return sum;
+}

@@ -107,6 +107,10 @@ static zoro_status collect_stage(zoro_tube *tube, int k)
     double *Q = tube->Q + zoro_Q_at(&tube->propagation, k);
     zoro_status status = form_noise(tube, k, noise_point(tube, k), zoro_matrix(tube, ZORO_G, k),
                                     zoro_matrix(tube, ZORO_W, k), Q);
+    if (!status && tube->learned.horizon.r.variance)
+        zoro_add_residual_noise(
+            tube, tube->learned.horizon.r.variance + k * tube->options.residual->outputs, Q,
+            zoro_ld(tube, s[1].nx));
     if (status || !tube->options.parameters)
         return status;
 
@@ -125,7 +129,7 @@ ZORO_API zoro_status zoro_collect_noise(zoro_tube *tube)
     const zoro_value *input = tube->now.input;
     const int follows_iterate = input[ZORO_G].from_model || input[ZORO_W].from_model ||
                                 tube->options.parameters || tube->now.continuous ||
-                                tube->options.order == 2;
+                                tube->options.order == 2 || tube->learned.horizon.r.variance;
     zoro_status status;
 
     if (!tube->Q_stale && !follows_iterate)

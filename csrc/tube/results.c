@@ -5,11 +5,11 @@ ZORO_API void zoro_get_P(const zoro_tube *tube, int stage, double *P)
 {
     const int nx = tube->problem->stage[stage].nx;
     zoro_read_P(&tube->propagation, tube->now.P, stage, P, nx);
-    if (!tube->now.unseen)
-        return;
-    const double *unseen = zoro_stage_square(tube, tube->now.unseen, stage);
-    for (int i = 0; i < nx; i++)
-        zoro_axpy(nx, 1.0, unseen + i * zoro_ld(tube, nx), P + i * nx);
+    double *const parts[] = {tube->now.unseen, tube->now.model_error};
+    for (int part = 0; part < 2; part++)
+        for (int i = 0; parts[part] && i < nx; i++)
+            zoro_axpy(nx, 1.0, zoro_stage_square(tube, parts[part], stage) + i * zoro_ld(tube, nx),
+                      P + i * nx);
 }
 
 ZORO_API void zoro_get_drift(const zoro_tube *tube, int stage, double *drift)

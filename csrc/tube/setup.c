@@ -123,6 +123,8 @@ static int lay_out_tube(zoro_tube *tube, const zoro_problem *problem, const zoro
         zoro_lay_out_corners(tube, arena);
     if (options->order == 2)
         zoro_lay_out_curvature(tube, arena);
+    if (options->residual)
+        zoro_lay_out_residual(tube, arena);
     return 1;
 }
 

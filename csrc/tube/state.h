@@ -8,6 +8,7 @@
 #include "../include/zoro/estimate.h"
 #include "../model/integrator.h"
 #include "forms.h"
+#include "learned.h"
 #include "propagation.h"
 
 #ifndef ZORO_HAS_RANGES
@@ -41,6 +42,7 @@ typedef struct {
     double *reach;         /* per side and row: of the corners */
     double *shift, *drift; /* per row, and per stage */
     double *unseen, *Lt;   /* per stage; see zoro_filter */
+    double *model_error;   /* per stage; see zoro_learned */
     unsigned long long updates;
     int riccati, barrier;
     int skips_corners;
@@ -156,6 +158,7 @@ typedef union {
     struct { double *offset, *g; } drift;                 /* curvature.c */
     struct { double *Yt; } spread;
     struct { double *F, *Ft; } advance;
+    struct { double *covariance, *g, *map; } model_error; /* model_error.c */
     struct { double *G, *bar_W, *bar_G; } reverse_noise;  /* adjoint.c */
     struct { double *XtL, *bar_Yt; } reverse_parameters;
     struct { double *HD, *HDE, *A; } reverse_filter;      /* filter_reverse.c */
@@ -207,6 +210,7 @@ struct zoro_tube {
     zoro_worst_case worst_case;
     zoro_corners corners;
     zoro_curvature curvature;
+    zoro_learned learned;
 
     void *blocks;           /* reserved since creation; each points to the one before */
     double bytes, reserved; /* at creation, and since */
@@ -380,6 +384,7 @@ ZORO_API void zoro_transpose(int m, int n, const double *from, int from_ld, doub
 ZORO_API void zoro_mirror(int n, double *lower, int ld);
 ZORO_API void zoro_add_outer(int n, double weight, const double *g, double *lower, int ld);
 ZORO_API double zoro_dot(int n, const double *a, const double *b);
+ZORO_API double zoro_quadratic_form(int n, const double *S, int ld, const double *v);
 
 /* linearization.c: copies of the solver's matrices, for the passes besides the hot loop */
 ZORO_API const double *zoro_read_BA(zoro_tube *tube, int k);

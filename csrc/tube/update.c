@@ -46,6 +46,8 @@ static zoro_status propagate(zoro_tube *tube)
         zoro_add_unseen_variances(tube, pass.variance);
     if (tube->options.order == 2)
         zoro_axpy(tube->rows.count, 1.0, tube->curvature.variance, pass.variance);
+    if (tube->learned.horizon.r.covariance)
+        zoro_add_model_error(tube, pass.variance);
     tube->kernel->roots(tube->rows.count, pass.variance);
     return ZORO_OK;
 }
@@ -54,6 +56,8 @@ ZORO_API zoro_status zoro_update(zoro_tube *tube)
 {
     zoro_status status;
 
+    if (tube->options.residual && (status = zoro_residual_status(tube)))
+        return status;
     if (tube->now.riccati && (status = zoro_optimize_gains(tube)))
         return status;
     if (tube->first_P)

@@ -32,6 +32,7 @@ def test_the_posterior_is_scikit_learns(count):
         np.testing.assert_allclose(variances[:, r], covariance.diagonal(), atol=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore:The optimal value")
 def test_the_fit_is_as_likely_as_scikit_learns_in_any_units():
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
@@ -46,8 +47,9 @@ def test_the_fit_is_as_likely_as_scikit_learns_in_any_units():
 
     units, origin, sizes = np.array([1e-5, 1, 1e6]), np.array([0, 5e6, -1e9]), np.array([1e-9, 1e7])
     other, at = zoro.GaussianProcess(Z, z * units + origin, y * sizes), data(20, 1)[0]
-    for power, ours, theirs in zip((1, 2), process.predict(at), other.predict(at * units + origin)):
-        np.testing.assert_allclose(theirs / sizes**power, ours, rtol=1e-2, atol=1e-5 * (power == 1))
+    ours, theirs = process.predict(at), other.predict(at * units + origin)
+    np.testing.assert_allclose(theirs[0] / sizes, ours[0], rtol=1e-2, atol=1e-5)
+    np.testing.assert_allclose(theirs[1] / sizes**2, ours[1], rtol=1e-2)
 
 
 def test_what_is_given_is_not_fitted():
@@ -65,7 +67,9 @@ def test_an_output_that_is_always_zero_has_nothing_to_learn():
 
 def test_repeated_points_without_noise_give_their_mean():
     z, y = np.tile([[0.1, 0.2, 0.3]], (50, 1)), np.linspace(0.9, 1.1, 50)
-    mean, variance = zoro.GaussianProcess(Z, z, y, lengthscales=1, variance=1, noise=0).predict(z[0])
+    mean, variance = zoro.GaussianProcess(Z, z, y, lengthscales=1, variance=1, noise=0).predict(
+        z[0]
+    )
     assert mean.item() == pytest.approx(1, abs=1e-4) and 0 <= variance.item() < 1e-10
 
 

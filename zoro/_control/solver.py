@@ -35,6 +35,7 @@ from .custom_updates import CUpdate
 from .estimate import Estimate
 from .exporting import export_solver
 from .filtering import Filter
+from .learning import learn, residuals
 from .samples import stagewise
 from .solution import Solution, Timings
 from .stepper import SOLVE, Outcome, Stepper, checked_updates
@@ -360,6 +361,45 @@ class ZoroSolver(Guarded, core.FastSolver):
             ```
         """
         return self._filter.correct_moments(x, P, y, V)
+
+    # ---- Learning ----
+
+    def residuals(self, x: ArrayLike, u: ArrayLike, p: ArrayLike | None = None) -> Array:
+        """What the OCP's model gets wrong in each step of a log: x[k+1] less its prediction.
+
+        The steps must be as long as the first interval. The spec's `residual` does not count.
+
+        Args:
+            x: The states, (T + 1, nx). Angles must not wrap.
+            u: The controls, (T, nu).
+            p: The model's parameters: (np,), or (T, np). By default those of the first stage.
+
+        Returns:
+            The errors, (T, nx).
+
+        Example:
+            ```python
+            errors = solver.residuals([[0.0, 0.0], [0.01, 0.3]], [[5.0]])
+            ```
+        """
+        return residuals(self._stepper, x, u, p)
+
+    def learn(
+        self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike, p: ArrayLike | None = None
+    ) -> None:
+        """Add a measured step to the spec's `GaussianProcess`, from the next linearisation on.
+
+        The step must be as long as the first interval. At the process's capacity, the older point
+        that the others predict best makes room. The hyperparameters stay as they are, and so does
+        the spec: `tube.residual` has the present data.
+
+        Args:
+            x: The state before the step, (nx,).
+            u: The control during it, (nu,).
+            x_next: The state after it, (nx,).
+            p: The model's parameters during it, (np,). By default those of the first stage.
+        """
+        learn(self._stepper, x, u, x_next, p)
 
     def export(self, folder: str | os.PathLike[str]) -> Path:
         """As `zoro.export`, for this solver as it stands. Its next step is the same in C.

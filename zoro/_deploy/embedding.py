@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from .._spec import TubeSpec
 
 _RECORD = "zoro_embed.json"
-_PARTS = ("kernels", "model", "sampling", "tube", "acados", "control")
+_PARTS = ("kernels", "process", "model", "sampling", "tube", "acados", "control")
 # Corrections, converged solves and the checks on addresses are for Python alone.
 _HOST_ONLY = (
     "adjoint",

@@ -8,6 +8,7 @@ from .formulation import bounded_positions, stage_models, uncertain_positions
 from .loading import model_address
 from .pitfalls import check_constraints, moved_by_parameters
 from .ranges import row_ranges
+from .residual_options import check_residual
 from .sampled import SampledStage, listing_of
 from .theta import followed_parameters
 
@@ -18,6 +19,7 @@ __all__ = [
     "c_number",
     "check_constraints",
     "check_cost_weights",
+    "check_residual",
     "followed_parameters",
     "given_rows",
     "listing_of",

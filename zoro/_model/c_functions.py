@@ -20,6 +20,8 @@ def _wording(plan: Plan, purpose: Purpose) -> str:
     """What needs the model, as the subject of a message."""
     if purpose != "tube":
         return f"correction={purpose!r}"
+    if plan.spec.residual:
+        return "A spec with a residual"
     if plan.continuous or plan.spec.order == 2:
         return "A spec with a Density" if plan.continuous else "A spec with order=2"
     if plan.ranges:
@@ -149,6 +151,13 @@ class _Writer:
             "disturbance_curvature": self.for_adjoint(ux, p, values, ux.numel()),
         }
 
+    def residual(self, stage: StageModel, z: Any) -> dict[str, Any]:
+        inputs = [ca.vertcat(stage.u, stage.x), stage.p]
+        function = stage.function("The residual's inputs", inputs, [z])
+        ux, p = _fresh(function)
+        z = function(ux, p)
+        return {"residual_inputs": self.add([ux, p], [z, _row_major(ca.jacobian(z, ux))])}
+
     def sensor(self, stage: StageModel, y: Any, V: Any, theta: list[int | None]) -> dict[str, Any]:
         outputs = {"y": y, "V": V}
         for name, value in outputs.items():
@@ -266,6 +275,8 @@ def _stage_members(writer: _Writer, stages: list[StageModel], plan: Plan) -> lis
                 members |= once((phase, id(G[k]), id(W[k])), writer.noise, stage, G[k], W[k])
             if entry[k] is not None:
                 members |= once((phase, id(entry[k])), writer.disturbance, stage, entry[k])
+            if purpose == "tube" and plan.spec.residual:
+                members |= once(phase, writer.residual, stage, plan.residual_inputs)
         if k and (y[k - 1] is not None or V[k - 1] is not None) and purpose != "backoff":
             key = phase, id(y[k - 1]), id(V[k - 1])
             members |= once(key, writer.sensor, stage, y[k - 1], V[k - 1], thetas[k])

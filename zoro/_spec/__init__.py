@@ -11,7 +11,7 @@ from .disturbances import Box, Disturbance, Ellipsoid
 from .parameters import Parameters, UncertainParameters, of_kind
 from .plan import Mode, Plan, Setting
 from .readings import covariance_of, reshaped
-from .residuals import GaussianProcess, Residual
+from .residuals import GaussianProcess, Residual, table_of
 from .riccati import Riccati
 from .rows import Dims, Row, Rows
 from .sensor import Sensor
@@ -50,6 +50,7 @@ __all__ = [
     "lost_write",
     "of_kind",
     "reshaped",
+    "table_of",
     "unknown",
     "violation_rate",
 ]

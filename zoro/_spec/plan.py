@@ -15,6 +15,7 @@ from .density import Density
 from .disturbances import Box, Disturbance, check_disturbance, fitted_disturbance
 from .frozen import as_given, given_shape, matrices_of, refitted
 from .parameters import Theta, UncertainParameters, check_stages, of_kind
+from .residuals import entry_and_inverse
 from .riccati import Riccati, fitted_riccati, stage_weights
 from .rows import Dims, Rows
 from .shapes import Expected, Shapes, per_stage
@@ -89,6 +90,16 @@ class Plan:
         for which, value in self.expressions.items():
             if which != Input.sensor:
                 self.check_shapes(which, value)
+        self.residual_inputs: Any = spec.residual and spec.residual.inputs
+        if spec.residual:
+            self.residual_matrices()
+
+    def residual_matrices(self) -> tuple[Array, Array]:
+        """The learned term's G, (nx, nr), and what takes a step's error back to r, (nr, nx)."""
+        if not self._uniform:
+            raise UnsupportedError("A residual needs the same nx and nu at every stage")
+        assert self.spec.residual is not None
+        return entry_and_inverse(self.spec.residual, self.dims[0].nx)
 
     def _fitted(self, spec: TubeSpec) -> TubeSpec:
         if self._uniform:
@@ -275,4 +286,5 @@ class Plan:
 
     @property
     def needs_model(self) -> bool:
-        return self.needs_dynamics or bool(self.parameters or self.expressions or self.ranges)
+        others = self.parameters, self.expressions, self.ranges, self.spec.residual
+        return self.needs_dynamics or any(others)

@@ -38,16 +38,16 @@ def _inputs(inputs: Any) -> Any:
     return casadi.vec(type(column)(column))
 
 
-def _table(name: str, value: object, columns: int | None) -> Array:
-    """Finite, with one row for each point."""
-    table = arrays.numeric(name, value)
+def table_of(name: str, value: object, columns: int | None) -> Array:
+    """Finite data, with one row for each point or sample."""
+    table = given = arrays.numeric(name, value)
     if table.ndim < 2:
         table = table.reshape(-1, columns if columns and table.size in (0, columns) else 1)
     if table.ndim > 2 or not table.shape[1] or table.shape[1] != (columns or table.shape[1]):
-        raise ValueError(f"{name} must have shape (M, {columns or 'nr'}), not {np.shape(value)}")
-    if (bad := np.flatnonzero(~(np.abs(table) < 1e150).all(axis=1))).size:
+        raise ValueError(f"{name} must have shape (M, {columns or 'nr'}), not {given.shape}")
+    if (bad := np.flatnonzero(~(np.abs(table) < core.HUGE_DATUM).all(axis=1))).size:
         raise ValueError(f"{name} holds NaN, infinity or a huge number in row {bad[0]}")
-    return table
+    return np.ascontiguousarray(table)
 
 
 def _entry(G: object, outputs: int | None) -> Array | None:
@@ -169,7 +169,7 @@ class GaussianProcess(Frozen):
         correlated: bool = True,
     ) -> None:
         inputs, correlated = _inputs(inputs), arrays.flag("correlated", correlated)
-        z, y = _table("z", z, nz := inputs.numel()), _table("y", y, None)
+        z, y = table_of("z", z, nz := inputs.numel()), table_of("y", y, None)
         if len(z) != len(y):
             raise ValueError(f"z has {len(z)} rows, but y has {len(y)}")
         G, capacity = _entry(G, nr := y.shape[1]), _capacity(capacity, len(z), nr)
@@ -198,7 +198,7 @@ class GaussianProcess(Frozen):
 
         The variances are those of r, without `noise`.
         """
-        z = _table("z", z, self.inputs.numel())
+        z = table_of("z", z, self.inputs.numel())
         parts = np.array_split(z, len(z) // _QUERIES + 1)
         means, variances = zip(*map(self._posterior.evaluate, parts), strict=True)
         return np.concatenate(means), np.concatenate(variances)
@@ -246,3 +246,17 @@ class Residual(Frozen):
         if not callable(function):
             raise TypeError(f"function must be callable, not {type(function).__name__}")
         self._freeze(function=function, inputs=_inputs(inputs), G=_entry(G, None))
+
+
+def entry_and_inverse(residual: GaussianProcess | Residual, nx: int) -> tuple[Array, Array]:
+    """G, and a left inverse that does not depend on the states' units."""
+    G = np.eye(nx) if residual.G is None else residual.G
+    if isinstance(residual, GaussianProcess) and residual.y.shape[1] != G.shape[1]:
+        raise ValueError(
+            f"The process has no G, so y needs a column for each of the {nx} states, but it has "
+            f"{residual.y.shape[1]}"
+        )
+    if len(G) != nx:
+        raise ValueError(f"The residual's G must have a row for each of the {nx} states: {G.shape}")
+    rows = np.where(G.any(axis=1), np.abs(G).max(axis=1), 1.0)
+    return G, np.ascontiguousarray(np.linalg.pinv(G / rows[:, None]) / rows)

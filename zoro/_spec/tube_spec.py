@@ -12,6 +12,7 @@ from .disturbances import Box, Disturbance, Ellipsoid, check_disturbance
 from .frozen import Frozen, Matrix, can_agree, given_shape, matrices_of, refitted
 from .parameters import Parameters, check_parameters
 from .readings import Sizes, scalar_hint
+from .residuals import GaussianProcess, Residual
 from .riccati import Riccati
 from .sensor import Sensor, fitted_sensor
 from .tighten import Amounts, Factors, check_amounts, check_factors, check_tighten
@@ -66,6 +67,8 @@ class TubeSpec(Frozen):
             leaves the plan (`Tube.mean`), P and the deviations gain their second-order terms, and
             each side's backoff is the constraint's mean shift towards that side plus gamma
             deviations, never below 0.
+        residual: A learned term of the dynamics: a `GaussianProcess` or a `Residual`. Its mean is
+            in the plan, and its uncertainty in the tube.
 
     Where dimensions change along the horizon, give a list with one matrix per stage.
 
@@ -92,6 +95,7 @@ class TubeSpec(Frozen):
     disturbance: Disturbance | None
     sensor: Sensor | None
     order: int
+    residual: GaussianProcess | Residual | None
 
     def __init__(
         self,
@@ -110,11 +114,17 @@ class TubeSpec(Frozen):
         disturbance: Box | Ellipsoid | None = None,
         sensor: Sensor | None = None,
         order: int = 1,
+        residual: GaussianProcess | Residual | None = None,
     ) -> None:
         if on_crossing not in ("raise", "meet"):
             raise ValueError(f"on_crossing must be 'raise' or 'meet', not {on_crossing!r}")
         if not isinstance(sensor, Sensor | None):
             raise TypeError(f"sensor must be a zoro.Sensor, not {type(sensor).__name__}")
+        if not isinstance(residual, GaussianProcess | Residual | None):
+            raise TypeError(
+                "residual must be a zoro.GaussianProcess or a zoro.Residual, not "
+                f"{type(residual).__name__}"
+            )
         if (order := arrays.count("order", order, 1)) > 2:
             raise ValueError(f"order must be 1 or 2, not {order}")
         if isinstance(W, Disturbance):
@@ -149,6 +159,7 @@ class TubeSpec(Frozen):
             disturbance=None if disturbance is None else check_disturbance(disturbance),
             sensor=sensor,
             order=order,
+            residual=residual,
         )
         self._check_agreement()
 

@@ -40,6 +40,10 @@ _MESSAGES: dict[int, tuple[type[_errors.ZoroError], str]] = {
         "The model's derivatives at stage {stage} are not finite, or its implicit step does not "
         "converge. Check the iterate and the parameters there.",
     ),
+    Status.BAD_RESIDUAL: (
+        _errors.NumericalError,
+        "The residual, its Jacobian, its variance or its inputs are not finite at stage {stage}.",
+    ),
     Status.NO_MEMORY: (_errors.ZoroError, "There is not enough memory for the tube."),
     Status.UNSUPPORTED: (
         _errors.UnsupportedError,

@@ -11,16 +11,18 @@ from .._errors import NumericalError, warn
 from .._model import (
     check_constraints,
     check_cost_weights,
+    check_residual,
     followed_parameters,
     given_rows,
     model_address,
     row_ranges,
     stage_models,
 )
-from .._native import COMPLAINTS, Input, core
-from .._spec import Array, Dims, Mode, Plan, Setting, as_spec
+from .._native import COMPLAINTS, Input, Status, core
+from .._spec import Array, Dims, GaussianProcess, Mode, Plan, Residual, Setting, as_spec
 from .constant_states import seen_by_feedback
 from .faults import error_for
+from .learned_term import LearnedTerm
 from .remedies import Remedies, has_gains
 
 FORGETFUL_P0 = (
@@ -71,6 +73,7 @@ class TubeLink(core.TubeLink):
         # Whatever is wrong with the spec is said before its model is compiled.
         settings = list(plan.initial_settings(given_rows(ocp, plan)))
         check_constraints(ocp, plan)
+        check_residual(ocp, plan)
         self.followed = followed_parameters(ocp, plan)
         self.ranges = row_ranges(ocp if reads_ranges else None, plan)
         self.constant_states: dict[int, bool] = {}
@@ -85,6 +88,7 @@ class TubeLink(core.TubeLink):
                 np.append(self.ranges, 0.0),
                 kernel.encode() if kernel else None,
                 model_address(ocp, plan, "tube") if plan.needs_model else 0,
+                core.Term(LearnedTerm(plan)) if plan.spec.residual else None,
                 **plan.options(),
                 **self.followed.options(),
             )
@@ -117,6 +121,15 @@ class TubeLink(core.TubeLink):
         K = self.input(Input.K, stage)
         return np.zeros_like(K) if stage == 0 and self.estimate() is not None else K
 
+    def residual(self) -> GaussianProcess | Residual | None:
+        """The spec's, with all that it has learned since."""
+        residual, points = self.plan.spec.residual, self.process_points()
+        if not isinstance(residual, GaussianProcess) or all(
+            map(np.array_equal, points, (residual.z, residual.y))
+        ):
+            return residual
+        return residual.replace(z=points[0], y=points[1])
+
     def parameter_sizes(self, ocp: Any) -> list[int]:
         """The length of each stage's p. A closed loop asks at every step."""
         if self._sized is None or self._sized[0] is not ocp:
@@ -129,6 +142,8 @@ class TubeLink(core.TubeLink):
 
     def error(self, status: int, place: str = "the present iterate") -> Exception:
         """The exception for a status that the core has just returned."""
+        if status == Status.RESIDUAL_FAILED:
+            return self.term.raised
         fault = self.fault()
         error = error_for(status, fault, self.remedies if fault else None, self.size)
         if fault and status in COMPLAINTS and self.from_model(fault["input"]):

@@ -13,7 +13,9 @@ from .._spec import (
     Box,
     Density,
     Ellipsoid,
+    GaussianProcess,
     Guarded,
+    Residual,
     Riccati,
     TubeSpec,
     arrays,
@@ -89,6 +91,12 @@ class Tube(Guarded, core.SolverProxy):
     def spec(self) -> TubeSpec:
         """The spec that it was made from. Keywords given since do not show here."""
         return self._plan.given
+
+    @property
+    def residual(self) -> GaussianProcess | Residual | None:
+        """The spec's, with all that `learn` has taught it. To keep that, put it into a spec."""
+        with self._entry:
+            return self._link.residual()
 
     @property
     @copied

@@ -24,9 +24,10 @@ ZORO_API int zoro_estimate_length(const zoro_tube *tube, const double *estimate)
 typedef struct {
     int nx, parameters, ellipsoids, corners;
     const double *x, *P, *E;
-    const double *Pit;   /* (parameters, nx) */
-    const double *shape; /* (ellipsoids, nx, nx) */
-    const double *bias;  /* (corners, nx), or NULL */
+    const double *Pit;     /* (parameters, nx) */
+    const double *shape;   /* (ellipsoids, nx, nx) */
+    const double *bias;    /* (corners, nx), or NULL */
+    const double *learned; /* (nx, nx): bounds what a correlated process has left; or NULL */
     /* What curvature has left, as in tube/forms.h. The links have a row for each source. */
     int sources;
     const double *forms, *link, *parameter_link;

@@ -36,6 +36,8 @@ typedef struct {
     zoro_function disturbance;           /* (ux, p) -> the disturbance's G */
     zoro_function disturbance_curvature; /* (ux, p, seed for G) -> d/d(ux) */
 
+    zoro_function residual_inputs; /* (ux, p) -> (z, dz/d(ux)) of a learned term */
+
     /* Of the measurement on arriving at this stage. */
     zoro_function reading;          /* (x, p) -> y */
     zoro_function sensor;           /* (x, p) -> (dy/dx, V) */

@@ -11,6 +11,7 @@
 
 /* The least noise, as a share of the variance. It keeps repeated points apart. */
 #define ZORO_LEAST_NOISE 1e-10
+#define ZORO_HUGE_DATUM 1e150 /* its square would overflow */
 
 typedef struct {
     int inputs, outputs, capacity;

@@ -155,6 +155,17 @@ ZORO_API zoro_status zoro_correct(zoro_stepper *stepper, double *x, double *P, c
 ZORO_API zoro_status zoro_predict(zoro_stepper *stepper, const double *x, const double *u,
                                   const double *P, double *x_next, double *P_next);
 
+/* A measured step over the first interval. p may be NULL, for the first stage's parameters. */
+typedef struct {
+    const double *x, *u, *x_next, *p;
+} zoro_transition;
+
+/* x_next less the model's prediction, which has no learned term. */
+ZORO_API zoro_status zoro_model_error(zoro_stepper *stepper, const zoro_transition *step,
+                                      double *error);
+/* Teaches that error to the tube's process, from the next linearisation on. */
+ZORO_API zoro_status zoro_learn(zoro_stepper *stepper, const zoro_transition *step);
+
 /* One stage's data by acados's names. The size is -1 for what only acados's own calls reach. Bounds
  * are nominal ones, W is square, and the setter refuses NaN, and infinity but for a bound. */
 ZORO_API int zoro_data_size(const zoro_stepper *stepper, int stage, const char *field);

@@ -50,6 +50,8 @@ enum {
 
 typedef enum { ZORO_NO_DISTURBANCE, ZORO_BOX, ZORO_ELLIPSOID } zoro_disturbance_kind;
 
+typedef struct zoro_residual zoro_residual;
+
 typedef struct {
     const char *kernel;      /* NULL picks one that suits the processor and nx */
     const zoro_model *model; /* for expressions, parameters, a density and order 2 */
@@ -59,6 +61,8 @@ typedef struct {
     int outputs;             /* of the sensor; with none, feedback sees the true state */
     int order;               /* with 2, curvature moves the mean and widens P */
     int continuous;          /* W may be set as a density */
+    /* A learned term, or NULL. It needs the model. */
+    const zoro_residual *residual;
 } zoro_options;
 
 /* Where and why the last call failed. Fields that do not apply are -1. */

@@ -4,6 +4,8 @@
  * obstacles are checked and stored one by one. A stage's part of the input's buffer starts with the
  * dense covariance of theta, the parameters that the tube follows. The blocks come after that.
  */
+#include <float.h>
+
 #include "state.h"
 
 ZORO_API void zoro_lay_out_Sigma(zoro_tube *tube, zoro_arena *arena)
@@ -33,10 +35,12 @@ static void overlay_stages(size_t size, int stages, const double *data, uint64_t
 {
     int k = 0;
     memset(pattern, 0, sizeof *pattern * size);
-    for (; k + 4 <= stages; k += 4, data += 4 * size)
+    for (; k + 7 <= stages; k += 7, data += 7 * size) /* few enough streams for the registers */
         for (size_t i = 0; i < size; i++)
             pattern[i] |= bits_at(data + i) | bits_at(data + size + i) |
-                          bits_at(data + 2 * size + i) | bits_at(data + 3 * size + i);
+                          bits_at(data + 2 * size + i) | bits_at(data + 3 * size + i) |
+                          bits_at(data + 4 * size + i) | bits_at(data + 5 * size + i) |
+                          bits_at(data + 6 * size + i);
     for (; k < stages; k++, data += size)
         for (size_t i = 0; i < size; i++)
             pattern[i] |= bits_at(data + i);
@@ -91,6 +95,16 @@ ZORO_API void zoro_get_Sigma(const zoro_tube *tube, int k, double *dense)
             *dense++ = zoro_covariance_of(tube, stored, i, j);
 }
 
+/* A quick yes for the usual blocks of an obstacle. After a no, the full test decides. */
+static int is_plainly_covariance(int size, const double *block)
+{
+    if (size != 2)
+        return size == 1 && block[0] >= 0.0 && block[0] <= DBL_MAX;
+    const double product = block[0] * block[3];
+    return block[1] == block[2] && block[0] >= 0.0 && block[3] >= 0.0 && product <= DBL_MAX &&
+           (block[1] == 0.0 || block[1] * block[1] < product);
+}
+
 static zoro_status check_blocks(zoro_tube *tube, int k, int start, int end)
 {
     const zoro_blocks *b = &tube->Sigma;
@@ -100,7 +114,7 @@ static zoro_status check_blocks(zoro_tube *tube, int k, int start, int end)
     zoro_status status = ZORO_OK;
 
     for (int i = 0; i < n && !status; i++)
-        if (place[i].size)
+        if (place[i].size && !is_plainly_covariance(place[i].size, stored + place[i].row))
             status = zoro_check_covariance(place[i].size, stored + place[i].row, b->work);
     if (!status)
         return ZORO_OK;

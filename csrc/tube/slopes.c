@@ -91,6 +91,8 @@ static double correlated_variance(zoro_tube *tube, int k, int r, zoro_row_slopes
     const int nv = s->nu + s->nx;
     double *g = tube->work.slopes.g, sum = 0.0;
 
+    if (!d.count)
+        return 0.0;
     zoro_read_gradient(tube, k, s->row[r].gradient, g);
     for (int p = 0; p < zoro_remembered(tube); p++) {
         const double covariance = zoro_covariance_with(tube, d, tube->options.model->followed[p]);
@@ -100,7 +102,27 @@ static double correlated_variance(zoro_tube *tube, int k, int r, zoro_row_slopes
     return 2.0 * sum;
 }
 
-static zoro_status add_stage_variances(zoro_tube *tube, int k, double *variance)
+/* d Sigma d' */
+static double own_variance(const zoro_tube *tube, zoro_row_slopes d)
+{
+    double sum = 0.0;
+    for (int e = 0; e < d.count; e++) {
+        const double covariance = zoro_covariance_with(tube, d, d.parameter[e]);
+        sum += covariance != 0.0 ? covariance * d.value[e] : 0.0;
+    }
+    return sum;
+}
+
+/* The same for a position in the plane, without loops. It is NaN if any slope is. */
+static double planar_variance(const zoro_tube *tube, zoro_row_slopes d)
+{
+    const zoro_place a = tube->now.place[d.parameter[0]], b = tube->now.place[d.parameter[1]];
+    const double shared = a.block == b.block ? 2.0 * d.Sigma[a.row + b.column] : 0.0;
+    return d.value[0] * (d.Sigma[a.row + a.column] * d.value[0] + shared * d.value[1]) +
+           d.value[1] * d.Sigma[b.row + b.column] * d.value[1];
+}
+
+static zoro_status add_stage_variances(zoro_tube *tube, int k, double *restrict variance)
 {
     const int correlated = zoro_remembered(tube), rows = tube->problem->stage[k].rows;
     const zoro_status status = zoro_find_slopes(tube, k);
@@ -108,19 +130,18 @@ static zoro_status add_stage_variances(zoro_tube *tube, int k, double *variance)
 
     if (status)
         return status;
-    if (correlated)
-        zoro_response_to_constants(tube, k, Yt);
     for (int r = 0; r < rows; r++) {
         const zoro_row_slopes d = zoro_slopes_of(tube, k, r);
-        double sum = correlated && d.count ? correlated_variance(tube, k, r, d, Yt) : 0.0;
-        for (int e = 0; e < d.count; e++) {
-            const double covariance = zoro_covariance_with(tube, d, d.parameter[e]);
-            sum += covariance != 0.0 ? covariance * d.value[e] : 0.0;
-        }
-        if (!isfinite(sum) && !zoro_all_finite(d.count, d.value))
+        double sum = d.count == 2 ? planar_variance(tube, d) : NAN;
+        if (!isfinite(sum) && !isfinite(sum = own_variance(tube, d)) &&
+            !zoro_all_finite(d.count, d.value))
             return zoro_fail(tube, ZORO_BAD_GRADIENT, k, tube->rows.first[k] + r, -1);
         variance[r] += sum;
     }
+    if (correlated)
+        zoro_response_to_constants(tube, k, Yt);
+    for (int r = 0; correlated && r < rows; r++)
+        variance[r] += correlated_variance(tube, k, r, zoro_slopes_of(tube, k, r), Yt);
     return ZORO_OK;
 }
 

@@ -222,6 +222,17 @@ def test_a_bad_Sigma_is_named_and_changes_nothing():
         zoro.propagate_and_tighten(c.solver, problem("constant", False)[1], Sigma=good)
 
 
+def test_a_calibrated_spec_keeps_each_kind_and_each_stage():
+    c, spec, _ = problem("constant mass", False)
+    groups = [UncertainParameters(i, 0.01, constant=i == 0) for i in (1, 2, 0)]
+    solver, Sigma = zoro.ZoroSolver(c.solver, spec.replace(parameters=groups)), joined(spec, c.N)
+    solver.solve(c.x[0], Sigma=1e-2 * Sigma)
+    fresh, constant = zoro.calibrate(solver).parameters
+    assert (fresh.which, fresh.constant, constant.constant) == ((1, 2), False, True)
+    np.testing.assert_allclose(fresh.covariance, 1e-2 * Sigma[:, :2, :2])
+    np.testing.assert_allclose(constant.covariance, 1e-2 * Sigma[0, 2:, 2:])
+
+
 def test_the_forms_of_Sigma_agree():
     c, spec, fresh_sources = problem("fresh", False)
     diagonals = np.linspace(0.01, 0.1, 3 * c.N + 3).reshape(-1, 3)

@@ -1,9 +1,11 @@
 """Writes a tube's run-time inputs back into its spec."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
+from .._errors import UnsupportedError
 from .._native import BOX, Input
 from .._spec import (
     Array,
@@ -103,18 +105,40 @@ def _chance(link: TubeLink) -> dict[str, Any]:
     return changes
 
 
+def _owners(groups: list[UncertainParameters]) -> Any:
+    """For each entry, the number of its group."""
+    return np.repeat(range(len(groups)), [group.covariance.shape[-1] for group in groups])
+
+
+def _separates(groups: list[UncertainParameters], Sigma: Array) -> bool:
+    return not np.any(Sigma * (_owners(groups)[:, None] != _owners(groups)))
+
+
+def _joined(groups: list[UncertainParameters]) -> UncertainParameters:
+    which = [item for group in groups for item in group.which]
+    return groups[0].replace(which=which, covariance=np.zeros(len(_owners(groups))))
+
+
 def _parameters(link: TubeLink) -> list[Parameters]:
-    """A Sigma that correlates several groups makes one of them."""
+    """A Sigma that correlates several groups of one kind makes one of them."""
     groups, Sigma = of_kind(link.plan.given.parameters, Parameters), _value(link, Input.Sigma)
     random = [group for group in groups if isinstance(group, UncertainParameters)]
-    owners = np.repeat(range(len(random)), [group.covariance.shape[-1] for group in random])
-    if np.any(Sigma * (owners[:, None] != owners)):
-        which = [item for group in random for item in group.which]
-        changed = [random[0].replace(which=which, covariance=Sigma)]
-    else:
-        blocks = (Sigma[..., owners == i, :][..., owners == i] for i in range(len(random)))
-        changed = [g.replace(covariance=block) for g, block in zip(random, blocks, strict=True)]
-    return [*changed, *(group for group in groups if group not in random)]
+    if not _separates(random, Sigma):
+        runs = (list(run) for _, run in itertools.groupby(random, lambda group: group.constant))
+        random = [_joined(run) for run in runs]
+    if not _separates(random, Sigma):
+        raise UnsupportedError(
+            "Sigma correlates groups of parameters that have another kind between them. List the "
+            "constant ones next to each other in the spec."
+        )
+    owners, first = _owners(random), Sigma[0] if Sigma.ndim == 3 else Sigma
+    changed = [
+        g.replace(
+            covariance=(first if g.constant else Sigma)[..., owners == i, :][..., owners == i]
+        )
+        for i, g in enumerate(random)
+    ]
+    return [*changed, *(group for group in groups if not isinstance(group, UncertainParameters))]
 
 
 def present_spec(link: TubeLink, fresh: TubeLink) -> TubeSpec:

@@ -51,6 +51,14 @@ def test_the_building_keeps_its_joint_chance_constraint(example):
     assert names["report"].joint_interval[1] < 0.05
 
 
+def test_the_hottest_reactor_rides_its_limit(example):
+    names = example("reactor")
+    result, limit = names["result"], names["HOTTEST"]
+    assert names["report"].verdict == "holds"
+    assert max(run.x[:, 1].max() for run in result.runs) == pytest.approx(limit, abs=0.01)
+    assert max(run.x[:, 1].max() for run in result.baseline.runs) > limit + 2
+
+
 def test_one_line_keeps_the_crane_within_its_limit(example):
     names = example("existing_program")
     before, after = (np.sum(np.abs(names[run]) > names["SWING"]) for run in ("before", "after"))

@@ -18,7 +18,8 @@ BURST = 5
 def _forecast(count: int) -> Array:
     """(N + 1, np, np), with a full block for each person. It is so small that the QP stays."""
     block = 1e-10 * np.array([[2.0, 1.0], [1.0, 3.0]])
-    return np.arange(1, robot.N + 2)[:, None, None] * np.kron(np.eye(count), block)
+    forecast: Array = np.kron(np.eye(count), block)[None].repeat(robot.N + 1, axis=0)
+    return np.cumsum(forecast, axis=0)
 
 
 def _burst(solver: zoro.ZoroSolver, x0: Array, Sigma: Array | None) -> Array:

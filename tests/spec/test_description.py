@@ -83,7 +83,9 @@ def test_the_same_barrier_gains_as_the_built_in_update(barrier):
 @recent
 @pytest.mark.parametrize("mode", ["NOISE", "CONSTANT"])
 def test_the_same_parameter_uncertainty_as_the_built_in_update(mode):
-    describe, _ = described(case(), tighten=ROWS | NONLINEAR)
+    # The last stage's h contains a parameter, which the built-in update does not count.
+    path = {key: rows for key, rows in NONLINEAR.items() if not key.endswith("_e")}
+    describe, _ = described(case(), tighten=ROWS | path)
     describe.nonlinear_uncertainty_mode, describe.input_Sigma_p = mode, True
     describe.Sigma_p_mat = covariance(np.random.default_rng(0), 3, 0.1)
     c, expected = compare_with_builtin(

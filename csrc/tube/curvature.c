@@ -15,26 +15,61 @@
  * covariance with each new term. This reaches the tube but not S: it can be negative, and z must
  * stay a Gaussian process for the result to be a covariance.
  *
+ * Merged into forms of all variables, that part costs nx^4 at each step. If few variables are
+ * curved, it is cheaper to keep each step's forms apart. The result is the same.
+ *
  * With a sensor, the estimate follows z among the variables and the state among the forms
  * (curvature_filter.c). It is taken to have the state's mean.
  */
 #include "state.h"
 
-static int has_curved_steps(const zoro_tube *tube)
+/* In units of the work that takes one pair's forms through a step: each group's own, and what
+ * merging takes for each pair. They only choose the faster way. */
+#define GROUP_OVERHEAD 10
+#define MERGING_COST 4
+
+/* The most sources that a step can be curved in. With a sensor, the estimate has its own. */
+ZORO_API int zoro_most_curved(const zoro_tube *tube)
 {
-    for (int k = 0; k < tube->problem->N; k++)
-        if (tube->options.model->stage[k]->dynamics_bend)
-            return 1;
-    return 0;
+    int most = 0;
+    for (int k = 0; k < tube->problem->N; k++) {
+        const zoro_stage *s = tube->problem->stage + k;
+        const zoro_functions *f = tube->options.model->stage[k];
+        const int nv = s->nu + s->nx;
+        int count = 0;
+        for (int i = 0; f->dynamics_bend && i < nv + tube->options.parameters; i++)
+            count += !f->dynamics_bent[i]                            ? 0
+                     : tube->options.outputs && i >= s->nu && i < nv ? 2
+                                                                     : 1;
+        most = zoro_max(most, f->dynamics_bend ? zoro_max(count, 1) : 0);
+    }
+    return most;
+}
+
+static double pairs_of(double n)
+{
+    return n * (n + 1) / 2;
+}
+
+/* Room for `count` forms, merged or apart. An estimate's are always merged, into one more group. */
+static zoro_forms_extent extent_of_forms(const zoro_tube *tube, int count, double curved)
+{
+    const double others = tube->largest.nu + tube->options.parameters, N = tube->problem->N;
+    const double size = others + count, own = others + tube->largest.nx;
+    const double ld = curved ? zoro_ld(tube, count) : 0;
+
+    if (N * (pairs_of(curved) + GROUP_OVERHEAD) > MERGING_COST * pairs_of(size))
+        return (zoro_forms_extent){size, ld, size, 1, size, pairs_of(size)};
+    return (zoro_forms_extent){
+        size, ld, fmax(own, curved), N + 1, own + N * curved, pairs_of(own) + N * pairs_of(curved)};
 }
 
 ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena)
 {
     zoro_curvature *c = &tube->curvature;
     const zoro_extent e = tube->largest;
-    const int count = tube->options.outputs ? 2 * e.nx : e.nx, curved = has_curved_steps(tube);
-    const double size = e.nu + count + tube->options.parameters;
-    const double pairs = curved ? size * (size + 1) / 2 : 0.0;
+    const int count = tube->options.outputs ? 2 * e.nx : e.nx, curved = zoro_most_curved(tube);
+    const double pairs = pairs_of(curved);
 
     for (int i = 0; i < 2; i++) {
         c->shift[i] = ZORO_TAKE(arena, double, tube->rows.count);
@@ -45,7 +80,7 @@ ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena)
     c->gradients = ZORO_TAKE(arena, double, (double)e.rows *count);
     c->of_rows = ZORO_TAKE(arena, double, e.nonlinear);
     c->of_step = ZORO_TAKE(arena, double, pairs *zoro_ld(tube, e.nx));
-    zoro_lay_out_forms(&c->forms, size, curved ? zoro_ld(tube, count) : 0, arena);
+    zoro_lay_out_forms(&c->forms, extent_of_forms(tube, count, curved), arena);
     if (tube->options.outputs)
         zoro_lay_out_curved_filter(tube, pairs, arena);
 }
@@ -65,16 +100,18 @@ static int variables_at(const zoro_tube *tube, int k)
 ZORO_API void zoro_recall_forms(zoro_tube *tube, const zoro_estimate_parts *e)
 {
     zoro_forms *f = &tube->curvature.forms;
-    const int nu = tube->problem->stage->nu, ld = zoro_ld(tube, f->count);
+    const int nu = tube->problem->stage->nu;
 
-    if (!(f->sources = e->sources))
+    f->apart = 0;
+    if (!(f->groups = e->sources > 0))
         return;
-    memset(f->link, 0, sizeof(double) * e->sources * f->size);
-    zoro_copy(e->sources, e->nx, e->link, e->nx, f->link + nu, f->size);
+    f->sources[0] = e->sources;
+    memset(f->link, 0, sizeof(double) * e->sources * f->link_stride);
+    zoro_copy(e->sources, e->nx, e->link, e->nx, f->link + nu, f->link_stride);
     zoro_copy(e->sources, e->parameters, e->parameter_link, tube->options.parameters,
-              f->link + nu + e->nx, f->size);
-    memset(f->earlier, 0, sizeof(double) * zoro_pairs(e->sources) * ld);
-    zoro_copy(zoro_pairs(e->sources), e->nx, e->forms, e->nx, f->earlier, ld);
+              f->link + nu + e->nx, f->link_stride);
+    memset(f->earlier, 0, sizeof(double) * zoro_pairs(e->sources) * f->earlier_stride);
+    zoro_copy(zoro_pairs(e->sources), e->nx, e->forms, e->nx, f->earlier, f->earlier_stride);
 }
 
 ZORO_API void zoro_start_curvature(zoro_tube *tube)
@@ -87,6 +124,7 @@ ZORO_API void zoro_start_curvature(zoro_tube *tube)
     c->forms.size = variables_at(tube, 0);
     c->forms.count = forms_at(tube, 0);
     zoro_recall_forms(tube, &tube->now.estimate);
+    c->forms.apart = c->forms.most_groups > 1;
     if (tube->options.outputs)
         memset(c->filter.excess, 0, sizeof(double) * 2 * nx * zoro_ld(tube, 2 * nx));
 }
@@ -226,7 +264,7 @@ static int bend_rows(zoro_tube *tube, int k)
 
     zoro_start_root(forms);
     zoro_extend_root(forms, 0, nv + tube->options.parameters, f->constraints_bent);
-    if (forms->sources)
+    if (forms->groups)
         zoro_project_forms(tube, forms);
     for (int v = 0, pair = 0; v < forms->rank; v++)
         for (int w = 0; w <= v; w++, pair++) {
@@ -238,7 +276,7 @@ static int bend_rows(zoro_tube *tube, int k)
                 const double own = v == w ? sqrt(0.5) * bend : bend;
                 const double *j = tube->curvature.gradients + r * count;
                 const double carried =
-                    forms->sources ? zoro_dot(count, j, forms->present + pair * ld) : 0.0;
+                    forms->groups ? zoro_dot(count, j, forms->present + pair * ld) : 0.0;
                 shift[r] += v == w ? 0.5 * bend : 0.0;
                 variance[r] += own * (own + 2.0 * carried);
             }
@@ -246,7 +284,7 @@ static int bend_rows(zoro_tube *tube, int k)
     return zoro_all_finite(s->rows, variance);
 }
 
-/* From a root that is at least started: completes it, projects the earlier forms on it, and finds
+/* From a root that is at least started: extends it, projects the earlier forms on it, and finds
  * `of_step`. That adds to the next state's drift, and to its padded Q. The sources that the step is
  * curved in come first, so it has no terms in the others. */
 ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q)
@@ -257,7 +295,8 @@ ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q)
     zoro_curvature *c = &tube->curvature;
     const int rank = f->dynamics_bend ? zoro_extend_root(&c->forms, 0, n, f->dynamics_bent) : 0;
 
-    zoro_extend_root(&c->forms, 0, c->forms.size, NULL);
+    if (!c->forms.apart)
+        zoro_extend_root(&c->forms, 0, c->forms.size, NULL);
     zoro_project_forms(tube, &c->forms);
     if (!(c->pairs = zoro_pairs(rank)))
         return 1;
@@ -276,7 +315,7 @@ ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q)
 static int step_has_forms(const zoro_tube *tube, int k)
 {
     return k < tube->problem->N &&
-           (tube->options.model->stage[k]->dynamics_bend || tube->curvature.forms.sources);
+           (tube->options.model->stage[k]->dynamics_bend || tube->curvature.forms.groups);
 }
 
 static int bend_dynamics(zoro_tube *tube, int k)
@@ -302,26 +341,27 @@ ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k)
     return cause ? cause : zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
 }
 
-/* The covariance of the next stage's variables with this stage's sources. */
-static void link_sources(zoro_tube *tube, int k, const zoro_loop *loop)
+/* From the covariance of some sources with stage k's variables, to that with the next stage's. */
+static void link_sources(zoro_tube *tube, int k, const zoro_loop *loop, int sources,
+                         const double *from, double *link)
 {
     const zoro_stage *s = tube->problem->stage + k;
     zoro_forms *f = &tube->curvature.forms;
-    const int np = tube->options.parameters, nx = s[1].nx, n = variables_at(tube, k + 1);
+    const int np = tube->options.parameters, nx = s[1].nx;
     const int count = forms_at(tube, k + 1), ld = zoro_ld(tube, count), size = f->size;
-    const double *x = f->root + s->nu, *theta = x + s->nx, *K = zoro_gain(tube, k + 1);
+    const double *x = from + s->nu, *theta = x + s->nx, *K = zoro_gain(tube, k + 1);
     double *moved = f->map;
 
     zoro_multiply(
-        tube, (zoro_product){f->rank, count, s->nx, x, size, 1, loop->Ft, ld, NULL, 0, moved, ld});
+        tube, (zoro_product){sources, count, s->nx, x, size, 1, loop->Ft, ld, NULL, 0, moved, ld});
     if (np)
-        zoro_multiply(tube, (zoro_product){f->rank, count, np, theta, size, 1, loop->St, ld, moved,
+        zoro_multiply(tube, (zoro_product){sources, count, np, theta, size, 1, loop->St, ld, moved,
                                            ld, moved, ld});
     if (tube->options.outputs)
-        zoro_multiply(tube, (zoro_product){f->rank, count, s->nx, theta + np, size, 1,
+        zoro_multiply(tube, (zoro_product){sources, count, s->nx, theta + np, size, 1,
                                            loop->Ft + s->nx * ld, ld, moved, ld, moved, ld});
-    for (int v = 0; v < f->rank; v++, moved += ld) {
-        double *to = f->link + v * n;
+    for (int v = 0; v < sources; v++, moved += ld) {
+        double *to = link + v * f->link_stride;
         for (int u = 0; u < s[1].nu; u++)
             *to++ = K ? -zoro_dot(nx, K + u * nx, moved + count - nx) : 0.0;
         for (int i = 0; i < nx; i++)
@@ -338,16 +378,33 @@ static void advance_forms(zoro_tube *tube, int k, const zoro_loop *loop)
 {
     zoro_forms *f = &tube->curvature.forms;
     const int before = f->count, count = forms_at(tube, k + 1), ld = zoro_ld(tube, count);
+    const int stride = f->earlier_stride;
+    double *link = f->link, *earlier = f->earlier;
 
     f->count = count;
-    if (!(f->sources = f->rank))
+    if (!f->apart) /* `present` stands for them all */
+        f->groups = 0;
+    for (int g = 0; g < f->groups; g++) {
+        const int sources = f->sources[g], pairs = zoro_pairs(sources);
+        zoro_copy(sources, f->size, link, f->link_stride, f->scaled, f->size);
+        link_sources(tube, k, loop, sources, f->scaled, link);
+        zoro_multiply(tube, (zoro_product){pairs, count, before, earlier, stride, 1, loop->Ft, ld,
+                                           NULL, 0, f->half, ld});
+        zoro_copy(pairs, count, f->half, ld, earlier, stride);
+        link += sources * f->link_stride;
+        earlier += pairs * stride;
+    }
+    if (!f->rank)
         return;
-    link_sources(tube, k, loop);
+    f->sources[f->groups++] = f->rank;
+    link_sources(tube, k, loop, f->rank, f->root, link);
     zoro_multiply(tube,
                   (zoro_product){zoro_pairs(f->rank), count, before, f->present,
-                                 zoro_ld(tube, before), 1, loop->Ft, ld, NULL, 0, f->earlier, ld});
-    zoro_add_forms(tube, f, tube->curvature.pairs, loop->added, f->earlier, ld, loop->covariance,
+                                 zoro_ld(tube, before), 1, loop->Ft, ld, NULL, 0, earlier, stride});
+    zoro_add_forms(tube, f, tube->curvature.pairs, loop->added, earlier, stride, loop->covariance,
                    ld);
+    if (f->apart) /* the other groups still hold what came before */
+        zoro_copy(tube->curvature.pairs, count, loop->added, ld, earlier, stride);
 }
 
 /* Once step k's noise is complete. */

@@ -6,19 +6,23 @@
 /* A root leaves out what is less than this share of each variance. */
 #define NEGLIGIBLE 1e-12
 
-/* For at most `size` variables, and rows of forms that are at most `ld` long. */
-ZORO_API void zoro_lay_out_forms(zoro_forms *f, double size, double ld, zoro_arena *arena)
+ZORO_API void zoro_lay_out_forms(zoro_forms *f, zoro_forms_extent most, zoro_arena *arena)
 {
-    double **squares[] = {&f->spread, &f->root, &f->link, &f->map, &f->scaled};
+    double **squares[] = {&f->spread, &f->root, &f->map, &f->scaled};
 
     for (size_t i = 0; i < sizeof squares / sizeof *squares; i++)
-        *squares[i] = ZORO_TAKE(arena, double, zoro_square(size));
-    f->pivot = ZORO_TAKE(arena, int, size);
-    f->left = ZORO_TAKE(arena, double, size);
-    f->earlier = ZORO_TAKE(arena, double, (size + 1) * size / 2 * ld);
-    f->present = ZORO_TAKE(arena, double, (size + 1) * size / 2 * ld);
-    f->half = ZORO_TAKE(arena, double, (size * size) * ld);
-    f->whole = ZORO_TAKE(arena, double, (size * size) * ld);
+        *squares[i] = ZORO_TAKE(arena, double, zoro_square(most.size));
+    f->pivot = ZORO_TAKE(arena, int, most.size);
+    f->left = ZORO_TAKE(arena, double, most.size);
+    f->sources = ZORO_TAKE(arena, int, most.groups);
+    f->most_groups = (int)most.groups;
+    f->link_stride = (int)most.size;
+    f->earlier_stride = (int)most.ld;
+    f->link = ZORO_TAKE(arena, double, most.sources *most.size);
+    f->earlier = ZORO_TAKE(arena, double, most.pairs *most.ld);
+    f->present = ZORO_TAKE(arena, double, (most.rank + 1) * most.rank / 2 * most.ld);
+    f->half = ZORO_TAKE(arena, double, most.rank *most.rank *most.ld);
+    f->whole = ZORO_TAKE(arena, double, most.rank *most.rank *most.ld);
 }
 
 ZORO_API void zoro_start_root(zoro_forms *f)
@@ -62,38 +66,36 @@ ZORO_API int zoro_extend_root(zoro_forms *f, int first, int count, const int *wa
     }
 }
 
-/* map = the covariance of the root's sources with the earlier ones, (rank, sources). */
-static void correlate_sources(zoro_forms *f)
+/* map = the covariance of the root's sources with those of a group, (rank, sources). */
+static void correlate_sources(zoro_forms *f, int sources, const double *link)
 {
-    const int n = f->size, sources = f->sources;
+    const int n = f->size;
 
     for (int a = 0; a < f->rank; a++) {
         const double *column = f->root + f->pivot[a], inverse = 1.0 / column[a * n];
         double *row = f->map + a * sources;
         for (int v = 0; v < sources; v++)
-            row[v] = inverse * f->link[v * n + f->pivot[a]];
+            row[v] = inverse * link[v * f->link_stride + f->pivot[a]];
         for (int b = 0; b < a; b++)
             zoro_axpy(sources, -inverse * column[b * n], f->map + b * sources, row);
     }
 }
 
-/* Fills `present`. With L the lower triangle of a form's matrix, that is map (L + L') map'. What it
- * leaves out is uncorrelated with every form of the root's sources. */
-ZORO_API void zoro_project_forms(zoro_tube *tube, zoro_forms *f)
+/* Adds a group to `present`. With L the lower triangle of a form's matrix, that is map (L + L')
+ * map'. */
+static void project_group(zoro_tube *tube, zoro_forms *f, int sources, const double *link,
+                          const double *earlier)
 {
-    const int rank = f->rank, sources = f->sources, ld = zoro_ld(tube, f->count), wide = rank * ld;
+    const int rank = f->rank, ld = zoro_ld(tube, f->count), wide = rank * ld;
+    const int stride = f->earlier_stride;
 
-    if (!sources || !rank) {
-        memset(f->present, 0, sizeof(double) * zoro_pairs(rank) * ld);
-        return;
-    }
-    correlate_sources(f);
+    correlate_sources(f, sources, link);
     zoro_transpose(rank, sources, f->map, sources, f->scaled, rank);
     for (int v = sources - 1; v >= 0; v--) {
         for (int a = 0; a < rank; a++) /* for L's diagonal; the rows above do not reach it */
             f->scaled[v * rank + a] *= sqrt(0.5);
         zoro_multiply(tube, (zoro_product){rank, ld, v + 1, f->scaled, 1, rank,
-                                           f->earlier + zoro_pairs(v) * ld, ld, NULL, 0,
+                                           earlier + zoro_pairs(v) * stride, stride, NULL, 0,
                                            f->half + v * wide, ld});
     }
     zoro_multiply(tube, (zoro_product){rank, wide, sources, f->map, sources, 1, f->half, wide, NULL,
@@ -104,8 +106,21 @@ ZORO_API void zoro_project_forms(zoro_tube *tube, zoro_forms *f)
             const double *lower = f->whole + a * wide + b * ld;
             const double *upper = f->whole + b * wide + a * ld, weight = a == b ? sqrt(0.5) : 1.0;
             for (int i = 0; i < ld; i++)
-                to[i] = weight * (lower[i] + upper[i]);
+                to[i] += weight * (lower[i] + upper[i]);
         }
+}
+
+/* Fills `present`. What it leaves out is uncorrelated with every form of the root's sources. */
+ZORO_API void zoro_project_forms(zoro_tube *tube, zoro_forms *f)
+{
+    const double *link = f->link, *earlier = f->earlier;
+
+    memset(f->present, 0, sizeof(double) * zoro_pairs(f->rank) * zoro_ld(tube, f->count));
+    for (int g = 0; f->rank && g < f->groups; g++) {
+        project_group(tube, f, f->sources[g], link, earlier);
+        link += f->sources[g] * f->link_stride;
+        earlier += zoro_pairs(f->sources[g]) * f->earlier_stride;
+    }
 }
 
 /* sum += added, for the first `pairs` rows of `count` forms. The whole matrix `covariance` gains

@@ -19,20 +19,31 @@ typedef struct {
     double *root;     /* (rank, size) */
     double *left;     /* the variances that it leaves */
 
-    /* Forms of earlier sources, and (sources, size): their covariance with the variables. */
-    int sources, count;
+    /* The earlier forms are a sum over groups, each of sources of its own. Group after group,
+     * `earlier` has their coefficients, and `link` the sources' covariance with the variables. */
+    int groups, most_groups, *sources, count;
     double *earlier, *link;
+    int earlier_stride, link_stride;
+    int apart; /* whether each step adds a group, and does not merge all into one */
 
     double *present; /* the part of those forms that the root's sources explain */
     double *map, *scaled, *half, *whole; /* work space */
 } zoro_forms;
+
+/* The most that there can be. */
+typedef struct {
+    double size, ld; /* variables, and entries in a row of forms */
+    double rank;     /* sources in a root, and so in a group */
+    double groups;
+    double sources, pairs; /* in all groups together */
+} zoro_forms_extent;
 
 static inline int zoro_pairs(int n)
 {
     return n * (n + 1) / 2;
 }
 
-ZORO_API void zoro_lay_out_forms(zoro_forms *f, double size, double ld, zoro_arena *arena);
+ZORO_API void zoro_lay_out_forms(zoro_forms *f, zoro_forms_extent most, zoro_arena *arena);
 ZORO_API void zoro_start_root(zoro_forms *f);
 ZORO_API int zoro_extend_root(zoro_forms *f, int first, int count, const int *wanted);
 ZORO_API void zoro_project_forms(zoro_tube *tube, zoro_forms *f);

@@ -84,7 +84,7 @@ static void lay_out_model(zoro_tube *tube, zoro_arena *arena)
     if (options->continuous)
         directions = zoro_max(np, e.nx);
     if (options->order == 2)
-        directions = e.nu + e.nx * (options->outputs ? 2 : 1) + np;
+        directions = zoro_max(directions, zoro_most_curved(tube));
     tube->St = zoro_take_slices(tube, arena, np);
     tube->Pit = zoro_take_slices(tube, arena, np);
     tube->Sigma2 = ZORO_TAKE(arena, double, 4.0 * np * np);

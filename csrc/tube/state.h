@@ -460,6 +460,7 @@ ZORO_API zoro_status zoro_correct_biases(zoro_tube *tube, const double *x, const
                                          double *bias);
 
 /* curvature.c */
+ZORO_API int zoro_most_curved(const zoro_tube *tube);
 ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena);
 ZORO_API void zoro_start_curvature(zoro_tube *tube);
 ZORO_API void zoro_recall_forms(zoro_tube *tube, const zoro_estimate_parts *e);

@@ -59,6 +59,21 @@ def test_all_leaves_them_alone_while_the_bound_is_out_of_reach(kind, name):
     assert solver.solve(SLOW).x[3, 0] == pytest.approx(0.05, abs=1e-4)
 
 
+def test_soft_rows_in_other_units_whose_bounds_are_rounded():
+    ocp = bare_ocp("rounded", 1, 1, 3)
+    set_dynamics(ocp, ocp.model.u, "DISCRETE")
+    limits, cost, v = ocp.constraints, ocp.cost, ocp.model.x
+    ocp.model.con_h_expr = ca.vertcat((v**2 - 3) / 10, (3 - v**2) / 10, 1e-12 * (v**2 - 3) / 10)
+    limits.lh, limits.uh = np.array([-0.3, -9, -0.2999e-12]), np.array([9, 0.3, 9e-12])
+    limits.idxsh = np.arange(3)
+    cost.Zl = cost.Zu = cost.zl = cost.zu = np.ones(3)
+    solver = zoro.ZoroSolver(ocp, SPEC)
+    solver.initialize([0.5])
+    solver.step([0.5])
+    assert (solver.tube.backoff(2, "lh") > 0).tolist() == [False, True, True]
+    assert (solver.tube.backoff(2, "uh") > 0).tolist() == [True, False, True]
+
+
 def test_under_a_key_at_the_first_stage_and_under_attach():
     stock = zoro.build_solver(creeping())
     keys = {f"{side}h{suffix}": "all" for side in "lu" for suffix in ("_0", "", "_e")}

@@ -12,6 +12,7 @@ from .formulation import stage_models
 from .intervals import WHOLE, Range, Ranges
 
 _MOST_TO_MERGE = 50_000
+_ROUNDING = 1e-14
 
 
 def _expanded(expression: Any, values: dict[int, Any]) -> Any:
@@ -76,4 +77,5 @@ def row_ranges(ocp: Any, plan: Plan) -> Array:
     for i, row in nonlinear:
         if len(ranges := found[stages[row.stage]]) == plan.dims[row.stage].nh:
             result[i] = ranges[row.position]
-    return result
+    # A bound at the end of the range may miss it by rounding, as in (v**2 - 3) / 10 >= -0.3.
+    return result * (1 + _ROUNDING * np.sign(result) * [1, -1])

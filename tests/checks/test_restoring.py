@@ -64,6 +64,18 @@ def meddle(end):
     return before_step
 
 
+@pytest.mark.filterwarnings("error:sample_time is longer")
+def test_a_sample_time_is_not_judged_by_the_grid_of_the_run():
+    def hurry(solver, step, x):
+        solver.sample_time = 0.02
+        solver.acados.set_new_time_steps(np.full(10, 0.02))
+
+    solver = cart()
+    solver.sample_time = usual = solver.sample_time
+    zoro.simulate(solver, X0, 1, before_step=hurry)
+    assert solver.sample_time == usual
+
+
 @pytest.mark.sanitized
 @pytest.mark.parametrize(
     ("gains", "end"),

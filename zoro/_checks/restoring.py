@@ -48,8 +48,6 @@ def inputs_restored(solver: Any) -> Iterator[None]:
     finally:
         with entry:
             if entry.usable() and entry.link is not None:  # `before_step` may do anything
-                if names and core.stepper_of(solver).behaviour.sample_time != sample_time:
-                    solver.sample_time = sample_time
                 for name, value in settings.items():
                     if getattr(solver, name) != value:
                         setattr(solver, name, value)
@@ -58,6 +56,8 @@ def inputs_restored(solver: Any) -> Iterator[None]:
                 for method, values in _shared_data(acados, entry.ocp, stepper).items():
                     if not np.array_equal(values, shared[method]):
                         getattr(acados, method)(shared[method])
+                if names and core.stepper_of(solver).behaviour.sample_time != sample_time:
+                    solver.sample_time = sample_time  # after the grid, which it is judged by
                 with stepper.following():  # after the grid, which sets the cost's scaling
                     for key, values in _stage_data(stepper).items():
                         if not np.array_equal(values, data[key]):

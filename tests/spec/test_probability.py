@@ -28,7 +28,9 @@ COPIES = [
         ({"probability": 0.9, "gamma": gamma_for(0.99)}, 2.3263479, 0.9),
         ({"gamma": gamma_for(0.9, "any")}, 3.0, 0.9),
         ({"gamma": gamma_for(0.9, "any", bounds=10)}, 99**0.5, 0.99),
-        ({"gamma": gamma_for(0.9, "any") / 1.5}, 2.0, 0.9772499),
+        ({"gamma": gamma_for(0.9, "any") / 1.5}, 2.0, 0.9),
+        ({"gamma": 1 + 2 * gamma_for(0.9, "any") - 0.5}, 6.5, 0.9),
+        ({"gamma": float(gamma_for(0.8, "any"))}, 2.0, 0.9772499),
     ],
 )
 def test_each_stands_in_for_the_other(given, gamma, probability, copied):
@@ -55,6 +57,21 @@ def test_a_copy_follows_what_was_given():
     assert TubeSpec(gamma=2).replace(gamma=0).probability == 0.5
     assert TubeSpec(gamma=TubeSpec(gamma=gamma_for(0.9, "any")).gamma).probability == 0.9
     assert b"_spec" not in pickle.dumps(zoro.gamma_for(0.9))
+
+
+@pytest.mark.parametrize("copied", COPIES)
+def test_what_gamma_for_was_asked_outlasts_another_gamma(copied):
+    wider = copied(TubeSpec(gamma=gamma_for(0.99)).replace(gamma=3.4))
+    assert (wider.gamma, wider.probability) == (3.4, 0.99)
+    assert wider.replace(gamma={"ubx": [4, 5]}).probability["ubx"].tolist() == [0.99, 0.99]
+    assert wider.replace(gamma=gamma_for(0.999)).probability == 0.999
+    assert wider.replace(gamma=None).gamma == 1
+
+    mixed = TubeSpec(gamma={"ubx": [gamma_for(0.9), 1], "lbx": gamma_for(0.95)})
+    found = copied(mixed.replace(gamma={"ubx": [3, 2], "lbx": 3, "lbx_e": 4, "ubu": 0})).probability
+    assert found["ubx"] == pytest.approx([0.9, 0.9772499])
+    assert (found["lbx"], found["lbx_e"], found["ubu"]) == (0.95, 0.95, 0.5)
+    assert mixed.replace(gamma=3, tighten={"lh": [0]}).probability == 0.95
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from statistics import NormalDist
 from types import MappingProxyType
@@ -15,21 +16,41 @@ from .tighten import Tighten, check_factors
 _NEARLY_ONE = math.nextafter(1.0, 0.0)
 
 
+def _keeping(operation: Callable[[float, Any], float]) -> Callable[["_Gamma", Any], float]:
+    def method(gamma: "_Gamma", other: Any) -> float:
+        result = operation(gamma, other)
+        return gamma.moved_to(result) if type(other) in (int, float) else result
+
+    return method
+
+
 class _Gamma(float):
-    """A result of `gamma_for`, which knows what was asked. Arithmetic gives plain numbers."""
+    """A result of `gamma_for`, which knows what was asked, also after it is scaled or shifted."""
 
     asked: tuple[float, str, int]
 
+    __add__ = __radd__ = _keeping(float.__add__)
+    __mul__ = __rmul__ = _keeping(float.__mul__)
+    __sub__, __truediv__ = _keeping(float.__sub__), _keeping(float.__truediv__)
+
+    def moved_to(self, value: float) -> "_Gamma":
+        """Another gamma for the same probability. Pickles hold this method's name."""
+        gamma = _Gamma(value)
+        gamma.asked = self.asked
+        return gamma
+
     def __reduce__(self) -> tuple[Any, ...]:
         probability, distribution, bounds = self.asked
+        if self != (first := gamma_for(probability, distribution, bounds=bounds)):
+            return operator.methodcaller("moved_to", float(self)), (first,)
         return functools.partial(gamma_for, bounds=bounds), (probability, distribution)
 
 
 def gamma_for(probability: float, distribution: str = "normal", *, bounds: int = 1) -> float:
     """The gamma with which one side of a constraint holds with this probability.
 
-    A `TubeSpec` that is given the result takes its `probability` from it. That knowledge is lost
-    in arithmetic and in a NumPy array, but not in a list.
+    A `TubeSpec` that is given the result takes its `probability` from it. That stays so if you
+    scale or shift the result by a Python number, or put it in a list. NumPy makes a plain number.
 
     Args:
         probability: Below 1. At least 0.5 for "normal", since gamma cannot be negative.
@@ -94,6 +115,7 @@ def _with_origins(given: Any, checked: Any) -> Any:
 
 
 def _flat(nested: Any) -> list[Any]:
+    nested = list(nested.values()) if isinstance(nested, Mapping) else nested
     return (
         [x for item in nested for x in _flat(item)]
         if isinstance(nested, list | tuple)
@@ -111,6 +133,26 @@ def _probability(gamma: float) -> float:
     if isinstance(gamma, _Gamma) and gamma.asked[2] == 1:
         return gamma.asked[0]
     return min(1 - _risk(gamma), _NEARLY_ONE)
+
+
+def asked_as_before(old: Any, new: Any) -> Any:
+    """The checked gamma `new`, whose plain numbers inherit what `gamma_for` was asked for `old`.
+
+    One that replaces several inherits the highest probability.
+    """
+    if isinstance(new, Mapping):
+        parts = old if isinstance(old, Mapping) else dict.fromkeys(new, old)
+        return {
+            key: asked_as_before(parts.get(key, parts.get(key.partition("_")[0])), item)
+            for key, item in new.items()
+        }
+    if isinstance(new, tuple):
+        rows = old if isinstance(old, tuple) and len(old) == len(new) else [old] * len(new)
+        return tuple(map(asked_as_before, rows, new))
+    named = [gamma for gamma in _flat(old) if isinstance(gamma, _Gamma)]
+    if new is None or isinstance(new, _Gamma) or not named:
+        return new
+    return min(named, key=_risk).moved_to(new)
 
 
 class Chance:

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
+from typing_extensions import Self
 
 from . import arrays
-from .chance import Chance
+from .chance import Chance, asked_as_before
 from .density import Density
 from .disturbances import Box, Disturbance, Ellipsoid, check_disturbance
 from .frozen import Frozen, Matrix, can_agree, given_shape, matrices_of, refitted
@@ -162,6 +163,17 @@ class TubeSpec(Frozen):
             residual=residual,
         )
         self._check_agreement()
+
+    def replace(self, **changes: object) -> Self:
+        """A copy with some of the constructor's arguments changed.
+
+        What `gamma_for` was asked stays the probability, unless the new gamma comes from it too.
+        """
+        spec = super().replace(**changes)
+        if "gamma" not in changes:
+            return spec
+        gamma = asked_as_before(*(chance_of(each).given["gamma"] for each in (self, spec)))
+        return Frozen.replace(spec, gamma=gamma)
 
     def _original_arguments(self) -> dict[str, Any]:
         return super()._original_arguments() | chance_of(self).given

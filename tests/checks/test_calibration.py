@@ -287,6 +287,20 @@ def test_it_warns_of_a_bound_that_is_not_tightened():
         zoro.calibrate(skewed(tighten={"ubx": [0], "ubx_e": []}))
 
 
+def test_it_warns_of_later_states_that_leave_no_plan():
+    solver = cart(gamma=0.0, probability=0.9, tighten={"ubx": [0], "ubx_e": [0]})
+    solver.constraints_set(9, "lbu", [15.0])  # a push at the wall, which later horizons repeat
+    with pytest.warns(UserWarning, match="no plan from . of the later states"):
+        zoro.calibrate(solver, [0.8, 0])
+
+
+def test_it_warns_of_a_plain_state_where_the_loop_has_an_estimate():
+    solver = solved(tank(**NOISY, sensor=zoro.Sensor([[1.0]], [1e-3])))
+    with pytest.warns(UserWarning, match="first step only"):
+        zoro.calibrate(solver)
+    zoro.calibrate(solver, solver.estimate([0.0], [1e-3]))
+
+
 @pytest.mark.parametrize(
     ("changes", "keywords", "message"),
     [

@@ -20,7 +20,7 @@ from .restoring import inputs_restored
 from .rollouts import BLOCK, Rollouts
 from .trial import Trial
 from .validation import validate
-from .verdicts import Validation, gravest, percent
+from .verdicts import ABOUT_PLAIN_STATE, Validation, gravest, percent
 
 # How many rollouts should break a bound that is just right: in the first rounds, and in the last.
 _ROUGH, _FINE = 150, 1200
@@ -60,6 +60,7 @@ class _Calibration:
         self._plans: list[Array | None] = [None] * len(starts)
         self._feasible: Array | None = None  # the last `_added` with which all starts were solved
         self._is_random = False
+        self._skipped: set[tuple[int, int]] = set()  # later states, by start and stage
         self._rows = rows = entry_of(stand_in.tube).require_tube().plan.rows.rows
         self._names = np.array([[f"{s}{r.kind}[{r.position}]" for r in rows] for s in "lu"])
         self._stages = np.array([[row.stage for row in rows]] * 2)
@@ -166,9 +167,9 @@ class _Calibration:
         far from what it is at the start."""
         first = self._stages == 1
         of_states = self._widened & [row.kind != "bu" for row in self._rows]
-        for start, plan, needs in zip(self._starts, self._plans, found, strict=True):
+        for i, (start, plan) in enumerate(zip(self._starts, self._plans, strict=True)):
             assert plan is not None
-            active = needs.active & of_states & (self._stages > 1)
+            active = found[i].active & of_states & (self._stages > 1)
             stages: set[int] = set()
             for name in set(self._names[active]):
                 own = active & (self._names == name)
@@ -177,8 +178,10 @@ class _Calibration:
             for k in sorted(stages):
                 try:
                     self._stand_in.solve_later(start, self._extra, plan, k - 1)
-                except SOLVE_FAILURES:
-                    continue  # the horizon now reaches past what the user has planned for
+                except SOLVE_FAILURES:  # the horizon now reaches past what the user has planned for
+                    self._skipped.add((i, k - 1))
+                    continue
+                self._skipped.discard((i, k - 1))
                 later = self._needs(stage=1)
                 counts = first & self._whole(active & (self._stages == k)) & ~later.lost
                 self._floor = np.maximum(self._floor, counts * (self._added + later.change))
@@ -246,11 +249,24 @@ class _Calibration:
         doubts = [gravest(r.constraints)[0].name for r in reports if r.verdict != "holds"]
         if not doubts:
             _warn_of_unprotected(reports)
+            self._warn_of_the_loop(reports)
         elif self._widened[np.isin(self._names, doubts)].any():
             self._caution *= 1.15
         self._widened |= np.isin(self._names, doubts)
         self._seed = self._fresh_seed()
         return not doubts
+
+    def _warn_of_the_loop(self, reports: list[Validation]) -> None:
+        if any(report.first_step_only for report in reports):
+            warn(f"The calibration is for the first step only. {ABOUT_PLAIN_STATE}")
+        if self._skipped:
+            i, k = min(self._skipped)
+            origin = f" from starts[{i}]" * (len(self._starts) > 1)
+            warn(
+                f"The solver finds no plan from {len(self._skipped)} of the later states that were "
+                f"tried, first from stage {k} of the plan{origin}. So stage 1 is not calibrated "
+                "for them, and a closed loop may find no plan there either. Test it with study."
+            )
 
     def run(self) -> TubeSpec:
         found, seen = self._settle(polish=False), np.zeros_like(self._widened)

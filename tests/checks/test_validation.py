@@ -186,6 +186,11 @@ def test_a_tube_that_is_wider_than_its_probability_needs_holds_in_both_senses():
     assert report.verdict == "holds" and report.holds and report.worst.rate > 0.02
 
 
+def test_holds_goes_by_the_applied_backoff_and_the_verdict_by_what_was_asked():
+    report = zoro.validate(solved(tank(gamma=zoro.gamma_for(0.9, "any"))), W=[4e-4])
+    assert report.verdict == "holds" and not report.holds  # 6.7%, where gamma = 3 stands for 0.13%
+
+
 def test_without_a_named_probability_gamma_counts_as_it_is_now():
     solver = tank()
     solver.solve([0.0], gamma=1.0)

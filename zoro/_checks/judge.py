@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._spec import Array, arrays, violation_rate
+from .._spec import Array, arrays, chance_of, violation_rate
 from .advice import ABOUT_MOVING_TARGET, Given, about_lost, remedy
 from .bounds import Bound
 from .intervals import rate_interval
@@ -70,6 +70,8 @@ class Judge:
         rates = np.max([tally.hits / tally.samples for tally in tallies], axis=0)
         low, high = np.max([self._intervals(tally) for tally in tallies], axis=0)
         margins = None if worst is None else np.where(worst > -np.inf, worst, np.nan)
+        spec = trial.horizon.snapshot.fitted.spec
+        spare = chance_of(spec).given["probability"] is not None or spec.extra_backoff is not None
         return [
             ConstraintCheck(
                 bound.stage,
@@ -77,7 +79,7 @@ class Judge:
                 bound.position,
                 float(rates[i]),
                 (float(low[i]), float(high[i])),
-                _promised(trial, bound),
+                max(_promised(trial, bound), spare * float(trial.asked[i])),
                 float(trial.asked[i]),
                 None if margins is None else float(margins[i]),
                 worst is not None and bool(worst[i] < -trial.tolerances[i]),

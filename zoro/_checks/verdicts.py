@@ -39,7 +39,8 @@ class ConstraintCheck(Record):
             highest share under any of the sequences that were tried.
         interval: The confidence interval of the true rate.
         promised: The highest rate that the applied backoff allows for, under this kind of noise.
-            It is 1 for a bound that is not tightened.
+            It is 1 for a bound that is not tightened. A spec that is given a `probability` or an
+            `extra_backoff` promises no less than `asked`, since its spare room is for curvature.
         asked: The rate that the verdict goes by, 1 - probability. It is 0 if nothing is random.
         worst_margin: The distance to the nominal bound that is left under the worst sequence of
             the `disturbance` that the search found, with no random noise. It is negative if that
@@ -74,8 +75,8 @@ class ConstraintCheck(Record):
 
     @property
     def holds(self) -> bool:
-        """False if it `fails`, unless the whole excess is within what was `promised`."""
-        return self.interval[0] <= max(self.promised, self.asked) and not self.broken_by_worst
+        """False if the whole interval lies above `promised`, or the worst sequence breaks it."""
+        return self.interval[0] <= self.promised and not self.broken_by_worst
 
     @property
     def fails(self) -> bool:
@@ -223,9 +224,9 @@ class Validation(Storable):
 
     @property
     def holds(self) -> bool:
-        """Whether no bound breaks significantly more often than was both asked and promised.
+        """Whether no bound is broken significantly more often than its applied backoff allows.
 
-        This is weaker than `verdict`: it is also true after too few rollouts to tell, and where
+        Go by `verdict` instead. This is also true after too few rollouts to tell, and where
         bounds met, so that the backoff is less than the spec asked for.
         """
         return all(check.holds for check in self.constraints)

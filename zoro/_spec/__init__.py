@@ -16,7 +16,7 @@ from .riccati import Riccati
 from .rows import Dims, Row, Rows
 from .sensor import Sensor
 from .tighten import FIELDS, check_tighten, unknown
-from .tube_spec import TubeSpec
+from .tube_spec import TubeSpec, chance_of
 
 __all__ = [
     "FIELDS",
@@ -43,6 +43,7 @@ __all__ = [
     "UncertainParameters",
     "arrays",
     "as_spec",
+    "chance_of",
     "check_tighten",
     "copied",
     "covariance_of",

@@ -287,6 +287,7 @@ def test_it_warns_of_a_bound_that_is_not_tightened():
         zoro.calibrate(skewed(tighten={"ubx": [0], "ubx_e": []}))
 
 
+@pytest.mark.filterwarnings("ignore:lbu")
 def test_it_warns_of_later_states_that_leave_no_plan():
     solver = cart(gamma=0.0, probability=0.9, tighten={"ubx": [0], "ubx_e": [0]})
     solver.constraints_set(9, "lbu", [15.0])  # a push at the wall, which later horizons repeat

@@ -162,6 +162,20 @@ def test_each_stage_gets_noise_on_top_of_its_own_sequence():
         assert report.constraints[k - 1].fails
 
 
+def test_work_that_a_slow_model_leaves_out_is_named_and_never_holds(monkeypatch):
+    solver = swing([0, 0, 0, 0.5], W=[1e-6, 0, 0], probability=0.98)
+    full = zoro.validate(solver)
+    assert full.verdict == "holds" and not full.advice
+    monkeypatch.setattr("zoro._checks.effort._OPERATIONS", 0)
+    monkeypatch.setattr("zoro._checks.effort._ROLLOUTS", 20)
+    limited = zoro.validate(solver)
+    assert limited.verdict == "inconclusive"
+    assert all(part in limited.advice[0] for part in ("refined", "Random", "too few rollouts"))
+    assert zoro.validate(solver, W=[9e-6, 0, 0]).verdict == "fails"
+    again = zoro.validate(solver, samples="auto")
+    assert again.verdict == "holds" and not again.advice
+
+
 def test_every_bound_gets_noise_on_top_of_its_sequence():
     """Six sides are active, and eight small sources make random pushes harmless."""
     box = zoro.Box(np.repeat([5e-4, 2e-3], 8), np.repeat(np.eye(2), 8, axis=1))

@@ -50,6 +50,7 @@ class Descent:
         margins: Each bound's least margin, or -inf if the model could not follow a sequence to it.
         sequences: The one that gave it, for each bound.
         state_size: The most states of a stage, those of a filter included.
+        cut_short: Whether a descent has run out of steps.
     """
 
     def __init__(self, rollouts: Rollouts, scales: list[Array], like: Sequences) -> None:
@@ -61,6 +62,7 @@ class Descent:
         self._kind = horizon.snapshot.disturbance
         self._stages = np.array([bound.stage for bound in horizon.bounds])
         self.state_size = max(map(len, scales)) * (2 if horizon.gains else 1)
+        self.cut_short = False
         self.margins = np.full(len(horizon.bounds), np.inf)
         self.sequences = [np.zeros((len(step), len(horizon.bounds))) for step in like]
 
@@ -148,18 +150,28 @@ class Descent:
             moves.append([*move, now[-1] + share * (moves[0][-1] - now[-1])])
         return joined(moves)
 
-    def descend(self, targets: Any, sequences: Sequences, enough: Array) -> None:
-        """From each sequence on its target, until a round gains less than is `enough` for that."""
+    def descend(
+        self, targets: Any, sequences: Sequences, enough: Array, steps: float = np.inf
+    ) -> None:
+        """From each sequence on its target, until a round gains less than is `enough` for that, or
+        until it has taken about that many steps of the model."""
         size = self.state_size
         most = max(_NUMBERS // (self._horizon.N * size * (size + len(sequences[0]))), 1)
         order = np.argsort(self._stages[targets], kind="stable")  # early ones roll less far
         for first in range(0, len(order), most):
             some = order[first : first + most]
-            self._descend_batch(targets[some], picked(sequences, some), enough)
+            share = steps * len(some) / len(order)
+            self._descend_batch(targets[some], picked(sequences, some), enough, share)
 
-    def _descend_batch(self, targets: Any, now: Sequences, least_gains: Array) -> None:
+    def _descend_batch(
+        self, targets: Any, now: Sequences, least_gains: Array, steps: float
+    ) -> None:
         margins, before, stride = self.try_all(now, targets), now, np.full(len(targets), 0.5)
         for _ in range(_ROUNDS):
+            if steps <= 0:
+                self.cut_short = True
+                return
+            steps -= len(targets) * self._stages[targets].max() * (self.state_size + len(now[0]))
             slopes, enough = self._slopes(targets, now), least_gains[targets]
             way = np.vstack(now) - np.vstack(self._corner(now, slopes))
             going = (np.sum(np.vstack(slopes) * way, axis=0) > enough) & (stride > 1e-3)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._spec import Array
 from .descent import Sequences, finite, gust_of, joined, picked
+from .effort import Effort
 from .rollouts import BLOCK, Gust, Rollouts
 from .search import Search
 
@@ -72,10 +73,14 @@ class _Choice:
             margins[some] = self._rollouts.margins(0, 0, len(of), gust, of).reshape(-1, _PILOT)
         return margins
 
-    def worst_sequences(self) -> list[Gust]:
+    def worst_sequences(self, effort: Effort) -> list[Gust]:
         """Few, among which each bound within the noise's reach finds its worst."""
         bounds, worst, near = self._bounds, self._worst, self._candidates
-        losses = worst[near, None] - self._pilots(picked(self._search.sequences, near), near)
+        if _PILOT * sum(bounds[i].stage for i in near) > effort.searching:
+            losses = self._usual[near]
+            effort.left_out.append("Random disturbances told which bounds the noise can reach.")
+        else:
+            losses = worst[near, None] - self._pilots(picked(self._search.sequences, near), near)
         within = worst[near] < 1.6 * self._rarely_more(losses, near)
         near, losses = near[within], losses[within]
         # Where even the worst sequence leaves the rate far under its target, a looser fit will do.
@@ -116,6 +121,8 @@ class _Choice:
         return gusts
 
 
-def worst_gusts(rollouts: Rollouts, search: Search, asked: Array, tolerances: Array) -> list[Gust]:
+def worst_gusts(
+    rollouts: Rollouts, search: Search, asked: Array, tolerances: Array, effort: Effort
+) -> list[Gust]:
     choice = _Choice(rollouts, search, asked, tolerances)
-    return choice.worst_sequences() + choice.amplifying_sequences()
+    return choice.worst_sequences(effort) + choice.amplifying_sequences()

@@ -13,11 +13,13 @@ import numpy as np
 
 from .._spec import Array
 from .descent import BATCH, Descent, Sequences, finite, gust_of, joined, picked, pushed
+from .effort import Effort
 from .plant import Plant
 from .rollouts import Rollouts
 
 _PROGRESS = 1e-5  # of a bound's range and ten deviations: a round that gains less is the last
 _STEPS = 400_000  # of the model in one round. Beyond that, bounds with most room are left out.
+_FEWEST_ROUNDS = 3  # that a limited effort must leave room for
 _VARIANTS = 12
 
 
@@ -30,7 +32,8 @@ class Search:
         reach: How far the disturbance moves each bound in the linearised loop.
     """
 
-    def __init__(self, rollouts: Rollouts) -> None:
+    def __init__(self, rollouts: Rollouts, effort: Effort) -> None:
+        self._steps = effort.searching
         self._rollouts, self._horizon = rollouts, (horizon := rollouts.horizon)
         self._kind, self._rng = horizon.snapshot.disturbance, np.random.default_rng(0)
         reach, linear = horizon.worst_for(horizon.bounds)
@@ -47,7 +50,8 @@ class Search:
         unsteady = descent.try_batch(random)[:, 1::2].argmin(axis=1)
         ranges = np.maximum(finite(horizon.margins - self.margins), finite(reach))
 
-        targets = self._promising(ranges, descent.state_size)
+        targets = self._promising(ranges, descent.state_size, np.inf)
+        wanted, targets = len(targets), self._promising(ranges, descent.state_size, self._steps)
         deviations = [
             0 if b.row is None else horizon.snapshot.deviations[b.row] for b in horizon.bounds
         ]
@@ -58,17 +62,24 @@ class Search:
             picked(random, 1 + 2 * unsteady[targets]),
             self.random(len(targets)),
         ]
-        descent.descend(np.tile(targets, len(starts)), joined(starts), enough)
+        descent.descend(np.tile(targets, len(starts)), joined(starts), enough, self._steps)
         # One bound's sequence is often a better start for another, and more so when it is moved
         # in time, since what is worst for one stage is so for the next a step later.
         for by in (1, -1):
             descent.try_all(self._delayed(picked(self.sequences, targets), by))
-        descent.descend(targets, picked(self.sequences, targets), enough)
+        descent.descend(targets, picked(self.sequences, targets), enough, self._steps / 4)
+        if len(targets) < wanted:
+            effort.left_out.append(
+                f"The search refined the worst sequences of only the {len(targets)} bounds with "
+                "the least room."
+            )
+        if descent.cut_short:
+            effort.left_out.append("The search stopped while it still found worse sequences.")
 
     def under_noise(self, i: int, noisy: Rollouts, start: Sequences, enough: Array) -> Sequences:
         """The worst sequence of bound i, for rollouts that all get one draw of the noise."""
         descent = Descent(noisy, self._scales, start)
-        descent.descend(np.full(4, i), joined([start, self.random(3)]), enough)
+        descent.descend(np.full(4, i), joined([start, self.random(3)]), enough, self._steps / 16)
         return picked(descent.sequences, [i])
 
     def random(self, count: int) -> Sequences:
@@ -120,11 +131,12 @@ class Search:
         self._rollouts.quiet_margins(BATCH, gust_of(sequences), visit=visit)
         return scales
 
-    def _promising(self, ranges: Array, state_size: int) -> Any:
+    def _promising(self, ranges: Array, state_size: int, limit: float) -> Any:
         """The bounds to descend on: all that can move, or on a large problem those with the least
         room and the nearest stage of each other one."""
         movable = np.flatnonzero(np.isfinite(self.margins) & (ranges > 0))
         order = movable[np.argsort(self.margins[movable] / ranges[movable], kind="stable")]
         steps = 4 * self._horizon.N * (state_size + len(self.sequences[0]))
         nearest = {self._horizon.bounds[i].name: i for i in order[::-1]}
-        return np.array(sorted({*order[: max(_STEPS // steps, 50)], *nearest.values()}), dtype=int)
+        most = int(min(max(_STEPS // steps, 50), limit / _FEWEST_ROUNDS / steps))
+        return np.array(sorted({*order[:most], *nearest.values()}), dtype=int)

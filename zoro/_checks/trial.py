@@ -7,6 +7,7 @@ import numpy as np
 
 from .._spec import Array
 from .descent import finite, gust_of, picked
+from .effort import Effort
 from .gusts import worst_gusts
 from .range_search import RangeSearch
 from .rollouts import Gust, Rollouts, Tally, in_blocks
@@ -20,6 +21,7 @@ class Trial:
     Args:
         risks: (2, rows): the rate that is asked of each side. By default it is the snapshot's.
         tolerance: One for all bounds, in place of each one's own.
+        limited: Whether its `effort` has limits.
 
     Attributes:
         asked: The rate of each bound: 1 if it is not tightened, and else 0 if nothing is random.
@@ -32,7 +34,11 @@ class Trial:
     """
 
     def __init__(
-        self, rollouts: Rollouts, risks: Array | None = None, tolerance: float | None = None
+        self,
+        rollouts: Rollouts,
+        risks: Array | None = None,
+        tolerance: float | None = None,
+        limited: bool = False,
     ) -> None:
         self.rollouts, self.horizon = rollouts, (horizon := rollouts.horizon)
         bounds, risks = horizon.bounds, horizon.snapshot.risks if risks is None else risks
@@ -40,8 +46,10 @@ class Trial:
             [1.0 if b.row is None else rollouts.is_random * risks[b.side, b.row] for b in bounds]
         )
         with np.errstate(all="ignore"):
+            self.effort = effort = Effort(horizon, limited)
             self.quiet = rollouts.quiet_margins(2, Gust())[:, 0]
-            self._search = Search(rollouts) if horizon.snapshot.disturbance and bounds else None
+            windy = horizon.snapshot.disturbance and bounds
+            self._search = Search(rollouts, effort) if windy else None
             self.worst = self._search.margins if self._search else None
             self.reach = self._search.reach if self._search else np.zeros(len(bounds))
             reach, self.range_search = self.reach, None
@@ -55,7 +63,9 @@ class Trial:
                 self.tolerances = np.full(len(bounds), tolerance)
             self.gusts = [Gust()]
             if self._search and rollouts.is_random:
-                self.gusts += worst_gusts(rollouts, self._search, self.asked, self.tolerances)
+                self.gusts += worst_gusts(
+                    rollouts, self._search, self.asked, self.tolerances, effort
+                )
             if self.range_search and rollouts.is_random:
                 self.gusts += self.range_search.gusts(self.asked, self.tolerances)
 

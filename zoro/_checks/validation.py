@@ -65,16 +65,28 @@ def _needs_an_estimate(solver: object, snapshot: Snapshot) -> bool:
     return bool(snapshot.P0.any() or np.abs(x0 - predicted).max() <= 1e-9 * np.abs(x0).max())
 
 
+def _lengths(trial: Trial) -> list[int]:
+    """The steps of one rollout under each gust, but for the first, which is never cut short."""
+    return [0, *(trial.horizon.N if g.last is None else g.last for g in trial.gusts[1:])]
+
+
 def _sampled(
     judge: Judge, glances: list[int], looks: list[int], seed: int, threads: int, work: Progress
 ) -> tuple[Validation, list[Tally]]:
-    """A worst sequence gets no more rollouts once it holds, or once the verdict is "fails"."""
+    """A worst sequence gets no more rollouts once it holds, or once the verdict is "fails". If the
+    effort does not allow for all the others, those with the highest rates go on."""
     trial, tallies = judge.trial, dict[int, Tally]()
-    going = list(range(len(trial.gusts)))
+    going, dropped = list(range(len(trial.gusts))), 0
+    lengths, left = _lengths(trial), trial.effort.sampling
     for stop in glances + looks:
         # Only whole blocks can be added to.
-        tallies = {i: t for i, t in tallies.items() if i not in going or not t.samples % BLOCK}
-        starts = {i: tallies[i].samples if i in tallies else 0 for i in going}
+        starts = dict.fromkeys(going, 0)
+        starts |= {i: n for i in going if tallies and not (n := tallies[i].samples) % BLOCK}
+        steps = np.cumsum([(stop - starts[i]) * lengths[i] for i in going])
+        fit = max(int(np.sum(steps <= left)), 1) if tallies else len(going)
+        left, dropped, going = left - steps[fit - 1], dropped + len(going) - fit, going[:fit]
+        starts = {i: starts[i] for i in going}
+        tallies = {i: t for i, t in tallies.items() if starts.get(i) != 0}
         work.total = work.done + sum(stop - start for start in starts.values())
         for i, start in starts.items():
             for tally in trial.tallies(trial.gusts[i], seed, start, stop, threads):
@@ -84,10 +96,15 @@ def _sampled(
         report = judge.report(found := [tallies[i] for i in sorted(tallies)])
         if stop in looks and report.samples_needed is None:
             break
+        ranked = sorted(going[1:], key=lambda i: -judge.excess(tallies[i]))
         if report.verdict == "fails":  # those that show it go on, for their rates
-            going = [0, *sorted(going[1:], key=lambda i: -judge.excess(tallies[i]))[:_MANY_GUSTS]]
+            going = [0, *ranked[:_MANY_GUSTS]]
         else:
-            going = [i for i in going if not i or not judge.settles(tallies[i])]
+            going = [0, *(i for i in ranked if not judge.settles(tallies[i]))]
+    if dropped and report.verdict != "fails":
+        trial.effort.left_out.append(
+            f"{dropped} of {len(trial.gusts) - 1} worst cases got too few rollouts to tell."
+        )
     return report, found
 
 
@@ -123,7 +140,8 @@ def validate(
     on the nonlinear loop, which is no proof, also looks for the worst sequence of each bound at
     each stage. The rollouts are repeated under each of those that leaves its bound within reach of
     the random noise, and each bound's highest rate counts. Where those sequences are many, each
-    gets only as many rollouts as the verdict needs.
+    gets only as many rollouts as the verdict needs. On a large model, all that work is limited
+    unless `samples` is "auto" or above 10,000, and the report says what was left out.
 
     With `BoundedParameters`, half of the rollouts are at corners, and the rest inside the range. A
     search of both finds each bound's worst values, which count as part of its worst disturbance.
@@ -190,7 +208,9 @@ def validate(
     if disturbance is not None:
         snapshot = with_disturbance(snapshot, disturbance)
     with np.errstate(all="ignore"), showing_progress("Validating") as work:
-        trial = Trial(Rollouts(Horizon(snapshot), noise, true_W, P0, Sigma), risks, tolerance)
+        rollouts = Rollouts(Horizon(snapshot), noise, true_W, P0, Sigma)
+        limited = not isinstance(samples, str) and looks[0] <= _FIRST_LOOK
+        trial = Trial(rollouts, risks, tolerance, limited)
         P: list[Any] = [stage.P for stage in snapshot.stages]
         blank = Validation(
             constraints=(),
@@ -206,10 +226,12 @@ def validate(
             confidence=confidence,
             margin=margin,
         )
-        glances = [n for n in _GLANCES if n < looks[0] and len(trial.gusts) > _MANY_GUSTS]
+        steps = looks[0] * sum(_lengths(trial))
+        many = len(trial.gusts) > _MANY_GUSTS or steps > trial.effort.sampling
+        glances = [n for n in _GLANCES if n < looks[0] and many]
         judge = Judge(trial, blank, len(glances + looks))
         report, tallies = _sampled(judge, glances, looks, seed, threads, work)
-        advice = judge.advice(report, tallies, given)
+        advice = judge.advice(report, tallies, given) + trial.effort.advice()
     if _needs_an_estimate(solver, snapshot):
         advice.append(ABOUT_PLAIN_STATE)
     return replace(report, advice=tuple(advice))

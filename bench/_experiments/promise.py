@@ -37,7 +37,12 @@ _NOTE = (
     help="Only these kinds of uncertainty.",
 )
 @click.option("--iterations", type=AtLeast(1), default=1, help="Of the solver, at each step.")
-def command(steps: int, kinds: tuple[str, ...], iterations: int) -> Report:
+@click.option(
+    "--calibrate/--no-calibrate",
+    default=True,
+    help="The nonlinear plant's tubes, before the count.",
+)
+def command(steps: int, kinds: tuple[str, ...], iterations: int, calibrate: bool) -> Report:
     """Violations in closed loop, with and without a sensor and a delay."""
     stock, tables = zoro.build_solver(plants.ocp()), []
     cells = list(enumerate(itertools.product(KINDS, SETUPS)))
@@ -46,6 +51,8 @@ def command(steps: int, kinds: tuple[str, ...], iterations: int) -> Report:
         for seed, (some, setup) in progress(cells, f"Closing the {plant.name} loops"):
             if not kinds or "+".join(some) in kinds:
                 case = Case(stock, plant, some, *SETUPS[setup], iterations)
+                if plant is plants.PENDULUM and calibrate:
+                    case.calibrate()
                 for wind, count in case.counts(steps, seed).items():
                     table.add("+".join(some), setup, wind, case.asked, *count)
     return Report(tables)

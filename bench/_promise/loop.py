@@ -64,8 +64,9 @@ class Case:
         for k in range(plants.N + 1):
             self.solver.set(k, "p", np.array(self.plant.p))
         self.bounded = next((kind for kind in self.kinds if kind in BOUNDED), None)
-        self.asked = 0.0 if self.kinds == (self.bounded,) else ASKED
-        self._P0 = plants.P0 * (self.sensor and self.asked > 0)
+        self.asked = 0.0 if self.kinds == (self.bounded,) and not self.sensor else ASKED
+        self._P0 = plants.P0 * self.sensor
+        self._met: list[zoro.Estimate] = []  # in the last run
 
     def _run(self, winds: Array, draws: Array, constant: float) -> tuple[Array, Array, int]:
         """The position after each step, the backoff that was meant for it, and the recoveries.
@@ -81,7 +82,7 @@ class Case:
 
         solver.initialize(START)
         x, acting, unsolved = START + np.sqrt(self._P0) * draws[0, :2], np.zeros(1), 0
-        estimate = solver.estimate(START, self._P0)
+        estimate, self._met = solver.estimate(START, self._P0), []
         for k in range(len(winds)):
             if self.sensor:
                 estimate = estimate.correct([plant.reading(x[0]) + misreadings[k]])
@@ -89,6 +90,7 @@ class Case:
                 estimate = solver.estimate(x)
             if self.delay:
                 estimate = estimate.predict(acting)
+            self._met.append(estimate)
             for _ in range(self.iterations):
                 u = solver.step(estimate)
             if self.delay:
@@ -131,6 +133,12 @@ class Case:
         used = 1 + np.quantile(past / backoffs[counted], 1 - self.asked)
         error = np.sqrt(variance) if self.asked else 0.0
         return Count(shares.mean(), error, used, positions.max() - WALL, unsolved.sum())
+
+    def calibrate(self) -> None:
+        """As the manual says to for a curved model: from estimates that the loop meets."""
+        self.counts(0, 0)
+        starts = self._met[APPROACH], self._met[-1]
+        zoro.Tube(self.solver, zoro.calibrate(self.solver, starts))
 
     def counts(self, steps: int, seed: int) -> dict[str, Count]:
         """For each wind, from about this many steps.

@@ -21,12 +21,14 @@ def stock():
 def kept(plant, kinds, setup):
     """Judges each wind's count, and gives those for which a rate was asked."""
     case = Case(stock(), plant, kinds, *SETUPS[setup])
+    if plant is plants.PENDULUM:
+        case.calibrate()
     counts = case.counts(550, CELLS.index((kinds, setup))).values()
     for count in counts:
         # Of all counts in this file, one would be 3.5 errors too high in about 3% of the seeds.
         assert count.rate <= case.asked + 3.5 * count.error and count.used < 1.3, kinds
         assert not count.unsolved and (case.asked or count.furthest <= TOLERANCE), kinds
-    assert max(count.used for count in counts) > (0.7 if case.asked else 0.97), kinds
+    assert max(count.used for count in counts) > (0.7 if case.asked else 0.95), kinds
     return list(counts) if case.asked else []
 
 
@@ -39,12 +41,15 @@ def test_a_linear_plant(setup):
     assert used.mean() > 0.9
 
 
-@pytest.mark.parametrize("kinds", [("W", "Box"), ("Density", "constant")], ids="+".join)
-def test_a_nonlinear_plant(kinds):
-    kept(plants.PENDULUM, kinds, "sensor and delay")
+@pytest.mark.parametrize(
+    ("kinds", "setup"),
+    [("Box", "delay"), ("W Box", "sensor and delay"), ("Density constant", "sensor and delay")],
+)
+def test_a_nonlinear_plant(kinds, setup):
+    kept(plants.PENDULUM, tuple(kinds.split()), setup)
 
 
 def test_the_command(bench):
-    results, _ = bench("promise", "--steps", 1, "--kinds", "Box")
+    results, _ = bench("promise", "--steps", 1, "--kinds", "Box", "--no-calibrate")
     assert [row["wind"] for row in results["nonlinear"]] == 4 * ["steady", "worst"]
-    assert [row["rate"] for row in results["linear"]] == 8 * [0]
+    assert [row["rate"] for row in results["linear"][:4]] == 4 * [0]

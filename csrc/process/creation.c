@@ -19,25 +19,25 @@ static zoro_process *lay_out_process(const zoro_process_data *data, int queries,
     p->data.lengthscales = take_copy(arena, data->lengthscales, nr * nz);
     p->data.variance = take_copy(arena, data->variance, nr);
     p->data.noise = take_copy(arena, data->noise, nr);
-    p->data.z = p->z = ZORO_TAKE(arena, double, room *nz);
-    p->data.y = p->y = ZORO_TAKE(arena, double, room *nr);
+    p->data.z = p->z = ZORO_TAKE(arena, double, (room * nz));
+    p->data.y = p->y = ZORO_TAKE(arena, double, (room * nr));
     p->data.points = 0;
     p->origin = ZORO_TAKE(arena, double, nz);
     p->output = ZORO_TAKE(arena, zoro_output, nr);
     for (int r = 0; r < nr; r++) {
         zoro_output unused, *o = made ? p->output + r : &unused;
         o->scale = ZORO_TAKE(arena, double, nz);
-        o->points = ZORO_TAKE(arena, double, room *nz);
-        o->L = ZORO_TAKE(arena, double, room * p->ld);
+        o->points = ZORO_TAKE(arena, double, (room * nz));
+        o->L = ZORO_TAKE(arena, double, (room * p->ld));
         o->precision = ZORO_TAKE(arena, double, room);
         o->weights = ZORO_TAKE(arena, double, (1.0 + nz) * p->ld);
-        o->inverse = ZORO_TAKE(arena, double, room *ZORO_BLOCK);
+        o->panels = ZORO_TAKE(arena, double, (room + ZORO_BLOCK) * (room + 2 * ZORO_BLOCK) / 2);
     }
     p->between = ZORO_TAKE(arena, double, (room + 4.0) * wide);
     p->partial = ZORO_TAKE(arena, double, zoro_max(ZORO_BLOCK, 1 + nz) * wide);
     for (int i = 0; i < 2; i++) {
         p->column[i] = ZORO_TAKE(arena, double, room);
-        p->queries[i] = ZORO_TAKE(arena, double, nz *wide);
+        p->queries[i] = ZORO_TAKE(arena, double, (nz * wide));
         p->among[i] = ZORO_TAKE(arena, double, (queries + 4.0) * wide);
     }
     return made;

@@ -140,15 +140,20 @@ ZORO_API void zoro_add_point(zoro_process *p, const double *z, const double *y)
     p->data.points--;
 }
 
-static void invert_blocks(const zoro_process *p, zoro_output *o)
+static void pack_panels(const zoro_process *p, zoro_output *o)
 {
     for (int i = 0; i < p->data.points; i++) {
-        const int first = i - i % ZORO_BLOCK;
+        const int at = i % ZORO_BLOCK, first = i - at;
         const double *row = o->L + i * p->ld;
-        double *to = memset(o->inverse + i * ZORO_BLOCK, 0, sizeof(double) * ZORO_BLOCK);
-        to[i - first] = -1.0 / row[i];
-        for (int k = first; k < i; k++)
-            zoro_axpy(ZORO_BLOCK, -row[k] / row[i], o->inverse + k * ZORO_BLOCK, to);
+        double *panel = zoro_panel(o, first), *inverse = panel + first * ZORO_BLOCK;
+        for (int k = 0; k < first; k++)
+            panel[k * ZORO_BLOCK + at] = row[k];
+        for (int j = 0; j < ZORO_BLOCK; j++, inverse += ZORO_BLOCK) {
+            double sum = j == at;
+            for (int k = j; k < at; k++)
+                sum += row[first + k] * inverse[k];
+            inverse[at] = -sum / row[i];
+        }
     }
 }
 
@@ -165,7 +170,7 @@ ZORO_API void zoro_find_weights(zoro_process *p)
         for (int d = 0; d < nz; d++)
             for (int i = 0; i < m; i++)
                 a[(1 + d) * p->ld + i] = a[i] * o->points[i * nz + d];
-        invert_blocks(p, o);
+        pack_panels(p, o);
     }
 }
 

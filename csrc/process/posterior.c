@@ -53,14 +53,15 @@ static void solve_in_blocks(zoro_process *p, const zoro_output *o, int n, int ld
 {
     for (int i = 0; i < p->data.points; i += ZORO_BLOCK) {
         const int rows = zoro_min(ZORO_BLOCK, p->data.points - i);
+        const double *panel = zoro_panel(o, i), *inverse = panel + i * ZORO_BLOCK;
         double *block = p->between + i * ld;
         process_product(p,
-                        (zoro_product){rows, n, i, o->L + i * p->ld, p->ld, 1, p->between, ld,
-                                       block, ld, p->partial, ld},
+                        (zoro_product){rows, n, i, panel, 1, ZORO_BLOCK, p->between, ld, block, ld,
+                                       p->partial, ld},
                         0);
         process_product(p,
-                        (zoro_product){rows, n, rows, o->inverse + i * ZORO_BLOCK, ZORO_BLOCK, 1,
-                                       p->partial, ld, NULL, 0, block, ld},
+                        (zoro_product){rows, n, rows, inverse, 1, ZORO_BLOCK, p->partial, ld, NULL,
+                                       0, block, ld},
                         0);
     }
 }

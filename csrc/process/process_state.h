@@ -20,7 +20,7 @@ typedef struct {
     double *precision;      /* the diagonal of K^-1 */
     /* What an evaluation reads, besides those. */
     double *weights; /* (1 + inputs, ld): a = K^-1 y, then a times each coordinate of the points */
-    double *inverse; /* (points, ZORO_BLOCK): minus the inverses of L's diagonal blocks */
+    double *panels;  /* see zoro_panel */
 } zoro_output;
 
 struct zoro_process {
@@ -36,6 +36,13 @@ struct zoro_process {
     double *partial;    /* padded, for a block of that or for the sums over it */
     double *among[2];   /* padded (n, n) */
 };
+
+/* The rows of L from `first`, a multiple of ZORO_BLOCK, in the order that a product reads them: one
+ * column after the other. Minus its inverse takes the place of the block on the diagonal. */
+static inline double *zoro_panel(const zoro_output *o, size_t first)
+{
+    return o->panels + first * (first + ZORO_BLOCK) / 2;
+}
 
 /* learning.c */
 ZORO_API void zoro_scale_point(const zoro_process *p, const zoro_output *o, const double *z,

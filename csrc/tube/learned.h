@@ -21,7 +21,7 @@ typedef struct {
     /* model_error.c */
     double *P[2];         /* per stage, padded: what the correlated error adds */
     double *factor;       /* a row of N for each independent cause */
-    int *output;          /* which entry of r a cause moves */
+    int *rank;            /* how many of them belong to each entry of r */
     double *left;         /* for the factorisation */
     double *moves, *next; /* a padded row for each cause: of (u, x), and of the next x */
     double *error;        /* likewise, of the estimate's error */

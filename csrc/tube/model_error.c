@@ -25,7 +25,7 @@ ZORO_API void zoro_lay_out_model_error(zoro_tube *tube, zoro_arena *arena)
     for (int i = 0; i < 2; i++)
         l->P[i] = zoro_take_slices(tube, arena, tube->largest.nx);
     l->factor = ZORO_TAKE(arena, double, (causes * longest));
-    l->output = ZORO_TAKE(arena, int, causes);
+    l->rank = ZORO_TAKE(arena, int, tube->options.residual->outputs);
     l->left = ZORO_TAKE(arena, double, longest);
     l->moves = ZORO_TAKE(arena, double, rows + ZORO_MAX_LANES);
     l->next = ZORO_TAKE(arena, double, rows + ZORO_MAX_LANES);
@@ -69,18 +69,21 @@ static const double *respond(zoro_tube *tube, int k, int causes)
     const int nx = s->nx, nu = s->nu, ld = zoro_ld(tube, nx), wide = zoro_ld(tube, nu + nx);
     const double *K = zoro_gain(tube, k);
     zoro_learned *l = &tube->learned;
-    double *covariance = tube->work.model_error.covariance;
+    double *covariance = tube->work.model_error.covariance, *map = tube->work.model_error.map;
 
-    for (int c = 0; c < causes; c++) {
-        const double *x = l->next + c * ld;
-        double *ux = l->moves + c * wide;
-        for (int i = 0; i < nx; i++)
-            ux[nu + i] = x[i];
-        for (int u = 0; u < nu; u++) {
-            ux[u] = K ? -zoro_dot(nx, K + u * nx, x) : 0.0;
-            if (K && tube->options.outputs)
-                ux[u] += zoro_dot(nx, K + u * nx, l->error + c * ld);
-        }
+    memset(map, 0, sizeof(double) * nx * wide);
+    for (int i = 0; i < nx; i++) {
+        map[i * wide + nu + i] = 1.0;
+        for (int u = 0; K && u < nu; u++)
+            map[i * wide + u] = -K[u * nx + i];
+    }
+    zoro_multiply(tube, (zoro_product){causes, nu + nx, nx, l->next, ld, 1, map, wide, NULL, 0,
+                                       l->moves, wide});
+    if (K && tube->options.outputs) { /* the feedback does not see the estimate's error */
+        memset(map, 0, sizeof(double) * nx * wide);
+        zoro_transpose(nu, nx, K, nx, map, wide);
+        zoro_multiply(tube, (zoro_product){causes, nu + nx, nx, l->error, ld, 1, map, wide,
+                                           l->moves, wide, l->moves, wide});
     }
     zoro_multiply(tube, (zoro_product){nu + nx, nu + nx, causes, l->moves, 1, wide, l->moves, wide,
                                        NULL, 0, covariance, wide});
@@ -103,18 +106,22 @@ static void record_stage(zoro_tube *tube, int k, const double *covariance)
 }
 
 /* Adds what step k's error of the term does to the next state, for each cause. */
-static void push_causes(const zoro_tube *tube, int k, int causes, double *rows)
+static void push_causes(const zoro_tube *tube, int k, double *rows)
 {
     const zoro_learned *l = &tube->learned;
     const int nx = tube->problem->stage->nx, nr = tube->options.residual->outputs;
-    for (int c = 0; c < causes; c++, rows += zoro_ld(tube, nx)) {
-        const double *G = tube->options.residual->G + l->output[c];
-        for (int i = 0; i < nx; i++)
-            rows[i] += G[i * nr] * l->factor[(size_t)c * tube->problem->N + k];
+    const int ld = zoro_ld(tube, nx), N = tube->problem->N;
+    for (int r = 0, first = 0; r < nr; first += l->rank[r++]) {
+        const double *of_step = l->factor + (size_t)first * N + k;
+        for (int i = 0; i < nx; i++) {
+            const double entry = tube->options.residual->G[i * nr + r];
+            for (size_t c = 0; entry != 0.0 && c < (size_t)l->rank[r]; c++)
+                rows[(first + c) * ld + i] += entry * of_step[c * N];
+        }
     }
 }
 
-/* x+ = [B A] (u, x) + G r and e+ = (I - L C) (A e + G r), where `pushed` causes have an r. */
+/* x+ = [B A] (u, x) + G r and e+ = (I - L C) (A e + G r), with an r only if they are `pushed`. */
 static void advance_causes(zoro_tube *tube, int k, int causes, int pushed)
 {
     const int nx = tube->problem->stage->nx, nu = tube->problem->stage->nu;
@@ -125,12 +132,14 @@ static void advance_causes(zoro_tube *tube, int k, int causes, int pushed)
     zoro_transpose(nx, nu + nx, zoro_read_BA(tube, k), wide, map, ld);
     zoro_multiply(tube, (zoro_product){causes, nx, nu + nx, l->moves, wide, 1, map, ld, NULL, 0,
                                        l->next, ld});
-    push_causes(tube, k, pushed, l->next);
+    if (pushed)
+        push_causes(tube, k, l->next);
     if (!tube->options.outputs)
         return;
     zoro_multiply(tube, (zoro_product){causes, nx, nx, l->error, ld, 1, map + nu * ld, ld, NULL, 0,
                                        l->moves, ld});
-    push_causes(tube, k, pushed, l->moves);
+    if (pushed)
+        push_causes(tube, k, l->moves);
     zoro_transpose(nx, nx, zoro_stage_square(tube, tube->filter.keep, k), ld, map, ld);
     zoro_multiply(tube,
                   (zoro_product){causes, nx, nx, l->moves, ld, 1, map, ld, NULL, 0, l->error, ld});
@@ -158,14 +167,12 @@ ZORO_API void zoro_add_model_error(zoro_tube *tube, double *variance)
     tube->now.model_error = zoro_spare(l->P, tube->kept.model_error);
     memset(tube->now.model_error, 0, sizeof(double) * (N + 1) * nx * ld);
     memset(l->deviation, 0, sizeof(double) * tube->rows.count);
-    for (int r = 0; r < process->outputs; r++) {
-        int rank = factor_covariance(N, l->horizon.r.covariance + (size_t)r * N * N,
-                                     process->variance[r], l->left, l->factor + (size_t)causes * N);
-        while (rank--)
-            l->output[causes++] = r;
-    }
+    for (int r = 0; r < process->outputs; causes += l->rank[r++])
+        l->rank[r] =
+            factor_covariance(N, l->horizon.r.covariance + (size_t)r * N * N, process->variance[r],
+                              l->left, l->factor + (size_t)causes * N);
     memset(l->next, 0, sizeof(double) * causes * ld);
-    follow_causes(tube, causes, causes);
+    follow_causes(tube, causes, 1);
 
     if (tube->now.estimate.learned) {
         causes = factor_covariance(nx, tube->now.estimate.learned, 0.0, l->left, l->factor);

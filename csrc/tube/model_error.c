@@ -9,7 +9,7 @@
 #include "state.h"
 
 /* A factorisation ends when no entry has more than this share of its scale left. */
-#define NEGLIGIBLE 1e-13
+#define SPENT_SHARE 1e-13
 
 static int most_causes(const zoro_tube *tube)
 {
@@ -40,7 +40,7 @@ static int factor_covariance(int n, const double *S, double scale, double *left,
     for (int i = 0; i < n; i++)
         left[i] = S[i * (n + 1)];
     for (int rank = 0; rank < n; rank++) {
-        double most = NEGLIGIBLE, *row = F + (size_t)rank * n;
+        double most = SPENT_SHARE, *row = F + (size_t)rank * n;
         int pivot = -1;
         for (int i = 0; i < n; i++) {
             const double whole = scale > 0.0 ? scale : S[i * (n + 1)];

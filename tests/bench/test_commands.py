@@ -50,6 +50,12 @@ def test_features(bench):
     assert all(0 < row["tube_us"] < row["step_us"] for row in rows)
 
 
+def test_learned(bench):
+    (row,) = bench("learned", "--points", 3, "--steps", 1)[0]["learned"]
+    assert row["plan_gap"] < 1e-8 and row["plan_change"] > 1e-3
+    assert row["points"] == 3 and row["learn_us"] > 0 and row["casadi_ratio"] > 0
+
+
 def test_people(bench):
     (row,) = bench("people", "--people", 2, "--steps", 1)[0]["people"]
     assert row["people"] == 2 and row["plain_us"] > 0

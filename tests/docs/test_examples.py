@@ -59,6 +59,15 @@ def test_the_hottest_reactor_rides_its_limit(example):
     assert max(run.x[:, 1].max() for run in result.baseline.runs) > limit + 2
 
 
+def test_the_hovercraft_that_learns_is_safe_and_gets_faster(example):
+    names = example("drag")
+    nominal, wary, learning = (np.abs(run[:, 1]) > names["LANE"] for run in names["runs"].values())
+    assert nominal.mean() > 0.2 and not wary.any() and not learning.any()
+    nominal, wary, learning = names["lap_times"].values()
+    assert wary.min() > 1.05 * nominal.max()
+    assert (np.diff(learning) < 0).all() and learning[-1] < 0.9 * wary.min()
+
+
 def test_one_line_keeps_the_crane_within_its_limit(example):
     names = example("existing_program")
     before, after = (np.sum(np.abs(names[run]) > names["SWING"]) for run in ("before", "after"))

@@ -164,22 +164,23 @@ def test_noise_is_allowed_for_on_top_of_the_worst_disturbance():
 
 
 def test_units_and_origin_do_not_matter():
-    found = []
+    ocp = bare_ocp("scaled_tank", 1, 1, N=10, n_p=2)
+    x, u, p = ocp.model.x, ocp.model.u, ocp.model.p
+    level = (x - p[1]) / p[0]
+    ocp.model.disc_dyn_expr, ocp.solver_options.integrator_type = (
+        x + p[0] * (u + 0.6 * level**2),
+        "DISCRETE",
+    )
+    ocp.cost.cost_type, ocp.model.cost_y_expr = "NONLINEAR_LS", ca.vertcat(level - 2, u)
+    ocp.cost.W, ocp.cost.yref, ocp.parameter_values = np.eye(2), np.zeros(2), np.array([1.0, 0])
+    ocp.cost.cost_type_e, ocp.model.cost_y_expr_e = "NONLINEAR_LS", level - 1
+    ocp.cost.W_e, ocp.cost.yref_e = np.eye(1), np.zeros(1)
+    ocp.constraints.idxbx, ocp.constraints.lbx, ocp.constraints.ubx = [0], [-np.inf], [1.0]
+    found, stock = [], zoro.build_solver(ocp)
     for unit, origin in ((1.0, 0.0), (1e-3, 0.0), (1e3, 1e6)):
-        ocp = bare_ocp("scaled_tank", 1, 1, N=10, n_p=2)
-        x, u, p = ocp.model.x, ocp.model.u, ocp.model.p
-        level = (x - p[1]) / p[0]
-        ocp.model.disc_dyn_expr, ocp.solver_options.integrator_type = (
-            x + p[0] * (u + 0.6 * level**2),
-            "DISCRETE",
-        )
-        ocp.cost.cost_type, ocp.model.cost_y_expr = "NONLINEAR_LS", ca.vertcat(level - 2, u)
-        ocp.cost.W, ocp.cost.yref, ocp.parameter_values = np.eye(2), np.zeros(2), np.array([1.0, 0])
-        ocp.cost.cost_type_e, ocp.model.cost_y_expr_e = "NONLINEAR_LS", level - 1
-        ocp.cost.W_e, ocp.cost.yref_e = np.eye(1), np.zeros(1)
-        ocp.constraints.idxbx, ocp.constraints.lbx, ocp.constraints.ubx = [0], [-np.inf], [1.0]
         spec = zoro.TubeSpec([0.01 * unit**2], K=[[1.7 / unit]], probability=1 - RISK)
-        solver = zoro.ZoroSolver(ocp, spec)
+        solver = zoro.ZoroSolver(stock, spec)
+        solver.reset()
         for k in range(1, 10):
             solver.constraints_set(k, "ubx", [origin + unit])
         solver.initialize([origin])

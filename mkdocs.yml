@@ -23,6 +23,7 @@ nav:
       - Install zoro: install.md
       - Your first controller: tutorial.md
       - Describe your noise: chance.md
+      - Learn from a log: learning.md
       - Choose constraints and feedback: tube.md
       - Run the control loop: solver.md
       - Keep your acados program: migration.md

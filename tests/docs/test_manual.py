@@ -1,5 +1,6 @@
 """The manual's code runs, the README's links lead somewhere, and the reference is complete."""
 
+import importlib.util
 import inspect
 import re
 import textwrap
@@ -27,6 +28,8 @@ def run_page(page, *, after=()):
             Path(name[1]).write_text(source)
     names = {}
     for source in [*after, *blocks(page, "python")]:
+        if "import torch" in source and not importlib.util.find_spec("torch"):
+            continue  # PyTorch is no dependency, not even of the tests
         exec(compile(source, page.name, "exec"), names)
     return names
 

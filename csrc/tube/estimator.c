@@ -94,13 +94,6 @@ ZORO_API zoro_status zoro_estimator_finish(zoro_estimator *e, double dt)
                : zoro_fail(e->tube, ZORO_OVERFLOW, 1, -1, -1);
 }
 
-ZORO_API void zoro_map_square(zoro_estimator *e, int n, int m, const double *Ft, double *S)
-{
-    zoro_congruence(e->tube, n, m, S, n, Ft, NULL, e->product);
-    zoro_copy(m, m, e->product, zoro_ld(e->tube, m), S, m);
-    zoro_mirror(m, S, m);
-}
-
 /* Each dense row becomes F times itself, with m entries, by way of padded rows in `room`. */
 static void map_rows(zoro_estimator *e, int count, int m, double *rows, double *room)
 {

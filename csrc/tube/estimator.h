@@ -47,8 +47,13 @@ static inline int zoro_remembers_process(const zoro_tube *tube)
 /* estimate.c */
 ZORO_API zoro_estimate_layout zoro_lay_out_estimate(const zoro_tube *tube);
 
-/* estimator.c: S = F S F' for a dense S, where F' is padded and has the shape (n, m) */
-ZORO_API void zoro_map_square(zoro_estimator *e, int n, int m, const double *Ft, double *S);
+/* S = F S F' for a dense S, where F' is padded and has the shape (n, m) */
+static inline void zoro_map_square(zoro_estimator *e, int n, int m, const double *Ft, double *S)
+{
+    zoro_congruence(e->tube, n, m, S, n, Ft, NULL, e->product);
+    zoro_copy(m, m, e->product, zoro_ld(e->tube, m), S, m);
+    zoro_mirror(m, S, m);
+}
 
 /* estimator_learned.c */
 ZORO_API zoro_status zoro_predict_residual(zoro_estimator *e, double share);

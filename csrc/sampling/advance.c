@@ -98,7 +98,8 @@ ZORO_WIDE static void apply_change(sample_group *s, newton_progress *restrict no
     const double per_time = nx ? 1.0 / s->h : 0.0;
 
     ZORO_EACH_BLOCK(first, s->lanes) {
-        double changes[ZORO_BLOCK] = {0}, sizes[ZORO_BLOCK] = {0}, excesses[ZORO_BLOCK] = {0};
+        double changes[ZORO_LANE_BLOCK] = {0}, sizes[ZORO_LANE_BLOCK] = {0},
+               excesses[ZORO_LANE_BLOCK] = {0};
         for (int i = 0, r = 0; i < s->n; i++, r = r + 1 < s->nk ? r + 1 : 0) {
             const double *restrict x = s->x[r < nx ? r : 0] + first;
             const double *restrict change = s->change[i] + first, weight = r < nx ? per_time : 0.0;

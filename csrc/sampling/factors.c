@@ -3,7 +3,7 @@
 
 ZORO_API zoro_factors zoro_factors_lay_out(int n, zoro_arena *arena)
 {
-    zoro_factors f = {.n = n, .ld = (n + ZORO_BLOCK - 1) & -ZORO_BLOCK};
+    zoro_factors f = {.n = n, .ld = (n + ZORO_LANE_BLOCK - 1) & -ZORO_LANE_BLOCK};
     f.matrix = ZORO_TAKE(arena, double, (double)n *f.ld);
     f.pivot_row = ZORO_TAKE(arena, double, f.ld);
     f.pivots = ZORO_TAKE(arena, int, n);
@@ -30,7 +30,7 @@ ZORO_WIDE static void eliminate_columns(const zoro_factors *f)
     double *m = f->matrix;
 
     for (size_t j = 0; j < n; j++) {
-        const size_t from = j & -(size_t)ZORO_BLOCK;
+        const size_t from = j & -(size_t)ZORO_LANE_BLOCK;
         size_t best = j;
         double largest = fabs(m[j * ld + j]);
         for (size_t i = j + 1; i < n; i++)
@@ -77,7 +77,7 @@ ZORO_API void zoro_factorize(const zoro_factors *f)
 }
 
 /* Compilers do not keep a block of plain doubles in registers from one entry to the next. */
-typedef double half_block __attribute__((vector_size(4 * ZORO_BLOCK), aligned(8), may_alias));
+typedef double half_block __attribute__((vector_size(4 * ZORO_LANE_BLOCK), aligned(8), may_alias));
 
 static inline void substitute_row(const zoro_factors *f, int part, double scale, int lanes,
                                   zoro_lanes *sides)

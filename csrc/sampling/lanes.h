@@ -11,17 +11,17 @@
 #include "../support/arena.h"
 
 #define ZORO_LANES 64
-#define ZORO_BLOCK 8
+#define ZORO_LANE_BLOCK 8
 /* Rows that lay a power of two apart would share a few of the cache's sets. */
-typedef double zoro_lanes[ZORO_LANES + ZORO_BLOCK];
+typedef double zoro_lanes[ZORO_LANES + ZORO_LANE_BLOCK];
 
 #define ZORO_EACH_BLOCK(first, lanes)                                                              \
-    for (ptrdiff_t first = 0; !first || first < (lanes); first += ZORO_BLOCK)
+    for (ptrdiff_t first = 0; !first || first < (lanes); first += ZORO_LANE_BLOCK)
 /* GCC vectorises a loop reliably, but not the statements that it would unroll one into. */
 #if defined(__GNUC__) && __GNUC__ >= 8 && !defined(__clang__)
-#define ZORO_IN_BLOCK(l) _Pragma("GCC unroll 1") for (int l = 0; l < ZORO_BLOCK; l++)
+#define ZORO_IN_BLOCK(l) _Pragma("GCC unroll 1") for (int l = 0; l < ZORO_LANE_BLOCK; l++)
 #else
-#define ZORO_IN_BLOCK(l) for (int l = 0; l < ZORO_BLOCK; l++)
+#define ZORO_IN_BLOCK(l) for (int l = 0; l < ZORO_LANE_BLOCK; l++)
 #endif
 
 /* Compiled once for each width of vector. The loader picks. */
@@ -80,7 +80,7 @@ static inline void zoro_load_rows(int rows, int lanes, const double *from, size_
                                   zoro_lanes *to)
 {
     for (int i = 0; i < rows; i++) {
-        memset(to[i] + ((lanes - 1) & -ZORO_BLOCK), 0, sizeof(double) * ZORO_BLOCK);
+        memset(to[i] + ((lanes - 1) & -ZORO_LANE_BLOCK), 0, sizeof(double) * ZORO_LANE_BLOCK);
         memcpy(to[i], from + i * stride, sizeof(double) * lanes);
     }
 }

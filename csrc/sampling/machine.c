@@ -25,7 +25,7 @@
 #define BLOCK_CASE(name, formula)                                                                  \
     case OP_##name:                                                                                \
         ZORO_EACH_BLOCK(first, lanes) {                                                            \
-            double block[ZORO_BLOCK]; /* the result's slot may be an operand's */                  \
+            double block[ZORO_LANE_BLOCK]; /* the result's slot may be an operand's */             \
             ZORO_IN_BLOCK(l) {                                                                     \
                 const double a = slot[i.a][first + l], b = slot[i.b][first + l];                   \
                 block[l] = ((void)b, formula);                                                     \
@@ -61,7 +61,7 @@ ZORO_WIDE static void take_angle(int lanes, const double *restrict x, last_angle
     int64_t far = 0;
     if (last->known && !memcmp(x, last->angle, sizeof(double) * lanes))
         return;
-    for (int l = 0; l < ((lanes + ZORO_BLOCK - 1) & -ZORO_BLOCK); l++) {
+    for (int l = 0; l < ((lanes + ZORO_LANE_BLOCK - 1) & -ZORO_LANE_BLOCK); l++) {
         zoro_sine_and_cosine(x[l], last->sine + l, last->cosine + l);
         last->angle[l] = x[l];
         far |= fabs(x[l]) >= ZORO_SINE_RANGE ? 1 : 0;

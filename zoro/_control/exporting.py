@@ -88,6 +88,8 @@ def export_solver(
             calls=calls,
         )
         x0, spec = link.view.x(0).tolist(), link.plan.given
+        if spec.residual:
+            spec = spec.replace(residual=link.residual())
     return write_project(
         ocp, spec, folder, behaviour.recovers, behaviour.shift, state=state, start=x0
     )

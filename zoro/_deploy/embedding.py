@@ -20,9 +20,9 @@ from .._acados import (
     take_description,
 )
 from .._errors import UnsupportedError
-from .._model import c_array, check_constraints
+from .._model import c_array, check_constraints, check_residual
 from .._native import SOURCES
-from .._spec import Plan, as_spec
+from .._spec import Plan, Residual, as_spec
 from .folder import renew
 from .solver_state import SolverState
 from .tube_data import tube_data
@@ -69,6 +69,7 @@ _SOURCE = """\
 #include "{folder}/embedded/tube_inputs.c"
 #include "{folder}/embedded/control_loop.c"
 #include "{folder}/embedded/filter_calls.c"
+#include "{folder}/embedded/learning_calls.c"
 """
 
 
@@ -156,7 +157,13 @@ def embed_with_state(ocp: Any, spec: Any, automatic: bool, state: SolverState | 
     _refuse_unsupported(plain, automatic)
     consistent = consistent_copy(plain)
     plan = Plan(as_spec(description if spec is None else spec, consistent), dimensions(consistent))
+    if isinstance(plan.spec.residual, Residual):
+        raise UnsupportedError(
+            "A Residual calls Python, so it cannot go into generated C. Use a GaussianProcess, or "
+            "write the term into the model."
+        )
     check_constraints(consistent, plan)
+    check_residual(consistent, plan)
     name = solver_name(ocp)
     if (name == consistent.model.name or plan.needs_model) and not suits_casadi(name):
         raise ValueError(

@@ -12,7 +12,7 @@ from .._model import (
     model_source,
     row_ranges,
 )
-from .._spec import Mode, Plan
+from .._spec import GaussianProcess, Mode, Plan
 from .solver_state import SolverState, resume_source
 
 _DATA = """\
@@ -30,6 +30,27 @@ static zoro_status embedded_settings(zoro_tube *tube)
 {calls}    return status;
 }}
 {resume}"""
+_PROCESS = """\
+static const zoro_process_data embedded_process = {{
+    {nz}, {nr}, {capacity}, process_lengthscales, process_variance, process_noise,
+    {points}, process_z, process_y}};
+static const zoro_residual embedded_residual = {{
+    {nz}, {nr}, process_G, process_G_inverse, &embedded_process, {correlated}, NULL, NULL}};
+"""
+
+
+def _process_data(plan: Plan, process: GaussianProcess) -> str:
+    """C that defines `embedded_residual`."""
+    data = {key: getattr(process, key) for key in ("lengthscales", "variance", "noise", "z", "y")}
+    data["G"], data["G_inverse"] = plan.residual_matrices()
+    tables = (c_array("double", f"process_{key}", v.ravel().tolist()) for key, v in data.items())
+    return "".join(tables) + _PROCESS.format(
+        nz=process.z.shape[1],
+        nr=process.y.shape[1],
+        capacity=process.capacity,
+        points=len(process.z),
+        correlated=int(process.correlated),
+    )
 
 
 def tube_data(ocp: Any, plan: Plan, name: str, state: SolverState | None) -> str:
@@ -47,6 +68,9 @@ def tube_data(ocp: Any, plan: Plan, name: str, state: SolverState | None) -> str
             calls.append(f"zoro_set(tube, ZORO_{label.upper()}, spec_{label}, {step.form})")
     options = {"model": "&zoro_model_table" if plan.needs_model else "NULL", **plan.options()}
     options |= followed_parameters(ocp, plan).options()
+    if isinstance(plan.spec.residual, GaussianProcess):
+        tables += _process_data(plan, plan.spec.residual)
+        options["residual"] = "&embedded_residual"
     return _DATA.format(
         N=plan.N,
         model=model_source(ocp, plan, "tube", f"{name}_zoro") if plan.needs_model else "",

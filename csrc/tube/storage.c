@@ -161,7 +161,8 @@ ZORO_API void zoro_lay_out_inputs(zoro_tube *tube, zoro_arena *arena)
     tube->Q_has_stages = tube->options.parameters || tube->options.continuous ||
                          tube->options.order == 2 || zoro_model_gives(tube, ZORO_G) ||
                          zoro_model_gives(tube, ZORO_W) || !tube->uniform[ZORO_G] ||
-                         !tube->uniform[ZORO_W];
+                         !tube->uniform[ZORO_W] ||
+                         (tube->options.residual && !tube->options.residual->correlated);
     tube->Q = ZORO_TAKE(arena, double, entries_of_Q(tube, tube->Q_has_stages));
 }
 

@@ -39,3 +39,4 @@ cdef extern from "zoro/residual.h" nogil:
         void *state
 
     const zoro_process *zoro_get_process(const zoro_tube *tube)
+    int zoro_replace_points(zoro_tube *tube, int points, const double *z, const double *y)

@@ -319,6 +319,13 @@ cdef class TubeLink:
         cdef const c_process.zoro_process *process = c_process.zoro_get_process(self.core)
         return points_of_process(process) if process else None
 
+    def set_process_points(self, z, y):
+        """As `process_points` gave them."""
+        cdef int n = len(z)
+        return c_process.zoro_replace_points(
+            self.core, n, doubles(z, n * self.term.term.inputs),
+            doubles(y, n * self.term.term.outputs))
+
     def drift(self, int stage):
         drift = vector(self.problem.stage[stage].nx, NULL)
         c.zoro_get_drift(self.core, stage, data(drift))

@@ -65,10 +65,17 @@ ZORO_API zoro_process *zoro_process_create(const zoro_process_data *data, int qu
         for (int d = 0; d < nz; d++)
             p->output[r].scale[d] = sqrt(0.5) / data->lengthscales[r * nz + d];
     }
-    for (size_t i = 0; i < (size_t)data->points; i++)
-        zoro_add_point(p, data->z + i * nz, data->y + i * nr);
-    zoro_find_weights(p);
+    zoro_process_restart(p, data->points, data->z, data->y);
     return p;
+}
+
+ZORO_API void zoro_process_restart(zoro_process *p, int points, const double *z, const double *y)
+{
+    p->data.points = 0;
+    p->turn = 0;
+    for (size_t i = 0; i < (size_t)points; i++)
+        zoro_add_point(p, z + i * p->data.inputs, y + i * p->data.outputs);
+    zoro_find_weights(p);
 }
 
 ZORO_API const zoro_process_data *zoro_process_contents(const zoro_process *process)

@@ -149,6 +149,15 @@ ZORO_API zoro_status zoro_learn_error(zoro_tube *tube, const double *ux, const d
     return sound ? ZORO_OK : zoro_fail(tube, ZORO_BAD_RESIDUAL, 0, -1, -1);
 }
 
+ZORO_API zoro_status zoro_replace_points(zoro_tube *tube, int points, const double *z,
+                                         const double *y)
+{
+    if (!tube->learned.process)
+        return ZORO_UNSUPPORTED;
+    zoro_process_restart(tube->learned.process, points, z, y);
+    return ZORO_OK;
+}
+
 ZORO_API const zoro_process *zoro_get_process(const zoro_tube *tube)
 {
     return tube->learned.process;

@@ -217,8 +217,9 @@ def simulate(
 
     However the run ends, the solver gets back its tube's inputs, its references, cost weights,
     parameters, `p_global`, linear constraints, nominal bounds and grid, and its `on_failure`,
-    `auto_shift`, `time_limit`, `sample_time` and `rti_phase`. Any other option that your
-    `before_step` sets stays. The plan is that of the last step.
+    `auto_shift`, `time_limit`, `sample_time` and `rti_phase`. Its process forgets what it has
+    learned in the run. Any other option that your `before_step` sets stays. The plan is that of the
+    last step.
 
     The bounds are the nominal ones along the path, as they stand at stage 1 at each step, with the
     control bounds of stage 0. A parameter that changes at stage 0 during the run, such as a moving
@@ -238,7 +239,9 @@ def simulate(
             in the solver. With an estimator, x is the estimate.
         plant: Takes (x, u, random generator) and returns the next state, noise included. By
             default it is the solver's first stage with the tube's noise, uncertain parameters and
-            bounded disturbance.
+            bounded disturbance. It also has one whole function that the seed draws from the
+            posterior of a `GaussianProcess`, as that is when the run starts; or a `Residual`'s
+            mean, and its variances as white noise. Your own plant replaces all of that.
         estimator: Takes (true state, last control, random generator) before each step. It returns
             an `Estimate` of that state, or a tuple of the estimate, (nx,), and its covariance P0,
             which may be None or left out. The last control is the one that acted last, and None at

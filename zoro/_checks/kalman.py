@@ -35,13 +35,15 @@ def _filter_step(stage: Stage, joint: Array, next_Sigma: Array) -> tuple[Array, 
     """The gain and the next `joint`, over one step of the plan and its measurement.
 
     `joint` is the covariance of the error and the stage's draw. The filter counts parameters that
-    are drawn anew as noise. It knows nothing of constant ones, nor of a bounded disturbance.
+    are drawn anew as noise. It knows nothing of constant ones, of a bounded disturbance, or of a
+    correlated process's error.
     """
     point, count = stage.planned, len(next_Sigma)
     nx = len(joint) - count
     directions = np.insert(root(joint), [nx] * len(stage.data.u), 0.0, axis=0)
     x, spread = _along(stage.advance, point, directions)
-    spread = _diagonal(np.hstack([spread, stage.noise_root(point)]), root(next_Sigma))
+    white = [stage.learned_root(point)] if stage.learned and stage.learned.is_white else []
+    spread = _diagonal(np.hstack([spread, stage.noise_root(point), *white]), root(next_Sigma))
     nx, at = len(x), rows(x, np.zeros((count, 1)))
     y, seen = _along(lambda z: stage.measure(z[:nx], z[nx:]), at, spread, stage.surprise)
 

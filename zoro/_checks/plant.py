@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._spec import Array
+from .learned import ModelError
 from .model import rows
 from .noise import times
 from .stage import Stage
@@ -15,11 +16,13 @@ class Plant:
         x: The true states.
         estimate: What a filter makes of them, or None.
         offsets: Those of the bounded parameters, from their values in the solver.
+        error: What the model truly gets wrong, if the spec has a learned term.
     """
 
     def __init__(self, x: Array, estimate: Array | None, theta: Array | None = None) -> None:
         self.x, self.estimate, self._theta = x, estimate, theta
         self.offsets = np.zeros((0, x.shape[1]))
+        self.error: ModelError | None = None
 
     def redraw(self, stage: Stage, theta: Array) -> None:
         """The uncertain parameters take these offsets, but for constant ones that have theirs."""
@@ -34,11 +37,12 @@ class Plant:
 
     def advance(self, stage: Stage, unit_noise: Array, disturbance: Array | None) -> None:
         assert self._theta is not None
-        x = stage.advance(self._point)
+        x = stage.advance(self._point, self.error)
         if stage.redraws and stage.share != 1:  # as noise does, on a part of an interval
             constant = self._theta * stage.constant[:, None]
             nominal = stage.advance(rows(self.x, self._u, constant, self.offsets))
-            x = nominal + (x - nominal) / np.sqrt(stage.share)
+            drawn = stage.advance(self._point) if self.error else x
+            x = x + (drawn - nominal) * (1 / np.sqrt(stage.share) - 1)
         x += stage.noise(self._point, unit_noise)
         if disturbance is not None:
             x += stage.push(self._point, disturbance)

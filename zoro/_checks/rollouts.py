@@ -15,8 +15,9 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from .._spec import Array
+from .._spec import Array, GaussianProcess
 from .horizon import Horizon
+from .learned import remembered_error
 from .noise import Noise, extreme_pushes, recent_root, root, unit_noise
 from .plant import Plant
 from .range_points import at_random, between_corners
@@ -98,11 +99,20 @@ class Rollouts:
         if W is not None:
             self._stages = [Stage(snapshot, k, W) for k in range(N + 1)]
         self._sizes = [len(P0), Sigma.shape[1]]
+        self._learned, self._remembered = (start := horizon.stages[0]).learned, None
+        if self._learned:
+            self._sizes.append(N * self._learned.G.shape[1])
+            if snapshot.memory and snapshot.memory.learned is not None:
+                push = start.learned_root(start.planned)
+                self._remembered = remembered_error(snapshot.memory.learned, push)
+                self._sizes.append(len(P0))
         for stage in self._stages[:-1]:
             self._sizes += [stage.noise_size] + [Sigma.shape[1]] * redraws
             self._sizes += [snapshot.fitted.outputs] if horizon.gains else []
         self.quiet_noise = [np.zeros((size, 1)) for size in self._sizes]
         spreads = [P0, Sigma, *(stage.P for stage in snapshot.stages), *(W.W if W else ())]
+        if isinstance(snapshot.residual, GaussianProcess):
+            spreads.append(snapshot.residual.variance)
         self.is_random = any(map(np.any, spreads))
 
         first = np.searchsorted([bound.stage for bound in bounds], range(N + 2))
@@ -121,6 +131,10 @@ class Rollouts:
             x += pushes(-1)
         x += self._Pi @ theta
         plant = Plant(x, np.repeat(start, x.shape[1], axis=1) if horizon.gains else None, theta)
+        if self._learned:
+            plant.error = self._learned.for_rollouts(drawn := next(units))
+            if self._remembered is not None:
+                x += self._remembered @ np.vstack([drawn[: self._learned.G.shape[1]], next(units)])
         if gust.offsets is not None:
             plant.offsets = np.broadcast_to(gust.offsets, (len(gust.offsets), x.shape[1]))
             if memory := horizon.snapshot.memory:

@@ -9,6 +9,7 @@ import numpy as np
 from .._native import Input
 from .._spec import Array, Density, Plan, arrays
 from .._tube import Snapshot
+from .learned import Learned, ModelError
 from .model import models_of, rows
 from .noise import accumulated, part_of_push, recent_root, root, times
 
@@ -32,6 +33,7 @@ class Stage:
         share: How much of the stage's interval a step takes.
         constant: Which of the uncertain parameters keep their value.
         redraws: Whether there are others, which are drawn anew at each stage.
+        learned: The spec's learned term, or None.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Stage:
         self._models, self._dims = models_of(snapshot), snapshot.fitted.dims[k]
         self.constant = snapshot.fitted.theta.constant
         self.redraws = not self.constant.all()
+        self.learned = Learned(snapshot) if snapshot.residual else None
         self._continuous = true.continuous if true else snapshot.continuous
         nx, nu = self._dims.nx, self._dims.nu
         self._boxes = [(i - nu) % (nx + nu) for i in self.data.box_indices]
@@ -77,9 +80,21 @@ class Stage:
             )
         return np.concatenate(parts)
 
-    def advance(self, point: Array) -> Array:
-        """The next state, without noise."""
-        return self._models[self._k].advance(self._scheme, point, self.data.p, self._guess)
+    def advance(self, point: Array, error: ModelError | None = None) -> Array:
+        """The next state, without noise. The model's error is by default the learned mean."""
+        x = self._models[self._k].advance(self._scheme, point, self.data.p, self._guess)
+        if error := error or (self.learned.mean if self.learned else None):
+            r = error.values(self._inputs(error.inputs, point), self.share)
+            x += self._part(point, error.G @ r)
+        return x
+
+    def _inputs(self, inputs: Any, point: Array) -> Array:
+        return self._at("The residual's inputs", inputs, point)[:, 0]
+
+    def learned_root(self, point: Array) -> Array:
+        """What a deviation of each output of the learned term adds to the state, at one point."""
+        assert self.learned is not None
+        return self.learned.G * self.learned.deviations(self._inputs(self.learned.inputs, point)).T
 
     @property
     def noise_size(self) -> int:

@@ -127,7 +127,8 @@ def study(
         baseline: With True, also run each seed at gamma = 0, with the same noise. The summary and
             the plot then show what the backoffs buy and what they cost. The backoffs that gamma
             does not scale stay. "nominal" drops those as well, and leaves only the
-            mean of order 2 and what a custom update sets within the step.
+            mean of order 2 and what a custom update sets within the step. Both keep a `residual`'s
+            mean in the plan and drop its uncertainty, and their plant has the same function.
         noise: As in `simulate`.
         W: As in `simulate`.
         iterations: As in `simulate`.

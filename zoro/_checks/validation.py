@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._control import ZoroSolver
 from .._native import Input, Progress, core, showing_progress
-from .._spec import Array, Box, Density, Ellipsoid, arrays
+from .._spec import Array, Box, Density, Ellipsoid, GaussianProcess, arrays
 from .._tube import Snapshot, SolverPtr, Tube, take_snapshot
 from .advice import Given
 from .controllers import Solver
@@ -56,6 +56,7 @@ def _needs_an_estimate(solver: object, snapshot: Snapshot) -> bool:
         return False
     fitted = snapshot.fitted
     lasting = bool(snapshot.disturbance or fitted.ranges or fitted.theta.constant.any())
+    lasting |= isinstance(snapshot.residual, GaussianProcess) and snapshot.residual.correlated
     if snapshot.fitted.spec.sensor:
         return lasting or not snapshot.P0.any()
     # A delay shows only in that x0 comes from the solver's own `predict`.
@@ -142,6 +143,11 @@ def validate(
     the random noise, and each bound's highest rate counts. Where those sequences are many, each
     gets only as many rollouts as the verdict needs. On a large model, all that work is limited
     unless `samples` is "auto" or above 10,000, and the report says what was left out.
+
+    With a `GaussianProcess`, each rollout gets one whole function from its posterior as that is
+    now, whatever `correlated` says. What an `Estimate` remembers of that function starts in line
+    with it. A `Residual` adds its mean, and its variances as white noise. The filter and the
+    searches for worst cases have the mean.
 
     With `BoundedParameters`, half of the rollouts are at corners, and the rest inside the range. A
     search of both finds each bound's worst values, which count as part of its worst disturbance.

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._spec import Array, arrays
 from .._tube import Snapshot
+from .learned import Learned
 from .noise import Noise, recent_root, root, unit_noise
 from .plant import Plant
 from .range_points import for_seed
@@ -32,9 +33,11 @@ class World:
     def __init__(self, snapshot: Snapshot, x0: Array, seed: int, noise: Noise, W: Any) -> None:
         self._noise, self._true = noise, None if W is None else TrueNoise(snapshot.fitted, W)
         self.rng = np.random.default_rng(seed)
-        streams = np.random.SeedSequence(seed).spawn(2)
-        self.sensor_rng, self.wind_rng = map(np.random.default_rng, streams)
+        streams = np.random.SeedSequence(seed).spawn(3)
+        self.sensor_rng, self.wind_rng, error_rng = map(np.random.default_rng, streams)
         self.plant = Plant(x0[:, None], None)
+        if snapshot.residual:  # what the controller learns later does not change the truth
+            self.plant.error = Learned(snapshot).for_loop(error_rng)
         self.plant.offsets = for_seed(snapshot.fitted.ranges, seed)
         self._units: list[Array] = []  # of the noise and of theta, for the coming step
         self._last: Snapshot | None = None

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from .._errors import UnsupportedError, warn
-from .._spec import Plan
+from .._spec import Plan, in_terms_of
 from .formulation import stage_models, uncertain_positions
 
 # Each option, and its values under which only the linearisation reads the dynamics.
@@ -36,6 +36,7 @@ def _check_options(options: Any) -> None:
 
 
 def check_residual(ocp: Any, plan: Plan) -> None:
+    """Also puts the model's symbols into the plan's inputs, if those come from a pickle."""
     if plan.spec.residual is None:
         return
     stages = stage_models(ocp, plan, "A spec with a residual")
@@ -45,7 +46,9 @@ def check_residual(ocp: Any, plan: Plan) -> None:
             "would lack"
         )
     _check_options(ocp.solver_options)
-    stage, inputs = stages[0], plan.residual_inputs
+    stage = stages[0]
+    inputs = in_terms_of(plan.residual_inputs, ca.vertcat(stage.x, stage.u, stage.p))
+    plan.residual_inputs = inputs
     if isinstance(inputs, stage.kind) and stage.p.numel():
         used = ca.which_depends(inputs, stage.p, 1, False)
         if any(i is not None and used[i] for i in uncertain_positions(stages, plan)[0]):

@@ -15,6 +15,7 @@ from .residuals import GaussianProcess, Residual, table_of
 from .riccati import Riccati
 from .rows import Dims, Row, Rows
 from .sensor import Sensor
+from .stored_symbols import in_terms_of
 from .tighten import FIELDS, check_tighten, unknown
 from .tube_spec import TubeSpec, chance_of
 
@@ -48,6 +49,7 @@ __all__ = [
     "copied",
     "covariance_of",
     "gamma_for",
+    "in_terms_of",
     "lost_write",
     "of_kind",
     "reshaped",

@@ -92,7 +92,7 @@ class Plan:
                 self.check_shapes(which, value)
         self.residual_inputs: Any = spec.residual and spec.residual.inputs
         if spec.residual:
-            self.residual_matrices()
+            self.residual_entry = self.residual_matrices()[0]
 
     def residual_matrices(self) -> tuple[Array, Array]:
         """The learned term's G, (nx, nr), and what takes a step's error back to r, (nr, nx)."""

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import Self
 
 from .._native import core
-from . import arrays
+from . import arrays, stored_symbols
 from .arrays import Array
 from .fitting import fitted
 from .frozen import Frozen
@@ -110,7 +111,27 @@ def _completed(z: Array, y: Array, given: Array) -> Array:
     return np.array([fitted(z, column, row) for column, row in zip(y.T, given, strict=True)])
 
 
-class GaussianProcess(Frozen):
+class _Term(Frozen):
+    """Its inputs go into a pickle as text, which needs no context of CasADi's."""
+
+    inputs: Any
+
+    @classmethod
+    def _unpickled(cls, inputs: str, arguments: dict[str, Any]) -> Self:
+        return cls(**arguments | {"inputs": stored_symbols.from_text(inputs)})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        others = self._arguments() | {"inputs": None}
+        return self._unpickled, (stored_symbols.to_text(self.inputs), others)
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+class GaussianProcess(_Term):
     """What the model gets wrong in a step, learned from data.
 
     ::
@@ -204,7 +225,7 @@ class GaussianProcess(Frozen):
         return np.concatenate(means), np.concatenate(variances)
 
 
-class Residual(Frozen):
+class Residual(_Term):
     """What the model gets wrong in a step, by any Python model.
 
     ::

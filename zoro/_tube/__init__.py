@@ -3,6 +3,7 @@
 from .automatic import attach, automatic_correction
 from .correction import check_correction, make_correction
 from .faults import error_for
+from .learned_term import evaluate_residual
 from .link import FORGETFUL_P0, TubeLink
 from .pointer import SolverPtr, address_of
 from .present_inputs import present_spec
@@ -28,6 +29,7 @@ __all__ = [
     "check_correction",
     "entry_of",
     "error_for",
+    "evaluate_residual",
     "make_correction",
     "present_entry",
     "present_spec",

@@ -67,6 +67,7 @@ class TubeLink(core.TubeLink):
             raise ValueError(f"kernel must be one of {core.kernels()} here, not {kernel!r}")
         self.plan = plan = Plan(as_spec(spec, ocp), dims)
         self._ocp = ocp
+        self._learned: GaussianProcess | None = None  # a closed loop asks at every step
         self._said: set[str] = getattr(entry, "warnings_given", set())
         self._sized: tuple[Any, list[int]] | None = None
         check_cost_weights(ocp, plan.spec.K)
@@ -123,12 +124,14 @@ class TubeLink(core.TubeLink):
 
     def residual(self) -> GaussianProcess | Residual | None:
         """The spec's, with all that it has learned since."""
-        residual, points = self.plan.spec.residual, self.process_points()
-        if not isinstance(residual, GaussianProcess) or all(
-            map(np.array_equal, points, (residual.z, residual.y))
-        ):
-            return residual
-        return residual.replace(z=points[0], y=points[1])
+        given, points = self.plan.spec.residual, self.process_points()
+        if not isinstance(given, GaussianProcess):
+            return given
+        for known in (given, self._learned):
+            if known and all(map(np.array_equal, points, (known.z, known.y))):
+                return known
+        self._learned = given.replace(z=points[0], y=points[1])
+        return self._learned
 
     def parameter_sizes(self, ocp: Any) -> list[int]:
         """The length of each stage's p. A closed loop asks at every step."""

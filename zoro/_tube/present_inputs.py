@@ -155,4 +155,6 @@ def present_spec(link: TubeLink, fresh: TubeLink) -> TubeSpec:
     if link.plan.parameters and _differs(link, fresh, Input.Sigma):
         groups = _parameters(link)
         changes["parameters"] = groups if isinstance(spec.parameters, tuple) else groups[0]
+    if (residual := link.residual()) is not spec.residual:
+        changes["residual"] = residual
     return spec.replace(**changes) if changes else spec

@@ -94,6 +94,8 @@ class SavedInputs:
         plain += [Input.sensor, Input.V] if link.plan.outputs else []
         own = "set_row_backoffs", link.input(Input.backoff, 0)
         groups = [*([_setting(link, i)] for i in plain), _gains(link), _disturbance(link), [own]]
+        if points := link.process_points():
+            groups.append([("set_process_points", *points)])
         return [*groups, [_setting(link, Input.P0), _estimate(link)]]
 
     def restore(self) -> None:
@@ -103,7 +105,7 @@ class SavedInputs:
             _change(self._link, calls)
 
     def settings(self) -> list[Setting | Mode]:
-        """For a new tube of the same plan. They leave out the user's backoffs and estimate."""
+        """For a new tube of the same plan. They leave out backoffs, estimate and learned points."""
         link = self._link
         unused = [_no_extra(link), [] if link.disturbance_kind() else _no_disturbance(link)]
         groups = (group for group in self._groups if not any(_same(group, u) for u in unused))

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._native import Input
-from .._spec import Array, Plan, violation_rate
+from .._spec import Array, GaussianProcess, Plan, Residual, violation_rate
 from .link import TubeLink
 from .registry import entry_of
 from .tube import link_of
@@ -75,11 +75,13 @@ class Memory:
             counted in the snapshot's P0 too.
         shapes: (ellipsoids, nx, nx). The point of S furthest along c is S c / sqrt(c' S c).
         biases: (corners, nx): what each corner of the bounded parameters adds to it.
+        learned: (nx, nx): bounds the covariance of what a correlated process has added; or None.
     """
 
     Pi: Array
     shapes: Array
     biases: Array
+    learned: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,7 @@ class Snapshot:
         met: The rows whose bounds met instead of crossing.
         memory: If the tube starts from an `Estimate`, the rest of the first state's error. P0 is
             then the filter's own covariance.
+        residual: The spec's, with all that it has learned.
     """
 
     fitted: Plan
@@ -127,6 +130,7 @@ class Snapshot:
     met: list[int]
     ranges: Array
     memory: Memory | None = None
+    residual: GaussianProcess | Residual | None = None
 
     @property
     def risks(self) -> Array:
@@ -199,7 +203,7 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
             parts = link.estimate_parts(block)
             Pi = np.zeros((len(P0), fitted.parameters))
             Pi[:, list(link.followed.remembered)] = parts["Pi"]
-            P0, memory = parts["E"], Memory(Pi, parts["shapes"], parts["biases"])
+            P0, memory = parts["E"], Memory(Pi, parts["shapes"], parts["biases"], parts["learned"])
         return Snapshot(
             fitted=fitted,
             ocp=entry.ocp,
@@ -219,4 +223,5 @@ def take_snapshot(source: Any, *, with_model: bool = False, stages: int | None =
             met=link.met(),
             ranges=link.ranges,
             memory=memory,
+            residual=link.residual(),
         )

@@ -31,6 +31,9 @@ ZORO_API zoro_process *zoro_process_create(const zoro_process_data *data, int qu
 /* Adds a finite point in O(capacity^2). At capacity, the older point that the others predict best
  * makes room. */
 ZORO_API void zoro_process_learn(zoro_process *process, const double *z, const double *y);
+/* Forgets all, and learns these points in turn. They must not be its own. */
+ZORO_API void zoro_process_restart(zoro_process *process, int points, const double *z,
+                                   const double *y);
 /* Its present data, which live in the process. */
 ZORO_API const zoro_process_data *zoro_process_contents(const zoro_process *process);
 

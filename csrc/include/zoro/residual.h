@@ -30,6 +30,9 @@ ZORO_API const double *zoro_residual_slope(const zoro_tube *tube, int stage);
 
 /* Teaches the process that f is off by `error` (nx) at the first stage's (u, x). */
 ZORO_API zoro_status zoro_learn_error(zoro_tube *tube, const double *ux, const double *error);
+/* Gives the process these points in place of all that it holds. */
+ZORO_API zoro_status zoro_replace_points(zoro_tube *tube, int points, const double *z,
+                                         const double *y);
 /* NULL if the tube has none. */
 ZORO_API const zoro_process *zoro_get_process(const zoro_tube *tube);
 

@@ -145,7 +145,7 @@ static void pack_panels(const zoro_process *p, zoro_output *o)
     for (int i = 0; i < p->data.points; i++) {
         const int at = i % ZORO_BLOCK, first = i - at;
         const double *row = o->L + i * p->ld;
-        double *panel = zoro_panel(o, first), *inverse = panel + first * ZORO_BLOCK;
+        double *panel = zoro_factor_rows(o, first), *inverse = panel + first * ZORO_BLOCK;
         for (int k = 0; k < first; k++)
             panel[k * ZORO_BLOCK + at] = row[k];
         for (int j = 0; j < ZORO_BLOCK; j++, inverse += ZORO_BLOCK) {

@@ -53,7 +53,7 @@ static void solve_in_blocks(zoro_process *p, const zoro_output *o, int n, int ld
 {
     for (int i = 0; i < p->data.points; i += ZORO_BLOCK) {
         const int rows = zoro_min(ZORO_BLOCK, p->data.points - i);
-        const double *panel = zoro_panel(o, i), *inverse = panel + i * ZORO_BLOCK;
+        const double *panel = zoro_factor_rows(o, i), *inverse = panel + i * ZORO_BLOCK;
         double *block = p->between + i * ld;
         process_product(p,
                         (zoro_product){rows, n, i, panel, 1, ZORO_BLOCK, p->between, ld, block, ld,

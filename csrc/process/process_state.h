@@ -20,7 +20,7 @@ typedef struct {
     double *precision;      /* the diagonal of K^-1 */
     /* What an evaluation reads, besides those. */
     double *weights; /* (1 + inputs, ld): a = K^-1 y, then a times each coordinate of the points */
-    double *panels;  /* see zoro_panel */
+    double *panels;  /* see zoro_factor_rows */
 } zoro_output;
 
 struct zoro_process {
@@ -39,7 +39,7 @@ struct zoro_process {
 
 /* The rows of L from `first`, a multiple of ZORO_BLOCK, in the order that a product reads them: one
  * column after the other. Minus its inverse takes the place of the block on the diagonal. */
-static inline double *zoro_panel(const zoro_output *o, size_t first)
+static inline double *zoro_factor_rows(const zoro_output *o, size_t first)
 {
     return o->panels + first * (first + ZORO_BLOCK) / 2;
 }

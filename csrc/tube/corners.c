@@ -166,18 +166,21 @@ static int integrate_lanes(zoro_tube *tube, int k, const zoro_interval *interval
     return spoiled;
 }
 
-/* From the points of stage k to the offsets of the next. */
-static zoro_status advance_lanes(zoro_tube *tube, int k)
+/* From the points of stage k to the offsets of the next. A learned term counts by its `slope`. */
+static zoro_status advance_lanes(zoro_tube *tube, int k, const double *slope)
 {
     const zoro_interval interval = interval_at(tube, k);
     const int lanes = tube->corners.lanes, spoiled = integrate_lanes(tube, k, &interval, 0);
-    const double *next = tube->corners.result;
-    double *dx = state_offsets(tube);
+    const zoro_stage *s = tube->problem->stage + k;
+    double *next = tube->corners.result, *dx = state_offsets(tube);
 
     if (spoiled >= 0)
         return zoro_check_dynamics(tube, k) ? ZORO_BAD_DYNAMICS
                                             : blame_lane(tube, spoiled ? k + 1 : k, spoiled);
-    for (int i = 0; i < tube->problem->stage[k + 1].nx; i++, next += lanes)
+    for (int i = 0; slope && i < s->nx; i++)
+        for (int j = -s->nu; j < s->nx; j++)
+            zoro_axpy(lanes, *slope++, dx + j * lanes, next + i * lanes);
+    for (int i = 0; i < s[1].nx; i++, next += lanes)
         for (int l = 0; l < lanes; l++)
             *dx++ = next[l] - next[0];
     return ZORO_OK;
@@ -307,7 +310,10 @@ ZORO_API zoro_status zoro_roll_out_corners(zoro_tube *tube)
     for (int k = 0;; k++) {
         const zoro_stage *s = problem->stage + k;
         place_lanes(tube, k, zoro_gain(tube, k));
-        if ((status = note_reach(tube, k)) || k == problem->N || (status = advance_lanes(tube, k)))
+        if ((status = note_reach(tube, k)) || k == problem->N)
+            return status;
+        const double *slope = tube->options.residual ? zoro_residual_slope(tube, k) : NULL;
+        if ((status = advance_lanes(tube, k, slope)))
             return status;
         if (ny && (status = measure_lanes(tube, k, s[1].ux + s[1].nu,
                                           zoro_slice(tube, tube->now.Lt, ny, k))))
@@ -345,7 +351,7 @@ ZORO_API zoro_status zoro_advance_biases(zoro_tube *tube, double *bias)
     const zoro_stage *s = tube->problem->stage;
     start_lanes(tube, s->nx, bias);
     place_lanes(tube, 0, NULL);
-    const zoro_status status = advance_lanes(tube, 0);
+    const zoro_status status = advance_lanes(tube, 0, tube->learned.single.slope);
     keep_biases(tube, s[1].nx, bias);
     return status;
 }

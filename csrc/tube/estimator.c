@@ -183,20 +183,16 @@ static zoro_status add_noise(zoro_estimator *e, double share)
 static zoro_status add_bounded(zoro_estimator *e, double share)
 {
     zoro_tube *tube = e->tube;
-    const int nx = e->nx, nd = tube->now.width;
-    double *G = tube->worst_case.loop, *column = e->vector[0];
+    const int nd = tube->now.width;
+    double *G = tube->worst_case.loop;
     zoro_status status;
 
     if (!zoro_from_model(tube, ZORO_DISTURBANCE_G))
         zoro_get(tube, ZORO_DISTURBANCE_G, 0, G);
     else if ((status = zoro_evaluate_entry(tube, 0, G)))
         return status;
-    for (int j = 0; share != 1.0 && j < nd; j++) {
-        memset(column, 0, sizeof(double) * nx);
-        for (int i = 0; i < nx; i++)
-            zoro_axpy(nx, G[i * nd + j], e->split + i * zoro_ld(tube, nx), column);
-        zoro_transpose(1, nx, column, nx, G + j, nd);
-    }
+    for (int j = 0; share != 1.0 && j < nd; j++)
+        zoro_take_share(e, G + j, nd);
     zoro_add_disturbance(e, G);
     return ZORO_OK;
 }
@@ -270,12 +266,12 @@ ZORO_API zoro_status zoro_estimator_advance(zoro_estimator *e, double share, int
 
     if ((status = zoro_check_dynamics(tube, 0)))
         return status;
-    if (zoro_ranges_of(tube) && (status = zoro_advance_biases(tube, e->block + e->at.bias)))
-        return status;
     zoro_transpose(next, s->nx, zoro_read_BA(tube, 0) + s->nu, zoro_ld(tube, s->nu + s->nx), e->Ft,
                    ld);
     if ((tube->options.residual && (status = zoro_predict_residual(e, share))) ||
         (bends && (status = find_bend(e, drift, bend))))
+        return status;
+    if (zoro_ranges_of(tube) && (status = zoro_advance_biases(tube, e->block + e->at.bias)))
         return status;
     map_error(e, next);
     memcpy(e->block, s[1].ux + s[1].nu, sizeof(double) * next);

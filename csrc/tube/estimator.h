@@ -61,6 +61,7 @@ ZORO_API void zoro_add_residual_error(zoro_estimator *e, double share);
 
 /* substep.c */
 ZORO_API void zoro_find_split(zoro_estimator *e, double share);
+ZORO_API void zoro_take_share(zoro_estimator *e, double *column, int apart);
 
 /* ellipsoids.c */
 ZORO_API void zoro_add_disturbance(zoro_estimator *e, const double *G);

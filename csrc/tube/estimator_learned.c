@@ -1,28 +1,28 @@
 /* A learned term in the filter's time update. A part of a step gets its share as in substep.c. */
 #include "estimator.h"
 
-/* Adds the term's slope to A' in `Ft`, and leaves its push for zoro_add_residual_error. */
+/* Leaves this share of the term as the tube's single one, and adds its slope to A' in `Ft`. */
 ZORO_API zoro_status zoro_predict_residual(zoro_estimator *e, double share)
 {
     zoro_tube *tube = e->tube;
     const zoro_stage *s = tube->problem->stage;
-    const int nx = s->nx, nv = s->nu + nx, ld = zoro_ld(tube, nx);
+    const int nx = s->nx, nv = s->nu + nx;
     const zoro_status status = zoro_evaluate_single_residual(tube, s->ux);
-    double *push = tube->learned.single.push, *part = e->vector[0];
+    const zoro_residual_values *v = &tube->learned.single;
 
     if (status)
         return status;
-    if (share != 1.0)
+    if (share != 1.0) {
         zoro_find_split(e, share);
-    memset(part, 0, sizeof(double) * nx);
-    for (int i = 0; i < nx; i++)
-        for (int to = 0; to < nx; to++) {
-            const double weight = share != 1.0 ? e->split[i * ld + to] : i == to;
-            part[to] += weight * push[i];
-            for (int j = 0; weight != 0.0 && j < nx; j++)
-                e->Ft[j * ld + to] += weight * tube->learned.single.slope[i * nv + s->nu + j];
-        }
-    memcpy(push, part, sizeof(double) * nx);
+        zoro_take_share(e, v->push, 1);
+    }
+    for (int j = 0; j < nx; j++) {
+        double *column = v->slope + s->nu + j;
+        if (share != 1.0)
+            zoro_take_share(e, column, nv);
+        for (int i = 0; i < nx; i++)
+            e->Ft[j * zoro_ld(tube, nx) + i] += column[i * nv];
+    }
     return ZORO_OK;
 }
 

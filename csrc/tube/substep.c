@@ -85,3 +85,13 @@ ZORO_API void zoro_find_split(zoro_estimator *e, double share)
     if (!invert_square(e->nx, ld, e->square[0], e->split))
         set_diagonal(e->nx, ld, share, e->split);
 }
+
+/* A step's push becomes a part's, by `split`. Its nx entries are `apart` from each other. */
+ZORO_API void zoro_take_share(zoro_estimator *e, double *column, int apart)
+{
+    const int nx = e->nx;
+    double *part = memset(e->vector[0], 0, sizeof(double) * nx);
+    for (int i = 0; i < nx; i++)
+        zoro_axpy(nx, column[i * apart], e->split + i * zoro_ld(e->tube, nx), part);
+    zoro_transpose(1, nx, part, nx, column, apart);
+}

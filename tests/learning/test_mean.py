@@ -6,23 +6,13 @@ import casadi as ca
 import numpy as np
 import pytest
 from processes import mean_expression, reference
-from small import DT, pendulum, plan_of
+from small import DT, pendulum, plan_of, rk4
 
 import zoro
 
 pytestmark = pytest.mark.sanitized
 OCP, X0 = pendulum(), np.array([0.1, 0.0])
 G, PLAIN = np.array([[1.0, 0.05], [0.0, 1.0]]), {"W": [1e-6, 1e-4], "K": [[20.0, 6.0]]}
-
-
-def rk4(x, u, length, h=DT):
-    def slope(x):
-        return ca.vertcat(x[1], u - 9.81 / length * ca.sin(x[0]))
-
-    k1 = slope(x)
-    k2 = slope(x + h / 2 * k1)
-    k3 = slope(x + h / 2 * k2)
-    return x + h / 6 * (k1 + 2 * (k2 + k3) + slope(x + h * k3))
 
 
 def process(model=OCP.model, **changes):

@@ -2,10 +2,11 @@
 
 import functools
 
+import casadi as ca
 import numpy as np
 import pytest
 from processes import reference
-from small import DT, WALL, backoffs_in_qp, cart, plan_of, set_box
+from small import DT, WALL, backoffs_in_qp, cart, pendulum, plan_of, rk4, set_box, swinging
 
 import zoro
 
@@ -125,3 +126,33 @@ def test_the_closed_loop_keeps_the_promise_and_no_more(sensor, delay):
 
 def test_white_noise_in_its_place_would_not():
     assert share_past_the_wall(False, 1, 1) > 0.075
+
+
+def test_the_corners_of_a_range_feel_the_terms_slope():
+    ocp, slope = pendulum(), np.array([[1.5, -0.4, 0.02]])
+    inputs, entry = ca.vertcat(ocp.model.x, ocp.model.u), np.array([[0.05], [1.0]])
+    term = zoro.Residual(lambda z: (z @ slope.T, np.tile(slope, (len(z), 1)), None), inputs, entry)
+    spec = swinging(W=None, parameters=zoro.BoundedParameters(0, [0.1]), residual=term)
+    solver = zoro.ZoroSolver(ocp, spec)
+    plan = solver.solve([0.1, 0])
+
+    def step(x, u, length):
+        return rk4(ca.DM(x), u.item(), length).full().ravel() + entry @ slope @ np.r_[x, u]
+
+    ends = []
+    for length in (0.9, 1.1):
+        ends.append([x := plan.x[0]])
+        for k in range(solver.N - 1):
+            ends[-1].append(x := step(x, plan.u[k] - spec.K @ (x - plan.x[k]), length))
+    reach = (np.array(ends) - plan.x[:-1])[:, 1:, 0].max(axis=0)
+    backoffs = [solver.tube.backoff(k, "ubx").item() for k in range(1, solver.N)]
+    np.testing.assert_allclose(backoffs, reach.clip(0), atol=1e-6)
+
+    ahead = solver.estimate([0.5, 0]).predict(3.0, 2 * DT)
+    solver.solve(ahead)
+    u = solver.u[0]
+    true = [step(step(step([0.5, 0], *(a := (np.full(1, 3.0), p))), *a), u, p) for p in (0.9, 1.1)]
+    expected = max(x[0] for x in true) - solver.x[1, 0]
+    assert solver.tube.backoff(1, "ubx").item() == pytest.approx(expected, abs=1e-6)
+    solver.solve([0.1, 0])
+    assert zoro.validate(solver, samples=1000).verdict == "holds"

@@ -33,6 +33,18 @@ def pendulum(integrator="ERK", **options):
     return with_options(ocp, **options)
 
 
+def rk4(x, u, length, h=DT):
+    """The pendulum's step, in CasADi."""
+
+    def slope(x):
+        return ca.vertcat(x[1], u - 9.81 / length * ca.sin(x[0]))
+
+    k1 = slope(x)
+    k2 = slope(x + h / 2 * k1)
+    k3 = slope(x + h / 2 * k2)
+    return x + h / 6 * (k1 + 2 * (k2 + k3) + slope(x + h * k3))
+
+
 def cart(**options):
     """A double integrator with a force of at most 2, which wants to be past a wall."""
     ocp = bare_ocp("cart", 2, 1, 20)

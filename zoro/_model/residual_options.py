@@ -40,11 +40,6 @@ def check_residual(ocp: Any, plan: Plan) -> None:
     if plan.spec.residual is None:
         return
     stages = stage_models(ocp, plan, "A spec with a residual")
-    if plan.ranges:
-        raise UnsupportedError(
-            "BoundedParameters cannot be combined with a residual, which the corners' rollouts "
-            "would lack"
-        )
     _check_options(ocp.solver_options)
     stage = stages[0]
     inputs = in_terms_of(plan.residual_inputs, ca.vertcat(stage.x, stage.u, stage.p))

@@ -119,6 +119,35 @@ def test_validate_samples_what_the_tube_counts(name, sensed):
     np.testing.assert_allclose(rates[3:], 0.1587, atol=0.015)
 
 
+def test_one_parameter_takes_a_variance_for_each_stage():
+    c, spec, fresh_sources = problem("constraints only", False)
+    variances = np.linspace(0.01, 0.1, c.N + 1)
+    expected = sources.tube(c.prepare(), fresh_sources(), variances[:, None, None])
+    for form in (variances, variances[:, None]):
+        stated = spec.replace(parameters=UncertainParameters(c.ocp.model.p[2], form))
+        compare(c, zoro.propagate_and_tighten(c.prepare().solver, stated), expected)
+        compare(c, zoro.propagate_and_tighten(c.prepare().solver, spec, Sigma=form), expected)
+    named = UncertainParameters(c.ocp.model.p[2].name(), variances)
+    with pytest.raises(ValueError, match=r"give it the shape \(7, 1, 1\)"):
+        zoro.Tube(c.solver, spec.replace(parameters=named))
+
+
+def test_the_blocks_of_Sigma_may_change_with_each_call():
+    """Also when a call with other blocks has failed in between."""
+    c, spec, fresh_sources = problem("fresh", True)
+    tube, dense = zoro.Tube(c.solver, spec), joined(spec, c.N)
+    apart = dense * np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]])
+    for Sigma, other in [(apart, dense), (dense, apart), (dense[2] * np.eye(3), dense)]:
+        zoro.propagate_and_tighten(c.prepare().solver, Sigma=Sigma)
+        for _ in range(2):
+            with pytest.raises(ValueError, match="gamma"):
+                zoro.propagate_and_tighten(c.solver, Sigma=other, gamma=-1.0)
+            with pytest.raises(ValueError, match="Sigma at stage 6"):
+                zoro.propagate_and_tighten(c.solver, Sigma=np.r_[other[:-1], -other[-1:]])
+        zoro.propagate_and_tighten(c.prepare().solver)
+        compare(c, tube, sources.tube(c, fresh_sources(), Sigma))
+
+
 @pytest.mark.parametrize("name", ["fresh", "constant mass"])
 def test_order_2_bends_the_joint_spread(name):
     """With so little spread that curvature adds nothing to it, and only moves the mean."""

@@ -143,7 +143,11 @@ def positions_of(
         if 0 in sizes:
             raise ValueError(f"The uncertain parameter {which[sizes.index(0)]} is not in model.p")
         if sum(sizes) != count:
-            raise ValueError(f"{sum(sizes)} parameters are named, but {given} is of {count}")
+            by_stage = sum(sizes) == 1 and count == len(stages) and given == "the covariance"
+            raise ValueError(
+                f"{sum(sizes)} parameters are named, but {given} is of {count}"
+                + f". For one variance per stage, give it the shape {(count, 1, 1)}." * by_stage
+            )
         for stage, entries in flat.items():
             for positions, size in zip(found[stage], sizes, strict=True):
                 entries.extend(positions if len(positions) == size else [None] * size)

@@ -77,8 +77,8 @@ class UncertainParameters(Parameters):
     Args:
         which: CasADi symbols from `model.p`, their names, or their positions in it.
         covariance: Sigma, in the same order: (np,) diagonal or (np, np). If they are drawn anew,
-            also (N + 1, np) diagonals or (N + 1, np, np). The keyword `Sigma` changes it at run
-            time.
+            also (N + 1, np) diagonals or (N + 1, np, np). A square array is always one matrix. The
+            keyword `Sigma` changes it at run time.
         constant: Whether they keep one unknown value over the horizon.
 
     Example:
@@ -96,8 +96,12 @@ class UncertainParameters(Parameters):
     def __init__(self, which: Which, covariance: ArrayLike, *, constant: bool = False) -> None:
         items = check_which(which)
         constant = arrays.flag("constant", constant)
+        count = sum(item.numel() if arrays.is_symbolic(item) else 1 for item in items)
+        named = any(isinstance(item, str) for item in items)  # a name may stand for a vector
         if arrays.is_zero(given := arrays.numeric("covariance", covariance)):
-            given = np.zeros(sum(item.numel() if arrays.is_symbolic(item) else 1 for item in items))
+            given = np.zeros(count)
+        elif count == 1 < given.size and given.size in given.shape[:1] and not (named or constant):
+            given = given.reshape(-1, 1, 1)
         elif given.ndim > 2 and not (len(given) > 1 and given.shape[1:] == (given.shape[1],) * 2):
             given = given.squeeze()
         matrices: Any = arrays.matrices("covariance", given, symmetric=True)

@@ -130,3 +130,12 @@ def test_a_closed_loop_breaks_the_bound_as_often_as_asked(wall):
     solver.initialize(x)
     run = zoro.simulate(solver, x, 400, iterations=3)
     assert binomtest(len(run.broken["lh[0]"]), 400, 0.1).pvalue > 0.01
+
+
+def test_a_backoff_is_not_called_needless_if_a_parameter_can_pass_the_bound(wall):
+    """The distance turns back along x[0], which has the noise, but the disc can come closer."""
+    person = zoro.UncertainParameters(1, 0.01**2)
+    solver = zoro.ZoroSolver(wall, zoro.TubeSpec([1e-6, 0], parameters=person, gamma=6.0))
+    solver.initialize(x := np.array([0.2, 0.52]))
+    solver.solve(x, yref=[*x / 2, 0, 0], yref_e=x / 2, p=np.zeros(2))
+    assert "turns back" not in str(zoro.validate(solver, samples=500))

@@ -19,13 +19,18 @@ class _PassedError(Exception):
 def _turns_back(horizon: Horizon, bound: Bound, backoff: float) -> bool:
     """Whether the least margin around the plan lies between the bound and its backoff."""
     stage = horizon.stages[bound.stage]
-    size, nominal = len(stage.data.u) + len(stage.data.x), stage.data.nominal[bound.side, bound.at]
-    spreads = np.roll(horizon.deviations(bound.stage, np.eye(size)), -len(stage.data.u))
-    axes = np.eye(len(stage.planned), size) * spreads
+    nu, nominal = len(stage.data.u), stage.data.nominal[bound.side, bound.at]
+    spreads = np.r_[
+        np.roll(horizon.deviations(bound.stage, np.eye(nu + len(stage.data.x))), -nu),
+        np.sqrt(np.diag(horizon.snapshot.Sigma[bound.stage]).clip(0)),
+        horizon.snapshot.fitted.ranges.half_widths,
+    ]
+    size, axes = len(spreads), np.diag(spreads)
+    planned = np.pad(stage.planned, [(0, size - len(stage.planned)), (0, 0)])
     around = np.c_[np.zeros(size), _STEP * np.eye(size), -_STEP * np.eye(size)]
 
     def margin(offset: Array) -> tuple[float, Array]:
-        values = stage.values(stage.planned + axes @ (offset[:, None] + around))[bound.at]
+        values = stage.values(planned + axes @ (offset[:, None] + around))[bound.at]
         margins = bound.inward * (values - nominal) / backoff
         if not (margins >= -_ROUNDING).all():
             raise _PassedError

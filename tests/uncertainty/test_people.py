@@ -132,6 +132,17 @@ def test_a_closed_loop_breaks_the_bound_as_often_as_asked(wall):
     assert binomtest(len(run.broken["lh[0]"]), 400, 0.1).pvalue > 0.01
 
 
+def test_a_study_draws_the_forecast_beside_a_bounded_parameter(wall):
+    """The point rests to the left of the disc, so only the disc's first coordinate matters."""
+    Sigma = np.arange(11)[:, None, None] * 0.01**2
+    groups = [zoro.UncertainParameters(0, Sigma), zoro.BoundedParameters(1, 1e-4)]
+    solver = zoro.ZoroSolver(wall, zoro.TubeSpec(parameters=groups, probability=0.8), shift=True)
+    solver.initialize([-0.6, 0.0])
+    solver.step([-0.6, 0.0], yref=np.zeros(4), yref_e=np.zeros(2), p=np.zeros(2))
+    found = zoro.study(solver, [-0.51, 0.0], 60, 3, iterations=2)
+    assert binomtest(sum(len(run.broken["lh[0]"]) for run in found.runs), 180, 0.2).pvalue > 0.01
+
+
 def test_a_backoff_is_not_called_needless_if_a_parameter_can_pass_the_bound(wall):
     """The distance turns back along x[0], which has the noise, but the disc can come closer."""
     person = zoro.UncertainParameters(1, 0.01**2)

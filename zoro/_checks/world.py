@@ -76,7 +76,8 @@ class World:
             # The constraints meet the forecast's error, unless the user has made that come true.
             now, forecast, before = stage.centres, Stage(last, 1).centres, Stage(last, 0).centres
             unrealised = (np.isclose(now, forecast, 1e-12, 0) | (now == before)) & ~stage.constant
-            point[-len(now) :][unrealised] = (recent_root(last.Sigma[1]) @ unit)[unrealised]
+            theta = point[len(self.plant.x) + len(u) :][: len(now)]
+            theta[unrealised] = (recent_root(last.Sigma[1]) @ unit)[unrealised]
         return point
 
     def advance(self, disturbance: Array | None) -> None:

@@ -2,6 +2,7 @@
 
 import casadi as ca
 import equations
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import sources
@@ -9,6 +10,7 @@ from cases import covariance, random_inputs
 from sources import Sources, case_with_parameters, reading
 
 import zoro
+import zoro.plot
 from zoro import UncertainParameters
 
 pytestmark = pytest.mark.sanitized
@@ -117,6 +119,24 @@ def test_validate_samples_what_the_tube_counts(name, sensed):
     rates = [check.rate for check in report.constraints if check.name.startswith("uh")]
     assert len(rates) == 3 * len(stages) - 1
     np.testing.assert_allclose(rates[3:], 0.1587, atol=0.015)
+
+
+@pytest.mark.parametrize(
+    ("name", "sensed"), [("constant mass", False), ("fresh", True), ("constant bias", True)]
+)
+def test_a_band_counts_them_in_a_constraint_that_is_not_tightened(name, sensed):
+    c, spec, fresh_sources = problem(name, sensed, gamma=1.0)
+    solver = zoro.ZoroSolver(c.solver, spec.replace(tighten={"ubx": [0]}))
+    for k in range(c.N):
+        c.x[k + 1] = sources.step(c, k)
+    zoro.propagate_and_tighten(c.prepare().solver)
+    expected = sources.tube(c, fresh_sources(), joined(spec)).backoffs
+    for name, field, i in [("h", "uh", 1), ("bu", "ubu", 0)]:
+        ax = zoro.plot.band(solver, name, i, gamma=1)
+        x, y = ax.collections[0].get_paths()[0].vertices.T
+        plt.close(ax.figure)
+        for k in range(1, c.N):
+            assert np.ptp(y[x == k]) / 2 == pytest.approx(expected[k, field][i], rel=1e-4)
 
 
 def test_one_parameter_takes_a_variance_for_each_stage():

@@ -9,6 +9,7 @@ from .._errors import NotLinearizedError
 from .._spec import Array
 from .._tube import Snapshot
 from .bounds import Bound, limits
+from .joint_spread import joint_spreads, parameter_slopes
 from .kalman import filter_along
 from .model import models_of
 from .noise import strongest_pushes
@@ -56,13 +57,30 @@ class Horizon:
         by_u, by_x = np.split(gradients, [len(data.u)], axis=1)
         return by_x, np.zeros_like(by_x) if k == self.N else -by_u @ data.K
 
-    def deviations(self, k: int, gradients: Array) -> Array:
-        """The standard deviations at stage k of functions with these gradients in (u, x)."""
+    @functools.cached_property
+    def _joint_spreads(self) -> list[Array]:
+        """Empty without uncertain parameters."""
+        uncertain = self.models and self.snapshot.Sigma.any()
+        return joint_spreads(self.snapshot, self.stages, self.gains) if uncertain else []
+
+    def constraint_deviations(self, k: int) -> Array:
+        """Of every constraint of stage k, with the uncertain parameters that it contains."""
+        stage, slopes = self.stages[k], None
+        if self._joint_spreads:
+            slopes = parameter_slopes(self.snapshot, stage.values, stage.planned)
+        return self.deviations(k, self.gradients(k), slopes)
+
+    def deviations(self, k: int, gradients: Array, slopes: Array | None = None) -> Array:
+        """Of functions at stage k, with these gradients in (u, x) and these slopes in theta."""
         by_x, by_estimate = self._split(k, gradients)
         P: Any = self.snapshot.stages[k].P
         both = by_x + by_estimate
         variance = np.sum(both @ P * both, axis=1)
-        if self.gains:  # the estimate's error is uncorrelated with it, and the feedback misses it
+        if self._joint_spreads:  # they add what P cannot tell
+            ux, theta = np.split(self._joint_spreads[k], [gradients.shape[1]])
+            moves = gradients @ ux + (0.0 if slopes is None else slopes @ theta)
+            variance += np.sum(moves**2 - (both @ ux[-len(P) :]) ** 2, axis=1)
+        elif self.gains:  # the estimate's error is uncorrelated with it, and the feedback misses it
             error = self._filter[1][k]
             variance += np.sum(by_x @ error * by_x - both @ error * both, axis=1)
         return np.sqrt(np.maximum(variance, 0.0))

@@ -13,7 +13,7 @@ from .stage import Stage
 _STEP = 1e-2  # of central differences, in standard deviations
 
 
-def _along(
+def along(
     function: Callable[[Array], Array],
     at: Array,
     directions: Array,
@@ -25,10 +25,16 @@ def _along(
     return values[:, :1], minus(ahead, behind) / (2 * _STEP)
 
 
-def _redrawn(snapshot: Snapshot, k: int) -> Array:
+def redrawn(snapshot: Snapshot, k: int) -> Array:
     """Stage k's Sigma, with zeros for the constant parameters."""
     fresh = ~snapshot.fitted.theta.constant
     return snapshot.Sigma[k] * np.outer(fresh, fresh)
+
+
+def white_root(stage: Stage) -> Array:
+    """Of all that a step of the plan adds anew, but for the parameters."""
+    white = [stage.learned_root(stage.planned)] if stage.learned and stage.learned.is_white else []
+    return np.hstack([stage.noise_root(stage.planned), *white])
 
 
 def _filter_step(stage: Stage, joint: Array, next_Sigma: Array) -> tuple[Array, Array]:
@@ -41,11 +47,10 @@ def _filter_step(stage: Stage, joint: Array, next_Sigma: Array) -> tuple[Array, 
     point, count = stage.planned, len(next_Sigma)
     nx = len(joint) - count
     directions = np.insert(root(joint), [nx] * len(stage.data.u), 0.0, axis=0)
-    x, spread = _along(stage.advance, point, directions)
-    white = [stage.learned_root(point)] if stage.learned and stage.learned.is_white else []
-    spread = _diagonal(np.hstack([spread, stage.noise_root(point), *white]), root(next_Sigma))
+    x, spread = along(stage.advance, point, directions)
+    spread = _diagonal(np.hstack([spread, white_root(stage)]), root(next_Sigma))
     nx, at = len(x), rows(x, np.zeros((count, 1)))
-    y, seen = _along(lambda z: stage.measure(z[:nx], z[nx:]), at, spread, stage.surprise)
+    y, seen = along(lambda z: stage.measure(z[:nx], z[nx:]), at, spread, stage.surprise)
 
     # Measurement noise gets columns of its own. Rows are scaled, so that units do not matter.
     seen = np.hstack([seen, stage.sensor_root(x, at[nx:]).reshape(len(y), -1)])
@@ -68,12 +73,12 @@ def _diagonal(first: Array, second: Array) -> Array:
 def filter_along(snapshot: Snapshot, stages: list[Stage]) -> tuple[list[Array], list[Array]]:
     """The N gains along the plan, none without a sensor; and the error's covariance by stage."""
     gains, errors = [], [snapshot.P0]
-    joint, nx = _diagonal(snapshot.P0, _redrawn(snapshot, 0)), len(snapshot.P0)
+    joint, nx = _diagonal(snapshot.P0, redrawn(snapshot, 0)), len(snapshot.P0)
     if snapshot.memory:
         joint[:nx, nx:] = snapshot.memory.Pi @ joint[nx:, nx:]
         joint[nx:, :nx] = joint[:nx, nx:].T
     for k, stage in enumerate(stages[:-1] if snapshot.fitted.spec.sensor else ()):
-        gain, joint = _filter_step(stage, joint, _redrawn(snapshot, k + 1))
+        gain, joint = _filter_step(stage, joint, redrawn(snapshot, k + 1))
         gains.append(gain)
         errors.append(joint[: len(gain), : len(gain)])
     return gains, errors

@@ -42,7 +42,7 @@ def tolerances_of(horizon: Horizon, reach: Array, quiet: Array) -> Array:
     """
     snapshot, stages = horizon.snapshot, range(horizon.N + 1)
     gradients = [horizon.gradients(k) for k in stages]
-    deviations = [horizon.deviations(k, gradients[k]) for k in stages]
+    deviations = [horizon.constraint_deviations(k) for k in stages]
     sizes = [
         np.abs(gradient) @ np.abs(np.r_[stage.u, stage.x]) + np.abs(values)
         for gradient, stage, values in zip(gradients, snapshot.stages, horizon.values, strict=True)

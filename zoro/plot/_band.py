@@ -134,8 +134,10 @@ def band(
     length = horizon.N + (not name.startswith("u"))
     value, deviation, shift, worst = np.full((4, length), np.nan)
     nominal, tightened, gammas = np.full((3, 2, length), np.nan)
-    for k, (planned, gradient, _) in curve.items():
+    for k, (planned, gradient, at) in curve.items():
         value[k], deviation[k] = planned, horizon.deviations(k, gradient[None])[0]
+        if at is not None and name.startswith(("h", "phi")):
+            deviation[k] = horizon.constraint_deviations(k)[at]
         shift[k], worst[k] = horizon.drift(k, gradient), 0.0
     if snapshot.disturbance:
         worst[list(curve)] = horizon.worst_case(list(curve), [c[1] for c in curve.values()])[0]

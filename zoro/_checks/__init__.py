@@ -4,6 +4,7 @@ from .bounds import Bound
 from .calibration import calibrate
 from .closed_loop import simulate
 from .controllers import Solver
+from .corners import corner_paths
 from .horizon import Horizon
 from .runs import ClosedLoop, StepError, Study
 from .studies import study
@@ -20,6 +21,7 @@ __all__ = [
     "Study",
     "Validation",
     "calibrate",
+    "corner_paths",
     "gravest",
     "simulate",
     "study",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._checks import Horizon
+from .._checks import Horizon, corner_paths
 from .._errors import UnsupportedError
 from .._spec import Array, arrays
 from ._frame import WithTube, axes, horizon_of, index_below, legend, usual_gamma, whole_ticks
@@ -83,6 +83,19 @@ def _curve(horizon: Horizon, variable: str, index: int | None) -> tuple[_Curve, 
     return _curve(horizon, kind[1], entry)
 
 
+def _corner_spread(horizon: Horizon, curve: _Curve, name: str, length: int) -> Array:
+    """(2, length): how far the corners of bounded parameters lie below the plan, and above."""
+    spread, path = np.zeros((2, length)), corner_paths(horizon)
+    for k, (planned, gradient, at) in curve.items() if path else ():
+        if name.startswith(("x", "u")):
+            values = gradient @ np.r_[path[k].u, path[k].x]
+        else:
+            values = path[k].constraints[at]
+        moves = np.r_[0.0, values[np.isfinite(values)] - planned]
+        spread[:, k] = moves.min(), moves.max()
+    return spread
+
+
 def _draw_line(ax: Axes, values: Array, style: str, label: str, seen: Array) -> None:
     """A value with no neighbour would not show as a line, so it gets a mark."""
     known = np.pad(np.isfinite(values), 1)
@@ -111,8 +124,8 @@ def band(
     """Draw a state, a control or a constraint along the horizon, with its band and its bounds.
 
     The band is gamma standard deviations to each side of the plan, or of the mean in a tube of
-    order 2. The worst case of a bounded disturbance is a paler band around that. Bounds that are
-    far from the band stay out of view.
+    order 2. The worst case of a bounded disturbance is a paler band around that, and the corners of
+    `BoundedParameters` add another. Bounds that are far from the band stay out of view.
 
     Args:
         solver: A solver with a tube, or the `Tube`.
@@ -162,6 +175,10 @@ def band(
     visible = 1e-3 * (np.nanmax(outer) - np.nanmin(outer))
     if np.any(worst > visible):
         ax.fill_between(stages, *outer, alpha=0.15, label="worst disturbance", **look)
+
+    if (spread := _corner_spread(horizon, curve, name, length)).any():
+        outer = outer + spread
+        ax.fill_between(stages, *outer, alpha=0.1, label="corners of the range", **look)
 
     seen = _view(np.r_[outer.ravel(), value], nominal)
     ax.plot(stages, value, ".-" if len(curve) <= 50 else "-", color="C0", label="plan")

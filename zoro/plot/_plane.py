@@ -12,7 +12,7 @@ from matplotlib.patches import Ellipse, Polygon
 from matplotlib.path import Path
 from numpy.typing import ArrayLike
 
-from .._checks import Bound, Horizon
+from .._checks import Bound, Horizon, corner_paths
 from .._control import Solution
 from .._spec import Array, arrays
 from ._frame import WithTube, axes, horizon_of, index_below, legend, usual_gamma
@@ -189,7 +189,8 @@ def ellipses(
     """Draw the path in the plane of two states, with the tube's ellipse at each stage.
 
     In a tube of order 2 the ellipses are centred on the mean. With a bounded disturbance, each is
-    widened by all that the disturbance can reach.
+    widened by all that the disturbance can reach. The ellipses leave out `BoundedParameters`, whose
+    corners each get a dotted path.
 
     Args:
         source: A solver with a tube, or a `Tube`. A `Solution`, or a pair (x, P) of shapes
@@ -242,6 +243,9 @@ def ellipses(
         )
     marks = ((len(x) - 1) % every, every)
     ax.plot(*path.T, ".-", color=color, markersize=3, markevery=marks, linewidth=1, label=label)
+    if horizon and (corners := corner_paths(horizon)):
+        across, up = ([stage.x[i] for stage in corners] for i in pair)
+        ax.plot(across, up, ":", color=color, linewidth=1)
     ax.set(xlabel=ax.get_xlabel() or f"x[{pair[0]}]", ylabel=ax.get_ylabel() or f"x[{pair[1]}]")
     if horizon and constraints and horizon.models:
         _draw_obstacles(ax, horizon, pair, scale)

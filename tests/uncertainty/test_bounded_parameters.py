@@ -1,6 +1,7 @@
 """Parameters that lie in a range, against rollouts in NumPy."""
 
 import pickle
+import warnings
 
 import casadi as ca
 import numpy as np
@@ -231,3 +232,12 @@ def test_what_is_refused():
     with pytest.raises(zoro.UnsupportedError, match="W at stage 0 depends on one of the Bounded"):
         zoro.ZoroSolver(ocp, SPEC.replace(W=ca.diag(ocp.model.p)))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(SPEC)).parameters.half_widths, WIDTHS)
+
+
+def test_feedback_past_control_bounds_that_are_not_tightened_gets_a_warning():
+    with pytest.warns(UserWarning, match="leaves out lbu and ubu, so the corners"):
+        zoro.ZoroSolver(arm(), SPEC.replace(tighten={"ubx": [0]}))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        zoro.ZoroSolver(arm(), SPEC.replace(tighten={"ubx": [0], "lbu": [], "ubu": [0]}))
+        zoro.ZoroSolver(arm(), SPEC.replace(tighten={"ubx": [0]}, K=0 * K))

@@ -100,11 +100,34 @@ def _needless_sides(link: TubeLink) -> str | None:
     )
 
 
+def _unlimited_feedback(link: TubeLink) -> str | None:
+    """The corners' controls are not clipped, so only a backoff keeps them within their bounds."""
+    plan, asked = link.plan, link.plan.spec.tighten
+    if not plan.ranges or plan.spec.K is None or isinstance(asked, str):
+        return None
+    gains, keys = _fixed_gains(plan), set()
+    if gains and not any(K.any() for K in gains):
+        return None
+    for k in range(1, plan.N):
+        bounds = link.view.nominal(k)[:, list(plan.dims[k].span("bu"))]
+        keys |= {
+            key for key, side in zip(("lbu", "ubu"), bounds, strict=True) if any(abs(side) < 1e10)
+        }
+    if not (missing := sorted(keys - set(asked))):
+        return None
+    return (
+        f"tighten leaves out {' and '.join(missing)}, so the corners of the BoundedParameters "
+        "may count on feedback past the controls' bounds. Where a control saturates, the other "
+        "backoffs are then too small. Add these bounds to tighten. To leave them nominal, write "
+        f"{missing[0]!r}: []."
+    )
+
+
 def warn_of_slips(link: TubeLink, ocp: Any, said: set[str]) -> None:
     """`said` holds the warnings that this solver has had."""
     plan, gains = link.plan, _fixed_gains(link.plan)
     sees_all = plan.spec.K is not None and not plan.outputs and len({d.nx for d in plan.dims}) == 1
-    messages = [_needless_sides(link)]
+    messages = [_needless_sides(link), _unlimited_feedback(link)]
     if gains or sees_all or (plan.rows.rows and _untightened_ends(link)):
         values = probe(link)
         link.constant_states = constant_states(values, ocp, plan) if sees_all else {}

@@ -412,6 +412,8 @@ ZORO_API zoro_status zoro_adjoint_sweep(zoro_adjoint *a)
 
         memset(gradient, 0, sizeof(double) * a->width);
         zoro_read_P(&tube->propagation, tube->now.P, k, a->P, ld);
+        if (tube->now.model_error) /* a learned term comes only with the backoffs' own part */
+            zoro_axpy(s->nx * ld, 1.0, zoro_stage_square(tube, tube->now.model_error, k), a->P);
         const int stepped = k == N || !a->whole || reverse_step(a, k, gradient);
         if (!stepped || !reverse_backoffs(a, k, gradient) || !zoro_all_finite(a->width, gradient))
             return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from processes import reference
-from small import DT, WALL, backoffs_in_qp, cart, pendulum, plan_of, rk4, set_box, swinging
+from small import DT, WALL, backoffs_in_qp, cart, pendulum, plan_of, point, rk4, set_box, swinging
 
 import zoro
 
@@ -156,3 +156,16 @@ def test_the_corners_of_a_range_feel_the_terms_slope():
     assert solver.tube.backoff(1, "ubx").item() == pytest.approx(expected, abs=1e-6)
     solver.solve([0.1, 0])
     assert zoro.validate(solver, samples=1000).verdict == "holds"
+
+
+def test_the_backoffs_correction_counts_the_correlated_error():
+    """With so short a length scale, the stages are independent either way."""
+    built, plans = zoro.build_solver(ocp := point()), []
+    for correlated, correction in ((True, "backoff"), (False, "backoff"), (False, None)):
+        given = dict(lengthscales=1e-4, variance=2e-3, noise=1e-6, correlated=correlated)
+        prior = zoro.GaussianProcess(ocp.model.x, [], [], [[1.0], [1.0]], **given)
+        solver = zoro.ZoroSolver(built, zoro.TubeSpec(residual=prior), correction=correction)
+        solver.initialize([-1.0, 0.3])
+        plans.append(solver.solve([-1.0, 0.3], yref=[-0.5, 0.1, 0, 0], yref_e=[-0.5, 0.1]).x)
+    np.testing.assert_allclose(plans[0], plans[1], atol=1e-5)
+    assert abs(plans[1] - plans[2]).max() > 1e-3

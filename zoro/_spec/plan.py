@@ -99,7 +99,18 @@ class Plan:
         if not self._uniform:
             raise UnsupportedError("A residual needs the same nx and nu at every stage")
         assert self.spec.residual is not None
-        return entry_and_inverse(self.spec.residual, self.dims[0].nx)
+        return entry_and_inverse(self.spec.residual, self._first_deviations())
+
+    def _first_deviations(self) -> Array:
+        """What the spec's noise adds to each state in the first step; 0 unless it is in numbers."""
+        nx, W = self.dims[0].nx, self.W
+        G = np.eye(nx) if self.G is None else self.G
+        if not (isinstance(W, np.ndarray) and isinstance(G, np.ndarray)):
+            return np.zeros(nx)
+        W, G = (matrix[0] if matrix.ndim == 3 else matrix for matrix in (W, G))
+        if W.shape != (G.shape[1],) * 2 or len(G) != nx:  # which is reported later
+            return np.zeros(nx)
+        return np.asarray(np.sqrt(np.abs(np.diag(G @ W @ G.T))))
 
     def _fitted(self, spec: TubeSpec) -> TubeSpec:
         if self._uniform:

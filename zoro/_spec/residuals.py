@@ -269,8 +269,15 @@ class Residual(_Term):
         self._freeze(function=function, inputs=_inputs(inputs), G=_entry(G, None))
 
 
-def entry_and_inverse(residual: GaussianProcess | Residual, nx: int) -> tuple[Array, Array]:
-    """G, and a left inverse that does not depend on the states' units."""
+def entry_and_inverse(
+    residual: GaussianProcess | Residual, deviations: Array
+) -> tuple[Array, Array]:
+    """G, and a left inverse that depends on no units.
+
+    Where r moves several states, it trusts those whose noise has the smaller `deviations` (nx,).
+    If one of them is 0, all count alike.
+    """
+    nx = len(deviations)
     G = np.eye(nx) if residual.G is None else residual.G
     if isinstance(residual, GaussianProcess) and residual.y.shape[1] != G.shape[1]:
         raise ValueError(
@@ -279,5 +286,8 @@ def entry_and_inverse(residual: GaussianProcess | Residual, nx: int) -> tuple[Ar
         )
     if len(G) != nx:
         raise ValueError(f"The residual's G must have a row for each of the {nx} states: {G.shape}")
-    rows = np.where(G.any(axis=1), np.abs(G).max(axis=1), 1.0)
-    return G, np.ascontiguousarray(np.linalg.pinv(G / rows[:, None]) / rows)
+    moved = G.any(axis=1)
+    rows = np.where(moved, deviations if deviations[moved].all() else np.abs(G).max(axis=1), 1.0)
+    weighted = G / rows[:, None]
+    columns = np.where(G.any(axis=0), np.abs(weighted).max(axis=0), 1.0)
+    return G, np.ascontiguousarray(np.linalg.pinv(weighted / columns) / rows / columns[:, None])

@@ -195,6 +195,27 @@ cdef class FastSolver(SolverProxy):
         u0 = self.iterate(False, True, x0, None, None, None, None)
         return general_path("feedback", self.stepper, x0) if u0 is None else u0
 
+    def _learn_quickly(self, x, u, x_next, p):
+        """`learn`; or False, with nothing changed, if the call is for the general path."""
+        if self.entry is None:
+            return False
+        self.entry.enter()
+        try:
+            return self.is_ready() and self.learn_locked(x, u, x_next, p)
+        finally:
+            self.entry.leave()
+
+    cdef bint learn_locked(self, x, u, x_next, p) except -1:
+        cdef Stepper stepper = self.stepper
+        cdef const c.zoro_stage *first = stepper.link.problem.stage
+        return (not stepper.link.open_calls
+                and control.zoro_sample_time(stepper.pointer) == first.dt[0]
+                and holds_rows(x := as_plain(x), 0, first.nx)
+                and holds_rows(u := as_plain(u), 0, first.nu)
+                and holds_rows(x_next := as_plain(x_next), 0, first.nx)
+                and (p is None or holds_rows(p := as_plain(p), 0, stepper.np))
+                and not stepper.learn(x, u, x_next, p))
+
     cdef bint write(self, frozenset fields, stage, field, value) except -1:
         if self.entry is None or type(stage) is not int or type(field) is not str:
             return False

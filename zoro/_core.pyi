@@ -252,6 +252,7 @@ class Stepper:
 
 class FastSolver(SolverProxy):
     def __init__(self, entry: SolverEntry, stepper: Stepper) -> None: ...
+    def _learn_quickly(self, x: object, u: object, x_next: object, p: object) -> bool: ...
     def step(
         self,
         x0: ArrayLike | Estimate | None,

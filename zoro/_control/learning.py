@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import NumericalError, UnsupportedError
+from .._errors import NumericalError, UnsupportedError, warn
 from .._native import Status
 from .._spec import Array, GaussianProcess, arrays, table_of
 from .._tube import TubeLink
@@ -26,6 +26,16 @@ def _require(link: TubeLink, status: int, step: str) -> None:
     link.require(status)
 
 
+def _note_sample_time(stepper: Stepper, name: str) -> None:
+    """A step of another length would look like a large error of the model."""
+    first, sample = stepper.numbers(0, b"Ts"), stepper.sample_time()
+    if first is not None and abs(sample - first.item()) > 1e-6 * sample:
+        warn(
+            f"{name} takes steps as long as the OCP's first interval, {first.item():g}, but the "
+            f"loop's sample_time is {sample:g}. Do not pass it one sample as a step."
+        )
+
+
 def residuals(stepper: Stepper, x: ArrayLike, u: ArrayLike, p: ArrayLike | None) -> Array:
     with stepper.replanning() as link:
         first, second = link.plan.dims[:2]
@@ -38,6 +48,7 @@ def residuals(stepper: Stepper, x: ArrayLike, u: ArrayLike, p: ArrayLike | None)
             p = table_of("p", p, _parameter_count(stepper))
             if len(p) not in (1, len(u), len(x)):
                 raise ValueError(f"p must have one row or {len(u)}, not {len(p)}")
+        _note_sample_time(stepper, "residuals")
         errors = np.empty((len(u), first.nx))
         for k, error in enumerate(errors):
             own = None if p is None else p[k % len(p)]
@@ -55,4 +66,5 @@ def learn(
         step = arrays.vector("x", x, nx), arrays.vector("u", u, nu)
         x_next = arrays.vector("x_next", x_next, nx)
         p = None if p is None else arrays.vector("p", p, _parameter_count(stepper))
+        _note_sample_time(stepper, "learn")
         _require(link, stepper.learn(*step, x_next, p), "x and u")

@@ -391,7 +391,8 @@ class ZoroSolver(Guarded, core.FastSolver):
 
         The step must be as long as the first interval. At the process's capacity, the older point
         that the others predict best makes room. The hyperparameters stay as they are, and so does
-        the spec: `tube.residual` has the present data.
+        the spec: `tube.residual` has the present data. If the process's G moves more states than
+        it has outputs, those count more on which the spec's `W` puts less noise.
 
         Args:
             x: The state before the step, (nx,).
@@ -399,7 +400,8 @@ class ZoroSolver(Guarded, core.FastSolver):
             x_next: The state after it, (nx,).
             p: The model's parameters during it, (np,). By default those of the first stage.
         """
-        learn(self._stepper, x, u, x_next, p)
+        if not self._learn_quickly(x, u, x_next, p):
+            learn(self._stepper, x, u, x_next, p)
 
     def export(self, folder: str | os.PathLike[str]) -> Path:
         """As `zoro.export`, for this solver as it stands. Its next step is the same in C.

@@ -73,6 +73,7 @@ cdef int run_python_model(void *state, int n, const double *z,
                           const c_process.zoro_posterior *posterior) noexcept with gil:
     cdef Term term = <Term> state
     cdef size_t size = <size_t> n * term.term.outputs, inputs = term.term.inputs
+    term.raised = None
     try:
         mean, jacobian, variance = term.source.evaluate(vector(n * inputs, z).reshape(n, inputs))
         memcpy(posterior.mean, doubles(mean, size), sizeof(double) * size)

@@ -1,6 +1,8 @@
 """A learned mean in the plan, against a twin OCP that has it written in CasADi."""
 
 import functools
+import gc
+import weakref
 
 import casadi as ca
 import numpy as np
@@ -247,6 +249,8 @@ def test_what_cannot_see_the_residual_is_refused_by_name():
             zoro.ZoroSolver(ocp, zoro.TubeSpec(residual=process(ocp.model)))
     for changes, words in [
         ({"parameters": zoro.UncertainParameters(0, 1e-3)}, "an uncertain parameter"),
+        ({"parameters": zoro.BoundedParameters(0, [0.1])}, "a bounded one"),
+        ({"order": 2}, "order=2"),
         ({"residual": process().replace(G=np.ones((3, 2)))}, "a row for each of the 2 states"),
         ({"residual": process(pendulum().model)}, "model's own symbols"),
     ]:
@@ -254,3 +258,107 @@ def test_what_cannot_see_the_residual_is_refused_by_name():
             zoro.ZoroSolver(stocks()[0], zoro.TubeSpec(**{"residual": process()} | changes))
     with pytest.raises(ValueError, match="GaussianProcess"):
         pair()[0].learn(X0, 0, X0)
+    with pytest.raises(zoro.UnsupportedError, match="correction='adjoint'"):
+        pair(correction="adjoint")
+    with pytest.raises(ValueError, match="only one of the two specs has a correlated"):
+        estimate = pair()[0].estimate(X0)
+        zoro.ZoroSolver(stocks()[0], zoro.TubeSpec(residual=process())).step(estimate)
+
+
+def test_such_an_option_is_refused_at_run_time_too():
+    name, bad, good = "globalization", "merit_backtracking", "fixed_step"
+    if hasattr(OCP.solver_options, "as_rti_level") and hasattr(OCP.model, "p_global"):
+        name, bad, good = "as_rti_level", 3, 4
+    ours = pair()[0]
+    with pytest.raises(zoro.UnsupportedError, match=f"{name}=.* cannot see"):
+        ours.acados.options_set(name, bad)
+    ours.tube.detach()
+    ours.acados.options_set(name, bad)
+    try:
+        with pytest.raises(zoro.UnsupportedError, match=f"{name}=.* cannot see"):
+            zoro.attach(ours.acados, zoro.TubeSpec(residual=process()))
+    finally:
+        ours.acados.options_set(name, good)
+
+
+def test_steps_of_another_length_get_a_warning():
+    spec = zoro.TubeSpec(residual=process())
+    solver = fresh(zoro.ZoroSolver(stocks()[0], spec, sample_time=DT / 5))
+    with pytest.warns(UserWarning, match="learn takes steps as long as"):
+        solver.learn(X0, np.ones(1), X0)
+    with pytest.warns(UserWarning, match="residuals takes steps as long as"):
+        solver.residuals([X0, X0], [1.0])
+    for step in (2 * DT, DT):
+        with pytest.warns(UserWarning, match="not scaled to new time steps"):
+            solver.acados.set_new_time_steps(np.full(solver.N, step))
+        zoro.ZoroSolver(stocks()[0], spec).prepare()
+
+
+def test_a_spec_that_comes_after_the_preparation_has_its_own_mean():
+    ours, twin = pair()
+    specs = ours.tube.spec, twin.tube.spec
+    ours.tube.detach()
+    for solver, spec in zip((ours, twin), specs, strict=True):
+        for given in (spec, spec, spec.replace(gamma=2)):
+            solver.acados.options_set("rti_phase", 1)
+            solver.acados.solve()
+            zoro.propagate_and_tighten(solver.acados, given)
+            solver.acados.options_set("rti_phase", 2)
+            assert solver.acados.solve() == 0
+        solver.acados.options_set("rti_phase", 0)
+    assert_same_plans(ours, twin)
+
+    fresh(ours).prepare()
+    slope = ours.acados.get_from_qp_in(3, "A")
+    zoro.propagate_and_tighten(ours, specs[1])
+    assert abs(ours.acados.get_from_qp_in(3, "A") - slope).max() > 0.01
+
+
+@pytest.mark.parametrize("call", ["detach", "step", "predict"])
+def test_a_function_cannot_use_the_solver_that_calls_it(call):
+    def function(z):
+        ours.tube.detach() if call == "detach" else getattr(ours, call)(*arguments)
+        return python_model(z)
+
+    arguments = (X0, [1.0])[: 1 + (call == "predict")]
+    ours = pair(function)[0]
+    with pytest.raises(zoro.ZoroError, match="cannot use the solver"):
+        ours.predict(X0, [1.0])
+    tube = zoro.attach(ours.acados, ours.tube.spec)
+    assert ours.acados.solve() == 4
+    assert "cannot use the solver" in str(tube.error) and tube.error is tube.error
+    zoro.Tube(ours.acados, zoro.TubeSpec()).detach()
+
+
+def test_an_exception_is_not_kept_once_it_is_raised():
+    class Mine(Exception):
+        pass
+
+    def function(z):
+        raise Mine
+
+    ours = pair(function)[0]
+    with pytest.raises(Mine) as caught:
+        ours.step(X0)
+    kept = weakref.ref(caught.value)
+    del caught
+    gc.collect()
+    assert kept() is None
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e20])
+def test_learning_trusts_the_state_that_has_less_noise(unit):
+    entry = np.array([[1e-4], [1.0]]) * unit
+    prior = zoro.GaussianProcess(OCP.model.x, [], [], entry, lengthscales=1, variance=1, noise=1e-4)
+    solver = fresh(zoro.ZoroSolver(stocks()[0], zoro.TubeSpec(W=[1e-4, 1e-4], residual=prior)))
+    solver.learn(X0, [2.0], rk4(ca.DM(X0), 2.0, 1.0).full().ravel() + np.array([0.01, 0.3]))
+    assert solver.tube.residual.y.item() * unit == pytest.approx(0.3, rel=1e-4)
+
+
+def test_the_outputs_units_do_not_matter_to_learning():
+    units, r = np.array([1e-12, 1e12]), np.array([0.02, -0.3])
+    entry = np.array([[1.0, 0.5], [0.2, 1.0]])
+    spec = zoro.TubeSpec(residual=process().replace(G=entry * units))
+    solver = fresh(zoro.ZoroSolver(stocks()[0], spec))
+    solver.learn(X0, [2.0], rk4(ca.DM(X0), 2.0, 1.0).full().ravel() + entry @ r)
+    np.testing.assert_allclose(solver.tube.residual.y[-1] * units, r, rtol=1e-9)

@@ -27,7 +27,7 @@ from .attributes import watch_fields
 from .ocp import is_a, is_empty, is_multiphase, is_ocp, models, redirect_output
 from .quiet import quietly
 from .release import Release
-from .solver_object import ANNOUNCED, announce, as_built, as_given
+from .solver_object import ANNOUNCED, announce, as_built, as_given, tell_listener
 from .translation import is_translated, translated
 
 _REMEMBERED = 100
@@ -147,6 +147,7 @@ def _note_options(kind: Any) -> None:
 
     @wrap(kind, "options_set")
     def _(original: Any, solver: Any, field_: str, value_: Any) -> None:
+        tell_listener(solver, "options_set", (field_, value_))
         original(solver, field_, value_)
         noted = vars(solver).setdefault("zoro_options", {})
         noted.pop(field_, None)  # some options have two names, so the order counts

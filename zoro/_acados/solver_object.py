@@ -27,6 +27,7 @@ ANNOUNCED = (
 def listen(solver: Any, listener: Listener | None) -> None:
     """Call `listener(name, first_argument)` before each announced method. It may raise.
 
+    For `options_set`, that argument is the field with its value.
     A solver holds one listener, and None removes it.
     """
     vars(solver)["zoro_listener"] = listener
@@ -37,11 +38,15 @@ def last_calls(solver: Any) -> dict[str, Any]:
     return dict(getattr(solver, "zoro_last_calls", {}))
 
 
+def tell_listener(solver: Any, name: str, argument: Any) -> None:
+    if listener := vars(solver).get("zoro_listener"):
+        listener(name, argument)
+
+
 def announce(name: str, method: Any, solver: Any, *arguments: Any, **keywords: Any) -> Any:
     """Run one of the announced methods."""
     first = next(iter((*arguments, *keywords.values())), None)
-    if listener := vars(solver).get("zoro_listener"):
-        listener(name, first)
+    tell_listener(solver, name, first)
     result = method(solver, *arguments, **keywords)
     vars(solver).setdefault("zoro_last_calls", {})[name] = copy.copy(first)
     return result

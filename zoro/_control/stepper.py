@@ -146,6 +146,7 @@ class Stepper(core.Stepper):
     @contextlib.contextmanager
     def replanning(self) -> Iterator[TubeLink]:
         with self.following() as link:
+            link.require_outside_residual()
             if link.open_calls:
                 raise ZoroError("A custom update cannot start an iteration, or replace the plan")
             yield link

@@ -8,7 +8,7 @@ from .formulation import bounded_positions, stage_models, uncertain_positions
 from .loading import model_address
 from .pitfalls import check_constraints, moved_by_parameters
 from .ranges import row_ranges
-from .residual_options import check_residual
+from .residual_options import check_residual, check_residual_option
 from .sampled import SampledStage, listing_of
 from .theta import followed_parameters
 
@@ -20,6 +20,7 @@ __all__ = [
     "check_constraints",
     "check_cost_weights",
     "check_residual",
+    "check_residual_option",
     "followed_parameters",
     "given_rows",
     "listing_of",

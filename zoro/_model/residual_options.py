@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import UnsupportedError, warn
 from .._spec import Plan, in_terms_of
-from .formulation import stage_models, uncertain_positions
+from .formulation import bounded_positions, stage_models, uncertain_positions
 
 # Each option, and its values under which only the linearisation reads the dynamics.
 _SERVED: dict[str, tuple[Any, ...]] = {
@@ -21,13 +21,19 @@ _SERVED: dict[str, tuple[Any, ...]] = {
 }
 
 
+def check_residual_option(name: str, value: Any) -> None:
+    """For an option of the OCP, or of `options_set`, which writes its words in lower case."""
+    served = _SERVED.get(name)
+    if served and (value.upper() if isinstance(value, str) else value) not in (*served, None):
+        raise UnsupportedError(
+            f"The solver option {name}={value!r} cannot see a spec's residual. "
+            f"Use {name}={served[0]!r}."
+        )
+
+
 def _check_options(options: Any) -> None:
-    for name, served in _SERVED.items():
-        if (value := getattr(options, name, served[0])) not in (*served, None):
-            raise UnsupportedError(
-                f"The solver option {name}={value!r} cannot see a spec's residual. "
-                f"Use {name}={served[0]!r}."
-            )
+    for name in _SERVED:
+        check_residual_option(name, getattr(options, name, None))
     if options.hessian_approx == "EXACT" and options.exact_hess_dyn:
         raise UnsupportedError(
             "hessian_approx='EXACT' would lack the curvature of the spec's residual. Use "
@@ -41,13 +47,18 @@ def check_residual(ocp: Any, plan: Plan) -> None:
         return
     stages = stage_models(ocp, plan, "A spec with a residual")
     _check_options(ocp.solver_options)
+    if plan.spec.order == 2:
+        raise UnsupportedError("order=2 would lack the curvature of the spec's residual")
     stage = stages[0]
     inputs = in_terms_of(plan.residual_inputs, ca.vertcat(stage.x, stage.u, stage.p))
     plan.residual_inputs = inputs
     if isinstance(inputs, stage.kind) and stage.p.numel():
         used = ca.which_depends(inputs, stage.p, 1, False)
-        if any(i is not None and used[i] for i in uncertain_positions(stages, plan)[0]):
-            raise UnsupportedError("The residual's inputs cannot contain an uncertain parameter")
+        unknown = uncertain_positions(stages, plan)[0] + bounded_positions(stages, plan)[0]
+        if any(i is not None and used[i] for i in unknown):
+            raise UnsupportedError(
+                "The residual's inputs cannot contain an uncertain parameter or a bounded one"
+            )
     steps = np.ravel(ocp.solver_options.time_steps)
     if steps.size > 1 and np.ptp(steps) > 1e-6 * steps[0]:
         warn(

@@ -18,6 +18,11 @@ def make_correction(entry: SolverEntry, correction: Any) -> core.Correction | No
     if correction is None:
         return None
     link = entry.require_tube()
+    if correction == "adjoint" and link.plan.spec.residual:
+        raise UnsupportedError(
+            "correction='adjoint' would lack the curvature of the spec's residual, and the slope "
+            "of its variance. Use correction='backoff'."
+        )
     model = model_address(entry.ocp, link.plan, correction)
     if (globalization := entry.ocp.solver_options.globalization) != "FIXED_STEP":
         raise UnsupportedError(

@@ -44,6 +44,10 @@ _MESSAGES: dict[int, tuple[type[_errors.ZoroError], str]] = {
         _errors.NumericalError,
         "The residual, its Jacobian, its variance or its inputs are not finite at stage {stage}.",
     ),
+    Status.RESIDUAL_FAILED: (
+        _errors.NotLinearizedError,
+        "The Residual's function raised an exception in the last linearisation. Linearise again.",
+    ),
     Status.NO_MEMORY: (_errors.ZoroError, "There is not enough memory for the tube."),
     Status.UNSUPPORTED: (
         _errors.UnsupportedError,

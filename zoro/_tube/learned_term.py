@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import ZoroError
 from .._spec import Array, GaussianProcess, Plan, Residual, arrays
 
 _PARTS = ("means", "Jacobians", "variances")
@@ -41,7 +42,18 @@ class LearnedTerm:
         self.inputs = plan.residual_inputs.numel()
         self.G, self.G_inverse = plan.residual_matrices()
         self.process = residual if isinstance(residual, GaussianProcess) else None
+        self._running = False
 
     def evaluate(self, z: Array) -> tuple[Array, Array, Array]:
         assert isinstance(self._residual, Residual)
-        return evaluate_residual(self._residual, self.G.shape[1], z)
+        self.require_idle()
+        try:
+            self._running = True
+            return evaluate_residual(self._residual, self.G.shape[1], z)
+        finally:
+            self._running = False
+
+    def require_idle(self) -> None:
+        """A Python model runs in the middle of acados's work."""
+        if self._running:
+            raise ZoroError("A Residual's function cannot use the solver that calls it")

@@ -39,6 +39,10 @@ def _remembered(link: Any) -> object:
     return entries, link.followed.constants, [str(g.which) for g in link.plan.theta.groups]
 
 
+def _remembers_process(plan: Plan) -> bool:
+    return isinstance(plan.spec.residual, GaussianProcess) and plan.spec.residual.correlated
+
+
 def _ranges(plan: Plan) -> tuple[str, list[float]]:
     return str([group.which for group in plan.ranges.groups]), plan.ranges.half_widths.tolist()
 
@@ -78,6 +82,7 @@ class TubeLink(core.TubeLink):
         self.followed = followed_parameters(ocp, plan)
         self.ranges = row_ranges(ocp if reads_ranges else None, plan)
         self.constant_states: dict[int, bool] = {}
+        self._term = LearnedTerm(plan) if plan.spec.residual else None
         nw, first, position, sides = (np.array(t, dtype=np.intc) for t in plan.tables().values())
         self.require(
             self.create(
@@ -89,7 +94,7 @@ class TubeLink(core.TubeLink):
                 np.append(self.ranges, 0.0),
                 kernel.encode() if kernel else None,
                 model_address(ocp, plan, "tube") if plan.needs_model else 0,
-                core.Term(LearnedTerm(plan)) if plan.spec.residual else None,
+                core.Term(self._term) if self._term else None,
                 **plan.options(),
                 **self.followed.options(),
             )
@@ -107,6 +112,8 @@ class TubeLink(core.TubeLink):
             reason = f"its solver's first two stages have {sizes[0]} states, not {sizes[1]}"
         elif _remembered(origin) != _remembered(self):
             reason = "its spec has other constant parameters"
+        elif _remembers_process(origin.plan) != _remembers_process(self.plan):
+            reason = "only one of the two specs has a correlated GaussianProcess"
         elif _ranges(origin.plan) != _ranges(self.plan):
             reason = "its spec has other BoundedParameters"
         elif len(origin.estimate_parts(block)["shapes"]) and not self.disturbance_kind():
@@ -133,6 +140,16 @@ class TubeLink(core.TubeLink):
         self._learned = given.replace(z=points[0], y=points[1])
         return self._learned
 
+    def require_outside_residual(self) -> None:
+        if self._term:
+            self._term.require_idle()
+
+    def linearize(self) -> None:
+        """At the present iterate, as a preparation phase does."""
+        stepper = core.Stepper()
+        self.require(stepper.create(self, None, [], False, 0, 0, 0, False))
+        self.require(stepper.run_prepare(None, None, None))
+
     def parameter_sizes(self, ocp: Any) -> list[int]:
         """The length of each stage's p. A closed loop asks at every step."""
         if self._sized is None or self._sized[0] is not ocp:
@@ -145,8 +162,10 @@ class TubeLink(core.TubeLink):
 
     def error(self, status: int, place: str = "the present iterate") -> Exception:
         """The exception for a status that the core has just returned."""
-        if status == Status.RESIDUAL_FAILED:
-            return self.term.raised
+        if status == Status.RESIDUAL_FAILED and (raised := self.term.raised) is not None:
+            if not self.view.last_failure():  # which `Tube.error` may ask for again
+                self.term.raised = None  # its frames would keep the solver alive
+            return raised
         fault = self.fault()
         error = error_for(status, fault, self.remedies if fault else None, self.size)
         if fault and status in COMPLAINTS and self.from_model(fault["input"]):

@@ -97,6 +97,7 @@ class SolverEntry(core.SolverEntry):
 
     def _swap(self, link: TubeLink | None, tube: object, source: object) -> None:
         if self.link is not None:
+            self.link.require_outside_residual()
             if self.link.open_calls:
                 raise ZoroError("A tube cannot be replaced or detached from inside a custom update")
             self.link.detach()
@@ -110,7 +111,7 @@ class SolverEntry(core.SolverEntry):
     def carry(self, link: TubeLink | None, tube: object, source: object) -> None:
         """Attach a new tube and check it, inside `provisionally`; or with None detach the tube."""
         if link is not None and self.calls is not None:
-            self.calls.require_nominal_bounds()
+            self.calls.require_suited(link)
         self._swap(link, tube, source)
         if link is None:
             self.automate = None

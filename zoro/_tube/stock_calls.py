@@ -3,8 +3,9 @@
 import weakref
 from typing import Any
 
-from .._acados import has_builtin_update, last_calls, listen, ocp_of
-from .._errors import UnsupportedError
+from .._acados import changed_options, has_builtin_update, last_calls, listen, ocp_of
+from .._errors import UnsupportedError, warn
+from .._model import check_residual_option
 from .._spec import arrays
 from .link import TubeLink
 
@@ -35,7 +36,11 @@ class StockCalls:
         self._has_builtin = ocp is not None and has_builtin_update(ocp)
         listen(solver, self._before)
 
-    def require_nominal_bounds(self) -> None:
+    def require_suited(self, link: TubeLink) -> None:
+        """Earlier calls must have left the bounds nominal, and the options fit for this tube."""
+        if link.plan.spec.residual:
+            for option in changed_options(self._solver()).items():
+                check_residual_option(*option)
         if self._has_builtin and "custom_update" in last_calls(self._solver()):
             raise UnsupportedError(_TWICE.format("has run", ", and use a new solver"))
 
@@ -50,6 +55,8 @@ class StockCalls:
             return
         if method == _SET_GLOBALS:
             tell_globals(link, None, argument)
+        elif method == "options_set" and link.plan.spec.residual:
+            check_residual_option(*argument)
         elif method == "custom_update" and self._has_builtin:
             raise UnsupportedError(_TWICE.format("cannot run beside zoro's", ""))
         elif (
@@ -61,3 +68,10 @@ class StockCalls:
                 "Another number of time steps makes a new solver, which would be nominal. Call "
                 "tube.detach() first, and zoro.attach again afterwards."
             )
+        elif method == "set_new_time_steps" and link.plan.spec.residual:
+            first = link.view.scheme(0)[2]
+            if (abs(arrays.vector("new_time_steps", argument) - first) > 1e-6 * first).any():
+                warn(
+                    "The residual is not scaled to new time steps. It is right only for the steps "
+                    "that are as long as those of its data."
+                )

@@ -324,7 +324,9 @@ def _general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
     with entry_of(solver_ptr) as entry, entry.provisionally():
         entry.require_usable()
         if spec is not None and spec is not entry.source:
-            Tube(solver_ptr, spec)
+            had_residual = entry.link is not None and entry.link.plan.spec.residual
+            if Tube(solver_ptr, spec).spec.residual or had_residual:
+                entry.require_tube().linearize()  # acados's has another mean in it
         if (link := entry.link) is None:
             raise ValueError("spec is needed, because this solver has no tube yet")
         with link.changing():

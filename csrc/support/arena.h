@@ -42,8 +42,11 @@ static inline void *zoro_take(zoro_arena *arena, double bytes)
     char *start = arena->base ? arena->base + (size_t)arena->used : NULL;
     arena->used += taken;
 #if ZORO_GUARD
-    if (start)
+    if (start) {
+        /* Scratch memory may still have the guards of another layout. */
+        ASAN_UNPOISON_MEMORY_REGION(start, (size_t)bytes);
         ASAN_POISON_MEMORY_REGION(start + (size_t)bytes, (size_t)(taken - bytes));
+    }
 #endif
     return start;
 }

@@ -7,6 +7,7 @@ import weakref
 import casadi as ca
 import numpy as np
 import pytest
+from cases import HAS_PHASES, set_dynamics
 from processes import mean_expression, reference
 from small import DT, pendulum, plan_of, rk4
 
@@ -279,6 +280,37 @@ def test_such_an_option_is_refused_at_run_time_too():
             zoro.attach(ours.acados, zoro.TubeSpec(residual=process()))
     finally:
         ours.acados.options_set(name, good)
+
+
+@pytest.mark.skipif(not HAS_PHASES, reason="this acados has no sensitivities to parameters")
+@pytest.mark.filterwarnings("error::DeprecationWarning:zoro")
+@pytest.mark.parametrize("way", ["forw", "adj"])
+def test_sensitivities_are_refused_where_acados_keeps_them_now(way):
+    ocp = pendulum("DISCRETE")
+    ocp.model.p_global, ocp.p_global_values = ca.SX.sym("g"), np.ones(1)
+    setattr(ocp.code_gen_options, f"with_solution_sens_wrt_params_{way}", True)
+    with pytest.raises(zoro.UnsupportedError, match="with_solution_sens_wrt_params"):
+        zoro.embed(ocp, zoro.TubeSpec(residual=process(ocp.model)))
+
+
+@pytest.mark.skipif(not HAS_PHASES, reason="this acados has no multi-phase problems")
+@pytest.mark.filterwarnings("ignore:set_phase")
+def test_phases_must_share_the_symbols_of_the_inputs():
+    first, second = pendulum(), pendulum()
+    x, u = second.model.x, second.model.u = first.model.x, ca.SX.sym("push")
+    second.model.name, second.constraints = "second", type(second.constraints)()
+    set_dynamics(second, ca.vertcat(x[1], u - ca.sin(x[0])), "ERK")
+    ocp = zoro.acados.AcadosMultiphaseOcp(N_list=[6, 6])
+    ocp.set_phase(first, 0), ocp.set_phase(second, 1)
+    ocp.solver_options = first.solver_options
+    term = process().replace(inputs=ca.vertcat(x, x[0] * x[1]))
+    solver = zoro.ZoroSolver(ocp, zoro.TubeSpec(residual=term, gamma=0))
+    plan = solver.solve(X0)
+    mean = term.predict([*plan.x[9], plan.x[9].prod()])[0][0]
+    bare = rk4(ca.DM(plan.x[9]), plan.u[9], 9.81).full().ravel()
+    np.testing.assert_allclose(plan.x[10], bare + G @ mean, atol=1e-6)
+    with pytest.raises(zoro.UnsupportedError, match="share the symbols"):
+        zoro.Tube(solver, zoro.TubeSpec(residual=process(first.model)))
 
 
 def test_steps_of_another_length_get_a_warning():

@@ -1,5 +1,6 @@
 """Refuses a solver whose options would evaluate the dynamics without the learned term."""
 
+import warnings
 from typing import Any
 
 import casadi as ca
@@ -7,7 +8,7 @@ import numpy as np
 
 from .._errors import UnsupportedError, warn
 from .._spec import Plan, in_terms_of
-from .formulation import bounded_positions, stage_models, uncertain_positions
+from .formulation import StageModel, bounded_positions, stage_models, uncertain_positions
 
 # Each option, and its values under which only the linearisation reads the dynamics.
 _SERVED: dict[str, tuple[Any, ...]] = {
@@ -17,6 +18,7 @@ _SERVED: dict[str, tuple[Any, ...]] = {
     "rti_log_residuals": (0,),
     "cost_discretization": ("EULER",),
     "with_solution_sens_wrt_params": (False,),
+    "with_solution_sens_wrt_params_adj": (False,),
     "with_value_sens_wrt_params": (False,),
 }
 
@@ -31,9 +33,13 @@ def check_residual_option(name: str, value: Any) -> None:
         )
 
 
-def _check_options(options: Any) -> None:
-    for name in _SERVED:
-        check_residual_option(name, getattr(options, name, None))
+def _check_options(ocp: Any) -> None:
+    options = ocp.solver_options
+    with warnings.catch_warnings():  # acados has moved some, and warns at their old place
+        warnings.simplefilter("ignore", DeprecationWarning)
+        for owner in (options, getattr(ocp, "code_gen_options", None)):
+            for name in _SERVED:
+                check_residual_option(name, getattr(owner, name, None))
     if options.hessian_approx == "EXACT" and options.exact_hess_dyn:
         raise UnsupportedError(
             "hessian_approx='EXACT' would lack the curvature of the spec's residual. Use "
@@ -41,24 +47,41 @@ def _check_options(options: Any) -> None:
         )
 
 
+def _check_inputs(stages: list[StageModel], plan: Plan) -> None:
+    def has_symbols(stage: StageModel) -> bool:
+        own = ca.vertcat(stage.x, stage.u, stage.p)
+        return isinstance(inputs, stage.kind) and all(
+            ca.depends_on(own, symbol) for symbol in ca.symvar(inputs)
+        )
+
+    inputs = plan.residual_inputs
+    uncertain, bounded = uncertain_positions(stages, plan), bounded_positions(stages, plan)
+    for stage, k in {stage: k for k, stage in enumerate(stages[:-1])}.items():
+        if has_symbols(stage) != has_symbols(stages[0]):
+            raise UnsupportedError(
+                "A residual acts in every phase, so all phases' models must share the symbols of "
+                "its inputs"
+            )
+        used = ca.which_depends(inputs, stage.p, 1, False) if stage.p.numel() else []
+        if any(i is not None and used[i] for i in uncertain[k] + bounded[k]):
+            raise UnsupportedError(
+                "The residual's inputs cannot contain an uncertain parameter or a bounded one"
+            )
+
+
 def check_residual(ocp: Any, plan: Plan) -> None:
     """Also puts the model's symbols into the plan's inputs, if those come from a pickle."""
     if plan.spec.residual is None:
         return
     stages = stage_models(ocp, plan, "A spec with a residual")
-    _check_options(ocp.solver_options)
+    _check_options(ocp)
     if plan.spec.order == 2:
         raise UnsupportedError("order=2 would lack the curvature of the spec's residual")
     stage = stages[0]
     inputs = in_terms_of(plan.residual_inputs, ca.vertcat(stage.x, stage.u, stage.p))
     plan.residual_inputs = inputs
-    if isinstance(inputs, stage.kind) and stage.p.numel():
-        used = ca.which_depends(inputs, stage.p, 1, False)
-        unknown = uncertain_positions(stages, plan)[0] + bounded_positions(stages, plan)[0]
-        if any(i is not None and used[i] for i in unknown):
-            raise UnsupportedError(
-                "The residual's inputs cannot contain an uncertain parameter or a bounded one"
-            )
+    if isinstance(inputs, stage.kind):
+        _check_inputs(stages, plan)
     steps = np.ravel(ocp.solver_options.time_steps)
     if steps.size > 1 and np.ptp(steps) > 1e-6 * steps[0]:
         warn(

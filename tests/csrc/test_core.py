@@ -30,7 +30,7 @@ def build(folder, compiler, flags, root=ACADOS, own_flags=None, kernels_from=Non
     headers, libraries = acados_flags(root)
     sources = [
         path
-        for part in ("kernels", "model", "sampling", "tube")
+        for part in ("kernels", "process", "model", "sampling", "tube")
         for path in CORE.glob(f"{part}/*.c")
     ]
     if kernels_from:

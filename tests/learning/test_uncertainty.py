@@ -10,7 +10,6 @@ from small import DT, WALL, backoffs_in_qp, cart, pendulum, plan_of, point, rk4,
 
 import zoro
 
-pytestmark = pytest.mark.sanitized
 OCP = cart()
 set_box(OCP, "bu", [0], [-50], [50])
 A, B = np.array([[1, DT], [0, 1]]), np.array([[DT**2 / 2], [DT]])
@@ -60,6 +59,7 @@ def joint_covariances(solver, points, covariances, sensor):
     return np.array(found)
 
 
+@pytest.mark.sanitized
 @pytest.mark.filterwarnings("ignore:.*(plain x0|never got a P0)")
 @pytest.mark.parametrize("kernel", zoro.kernels())
 @pytest.mark.parametrize("sensor", [False, True])
@@ -80,6 +80,7 @@ def test_the_tube_is_the_linearised_loops(kernel, sensor, correlated, unit):
     np.testing.assert_allclose(of_control, backoffs[:, 1], rtol=1e-6)
 
 
+@pytest.mark.sanitized
 def test_a_python_models_variances_are_white():
     white = process(correlated=False)
 
@@ -128,6 +129,8 @@ def test_white_noise_in_its_place_would_not():
     assert share_past_the_wall(False, 1, 1) > 0.075
 
 
+@pytest.mark.sanitized
+@pytest.mark.filterwarnings("ignore:tighten leaves out")
 def test_the_corners_of_a_range_feel_the_terms_slope():
     ocp, slope = pendulum(), np.array([[1.5, -0.4, 0.02]])
     inputs, entry = ca.vertcat(ocp.model.x, ocp.model.u), np.array([[0.05], [1.0]])

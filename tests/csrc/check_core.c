@@ -12,6 +12,7 @@
 
 #include "blasfeo_common.h"
 #include "blasfeo_d_aux.h"
+#include "zoro/process.h"
 #include "zoro/tube.h"
 
 #define STAGES 8
@@ -232,6 +233,26 @@ static void check_sequence(void)
         zoro_release(tubes[kernel]);
 }
 
+/* A process of one point is its kernel function, here from near to far. */
+static void check_process(int kernel)
+{
+    enum { QUERIES = 37 };
+    const double one[] = {1.0, 1.0}, origin[] = {0.0, 0.0};
+    const zoro_process_data data = {2, 1, 1, one, one, one, 1, origin, one};
+    double z[QUERIES][2], mean[QUERIES], variance[QUERIES];
+    void *memory = calloc(1, (size_t)zoro_process_size(&data, QUERIES));
+
+    for (int i = 0; i < QUERIES; i++)
+        z[i][0] = 0.25 * i, z[i][1] = -0.125 * i;
+    zoro_process_evaluate(zoro_process_create(&data, QUERIES, zoro_kernel_name(kernel), memory),
+                          QUERIES, *z, &(zoro_posterior){mean, NULL, variance, NULL});
+    for (int i = 0; i < QUERIES; i++) {
+        const double k = exp(-(z[i][0] * z[i][0] + z[i][1] * z[i][1]) / 2);
+        REQUIRE(fabs(mean[i] - k / 2) < 1e-14 && fabs(variance[i] - (1 - k * k / 2)) < 1e-14);
+    }
+    free(memory);
+}
+
 int main(int count, char **text)
 {
     int number[8];
@@ -247,7 +268,9 @@ int main(int count, char **text)
         while (block_count)
             free(blocks[--block_count]);
     }
-    for (int kernel = 0; zoro_kernel_name(kernel); kernel++)
+    for (int kernel = 0; zoro_kernel_name(kernel); kernel++) {
+        check_process(kernel);
         printf("%s %g\n", zoro_kernel_name(kernel), worst[kernel]);
+    }
     return 0;
 }

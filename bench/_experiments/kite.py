@@ -1,5 +1,6 @@
 """`zoro-bench kite`: the towing kite, beside the published figures."""
 
+import warnings
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -110,7 +111,9 @@ def command(samples: int, gamma: float, out: Path) -> Report:
             solver = zoro.ZoroSolver(stock, spec, correction=controller.correction)
             problem.start(solver)
             if controller.calibrated:
-                zoro.Tube(solver, zoro.calibrate(solver, problem.x[0]))
+                with warnings.catch_warnings():  # this is one plan, and no closed loop
+                    warnings.filterwarnings("ignore", "The solver finds no plan from")
+                    zoro.Tube(solver, zoro.calibrate(solver, problem.x[0]))
             plan = solver.solve(problem.x[0], tol=TOLERANCE, max_iter=MAX_ITERATIONS)
             heights = _heights(plan, solver.tube.K, samples)
             thrust = kite.mean_thrust(plan.x, plan.u) if plan.converged else np.nan

@@ -1,7 +1,7 @@
 """Checks `tighten` and all that is given by its keys, as far as can be done without a solver."""
 
 import difflib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from types import MappingProxyType
 from typing import Any, Literal, TypeAlias
 
@@ -57,6 +57,17 @@ def by_key(tighten: Tighten | Literal["all"]) -> Tighten:
     return _EVERYTHING if isinstance(tighten, str) else tighten
 
 
+def _by_stage(
+    name: str, stages: Mapping[Any, Any], check: Callable[[str, Any], Any]
+) -> Mapping[int, Any]:
+    return MappingProxyType(
+        {
+            arrays.count(f"A stage of {name}", k, 0): check(f"{name} at stage {k}", value)
+            for k, value in stages.items()
+        }
+    )
+
+
 def check_tighten(tighten: object, what: str = "tighten") -> Tighten | Literal["all"]:
     """`what` names the argument, for others that take the same keys and positions."""
     if isinstance(tighten, str):
@@ -74,12 +85,7 @@ def check_tighten(tighten: object, what: str = "tighten") -> Tighten | Literal["
         if key not in KEYS:
             raise unknown(f"{what}'s key", key, KEYS)
         if isinstance(value, Mapping):
-            checked[key] = MappingProxyType(
-                {
-                    arrays.count(f"A stage of {name}", k, 0): _positions(f"{name} at stage {k}", v)
-                    for k, v in value.items()
-                }
-            )
+            checked[key] = _by_stage(name, value, _positions)
         else:
             checked[key] = _positions(name, value)
         if key in ("lbx_0", "ubx_0") and checked[key] not in ("all", ()):
@@ -129,12 +135,7 @@ def check_amounts(name: str, value: object, tighten: Tighten | Literal["all"]) -
             raise unknown(f"Among the keys of tighten, {name}'s key", key, list(keys))
         label, rows = f"{name}[{key!r}]", keys[key]
         if isinstance(item, Mapping):
-            checked[key] = MappingProxyType(
-                {
-                    arrays.count(f"A stage of {label}", k, 0): _by_row(f"{label} at stage {k}", v)
-                    for k, v in item.items()
-                }
-            )
+            checked[key] = _by_stage(label, item, _by_row)
         else:
             checked[key] = _by_row(label, item)
             if isinstance(rows, tuple) and (size := np.size(checked[key])) not in (1, len(rows)):

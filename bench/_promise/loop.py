@@ -49,7 +49,11 @@ class Count(NamedTuple):
 
 @dataclass
 class Case:
-    """One plant with some kinds of uncertainty. A delay is one step long."""
+    """One plant with some kinds of uncertainty. A delay is one step long.
+
+    Where a sensor meets a bounded disturbance alone, the linear plant starts from a known state, so
+    that nothing is random. The pendulum's spec gets the small W that the manual advises instead.
+    """
 
     stock: Any
     plant: Plant
@@ -60,12 +64,16 @@ class Case:
 
     def __post_init__(self) -> None:
         spec = plants.spec(self.plant, self.kinds, self.sensor, self.stock.acados_ocp.model.x)
+        self.bounded = next((kind for kind in self.kinds if kind in BOUNDED), None)
+        only_bounded = self.kinds == (self.bounded,)
+        listens = only_bounded and self.sensor and self.plant is plants.PENDULUM
+        self.asked = 0.0 if only_bounded and not listens else ASKED
+        if listens:
+            spec = spec.replace(W=plants.listening_noise(self.kinds[0]))
         self.solver = zoro.ZoroSolver(self.stock, spec, on_failure="recover", shift=True)
         for k in range(plants.N + 1):
             self.solver.set(k, "p", np.array(self.plant.p))
-        self.bounded = next((kind for kind in self.kinds if kind in BOUNDED), None)
-        self.asked = 0.0 if self.kinds == (self.bounded,) and not self.sensor else ASKED
-        self._P0 = plants.P0 * self.sensor
+        self._P0 = plants.P0 * (self.sensor and self.asked > 0)
         self._met: list[zoro.Estimate] = []  # in the last run
 
     def _run(self, winds: Array, draws: Array, constant: float) -> tuple[Array, Array, int]:

@@ -90,7 +90,7 @@ def ocp() -> Any:
 
 
 def spec(plant: Plant, kinds: tuple[str, ...], sensor: bool, x: Any) -> zoro.TubeSpec:
-    """For these kinds of uncertainty. `x` is the model's symbol."""
+    """The truth about these kinds of uncertainty. `x` is the model's symbol."""
     declared: dict[str, dict[str, Any]] = {
         "W": {"W": W},
         "Density": {"W": zoro.Density(DENSITY)},
@@ -103,9 +103,13 @@ def spec(plant: Plant, kinds: tuple[str, ...], sensor: bool, x: Any) -> zoro.Tub
     if sensor:
         y = [[1.0, 0]] if plant is LINEAR else plant.reading(x[0], ca.sin)
         fields["sensor"] = zoro.Sensor(y, [V])
-    if sensor and set(kinds) <= set(BOUNDED):  # as the manual says, or the filter stops listening
-        fields["W"] = (G * (HALF_WIDTHS / 10) ** 2) @ G.T
     return zoro.TubeSpec(K=zoro.Riccati(), gamma=zoro.gamma_for(1 - ASKED), **fields)
+
+
+def listening_noise(kind: str) -> Array:
+    """The W that the manual advises where a filter would have none: a third of a step's effect."""
+    effect = G * HALF_WIDTHS if kind in BOUNDED else G[:, 1:] * np.sqrt(SIGMA)
+    return effect @ effect.T / 3**2
 
 
 def strongest(kind: str, effect: Array) -> Array:

@@ -28,7 +28,9 @@ def kept(plant, kinds, setup):
         # Of all counts in this file, one would be 3.5 errors too high in about 3% of the seeds.
         assert count.rate <= case.asked + 3.5 * count.error and count.used < 1.3, kinds
         assert not count.unsolved and (case.asked or count.furthest <= TOLERANCE), kinds
-    assert max(count.used for count in counts) > (0.7 if case.asked else 0.95), kinds
+    # Calibration leaves the pendulum a margin.
+    floor = 0.7 if case.asked else 0.97 if plant is plants.LINEAR else 0.95
+    assert max(count.used for count in counts) > floor, kinds
     return list(counts) if case.asked else []
 
 
@@ -49,7 +51,30 @@ def test_a_nonlinear_plant(kinds, setup):
     kept(plants.PENDULUM, tuple(kinds.split()), setup)
 
 
+def test_the_advised_noise_keeps_the_pendulum_off_the_wall():
+    # The plant has none of that noise, so it stays far below the rate that was asked for.
+    assert max(count.rate for count in kept(plants.PENDULUM, ("Box",), "sensor")) < 0.01
+
+
+@pytest.mark.parametrize("kind", ["Box", "constant"])
+def test_the_advised_noise_keeps_the_filter_listening(kind):
+    deaf = plants.spec(plants.LINEAR, (kind,), True, None)
+    backoffs = []
+    for spec in (deaf, deaf.replace(W=plants.listening_noise(kind))):
+        solver = zoro.ZoroSolver(stock(), spec, shift=True)
+        for k in range(plants.N + 1):
+            solver.set(k, "p", np.array(plants.LINEAR.p))
+        solver.initialize(plants.START)
+        estimate = solver.estimate(plants.START, plants.P0)
+        for _ in range(200):
+            estimate = estimate.correct(estimate.x[:1])
+            estimate = estimate.predict(solver.step(estimate))
+        backoffs.append(solver.tube.backoff(1, "ubx")[0])
+    assert backoffs[1] < backoffs[0] / 3
+
+
 def test_the_command(bench):
-    results, _ = bench("promise", "--steps", 1, "--kinds", "Box", "--no-calibrate")
+    results, _ = bench("promise", "--steps", 1, "--kinds", "Box")
     assert [row["wind"] for row in results["nonlinear"]] == 4 * ["steady", "worst"]
-    assert [row["rate"] for row in results["linear"][:4]] == 4 * [0]
+    assert [row["rate"] for row in results["linear"]] == 8 * [0]
+    assert [row["rate"] for row in results["nonlinear"][:4]] == 4 * [0]

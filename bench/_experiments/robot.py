@@ -14,9 +14,11 @@ from .._command import AtLeast, experiment
 from .._problems import robot
 from .._problems.problem import Array, Problem
 from .._reporting import Report, Table, progress
+from .._robot_course.drivers import ONE_CALL, PER_STAGE, USUAL, drivers
 from .._robot_course.figures import draw_path, draw_split, draw_times
 from .._robot_course.loop import ITERATIONS, Run, disturbances, drive
-from .._robot_course.timing import PHASES, time_phases, time_reads, time_samples
+from .._robot_course.samples import Timed, courses, time_samples
+from .._robot_course.timing import PHASES, time_latencies, time_phases, time_reads
 
 TIMED = 120  # samples, which take the robot past two obstacles
 RICCATI = zoro.Riccati(robot.Q, robot.R / 100, barrier=1, tau=0.1)
@@ -129,7 +131,37 @@ def _recovery_times(repeats: list[list[Run]]) -> Table:
     return table
 
 
-def _samples(problem: Problem, solver: zoro.ZoroSolver, states: Array, repeats: int) -> list[Table]:
+def _baselines(by_course: dict[str, dict[str, Timed]], missing: dict[str, str]) -> Table:
+    table = Table(
+        "baselines",
+        f"The whole sample of {ONE_CALL!r} against each way to drive acados",
+        {
+            "course": ("course", ""),
+            "variant": ("variant", ""),
+            "samples": ("samples", "d"),
+            "qp_iterations": ("iterations", ".1f"),
+            "median_us": ("median µs", ".0f"),
+            "zoro_ratio": ("zoro / this", ".2f"),
+            "not_measured": ("not measured", ""),
+        },
+        "The course 'gusts' runs along the obstacles' rims, and 'open' has none near. Only samples "
+        "that all variants solved count, and at each the nominal variants and gamma = 0 found the "
+        "same plan. Iterations are the QP's mean. C time is acados's time_tot: both phases, with "
+        "nothing set or read.",
+    )
+    for course, variants in by_course.items():
+        for name, timed in variants.items():
+            own, ours = timed.micros, variants[ONE_CALL].micros
+            figures = timed.iterations.mean(), np.median(own), np.median(ours / own)
+            table.add(course, name, len(own), *figures, "")
+    for name, reason in missing.items():
+        table.add("all", name, 0, None, None, None, reason)
+    return table
+
+
+def _samples(
+    problem: Problem, solver: zoro.ZoroSolver, states: Array, repeats: int, cython: bool
+) -> list[Table]:
     columns = {
         "variant": ("variant", ""),
         "median_us": ("median µs", ".0f"),
@@ -137,17 +169,23 @@ def _samples(problem: Problem, solver: zoro.ZoroSolver, states: Array, repeats: 
         "worst_us": ("worst µs", ".0f"),
         "worst_ratio": ("of nominal's worst", ".2f"),
     }
-    note = f"Each sample counts with the least of its {repeats} repeats."
+    note = (
+        f"Each sample counts with the least of its {repeats} repeats. Here acados is driven in the "
+        "usual way, stage by stage through ctypes. The next table has the faster ways."
+    )
     whole = Table("sample", "One whole sample: references, one iteration, the plan", columns, note)
     latency = Table("latency", "From the measurement to the control, after a preparation", columns)
-    micros, halves = time_samples(problem, states, repeats)
+    found, missing = drivers(problem, cython)
+    by_course = {
+        course.name: time_samples(course, found, repeats)
+        for course in courses(problem, solver, len(states))
+    }
     for table, variants in (
-        (whole, micros),
-        (latency, dict(zip(("nominal acados", "zoro"), halves, strict=True))),
+        (whole, {name: by_course["paper"][name].micros for name in (USUAL, ONE_CALL, PER_STAGE)}),
+        (latency, time_latencies(problem, states, repeats)),
     ):
-        nominal = variants["nominal acados"].min(axis=0)
-        for name, repeated in variants.items():
-            least = repeated.min(axis=0)
+        nominal = variants[USUAL]
+        for name, least in variants.items():
             table.add(
                 name,
                 np.median(least),
@@ -160,7 +198,7 @@ def _samples(problem: Problem, solver: zoro.ZoroSolver, states: Array, repeats: 
     )
     for row in time_reads(solver).items():
         reads.add(*row)
-    return [whole, latency, reads]
+    return [whole, _baselines(by_course, missing), latency, reads]
 
 
 def _phases(
@@ -203,9 +241,15 @@ def _phases(
 @click.option(
     "--repeats", type=AtLeast(1), default=2, help="Timed runs per variant; the paper has 50."
 )
+@click.option(
+    "--samples", type=click.IntRange(2, 200), default=TIMED, help="Timed samples per course."
+)
 @click.option("--riccati", is_flag=True, help="Add a controller with Riccati gains.")
 @click.option("--stress", is_flag=True, help="Add runs with gusts, with outcomes and times.")
-def command(seeds: int, repeats: int, riccati: bool, stress: bool, out: Path) -> Report:
+@click.option("--no-cython", is_flag=True, help="Do not compile and time acados's Cython solver.")
+def command(
+    seeds: int, repeats: int, samples: int, riccati: bool, stress: bool, no_cython: bool, out: Path
+) -> Report:
     """Drive the robot past its obstacles: collisions, and the time of a sample."""
     problem = robot.problem()
     spec = problem.spec
@@ -221,9 +265,9 @@ def command(seeds: int, repeats: int, riccati: bool, stress: bool, out: Path) ->
     _inherited.clear()
 
     first = runs["zoRO"][0]
-    states = np.array(first.x[:TIMED])
+    states = np.array(first.x[:samples])
     splits, micros = _phases(problem, solver, states, repeats)
-    tables += [*_samples(problem, solver, states, repeats), *splits]
+    tables += [*_samples(problem, solver, states, repeats, not no_cython), *splits]
     paths = {name: np.array(group[0].x) for name, group in runs.items()}
     figures = [
         draw_path(paths, [(x, P) for x, P, _ in first.tubes[::4]], out),

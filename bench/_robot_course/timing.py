@@ -1,4 +1,4 @@
-"""Times whole samples. Every variant gets the same states, and they take turns at each sample."""
+"""Times parts of a sample. Every variant gets the same states, and they take turns at each."""
 
 import time
 from collections.abc import Callable
@@ -38,38 +38,11 @@ def _in_turns(
     }
 
 
-# ---- One real sample: new references, one iteration, and the plan read back ----
-
-
 def _set_references(solver: Any, k: int) -> None:
     path = robot.reference()
     for stage in range(N):
         solver.set(stage, "yref", path[k + stage])
     solver.set(N, "yref", path[k + N, :5])
-
-
-def _by_stage(solver: Any, iterate: Callable[[Array], object]) -> Variant:
-    def sample(k: int, x: Array) -> list[float]:
-        start = clock()
-        _set_references(solver, k)
-        iterate(x)
-        _ = [solver.get(stage, "x") for stage in range(N + 1)]
-        _ = [solver.get(stage, "u") for stage in range(N)]
-        return [clock() - start]
-
-    return sample
-
-
-def _in_one_call(solver: zoro.ZoroSolver) -> Variant:
-    path = robot.reference()
-
-    def sample(k: int, x: Array) -> list[float]:
-        start = clock()
-        solver.step(x, yref=path[k : k + N], yref_e=path[k + N, :5])
-        _ = solver.x, solver.u
-        return [clock() - start]
-
-    return sample
 
 
 def _latency(
@@ -85,36 +58,22 @@ def _latency(
     return sample
 
 
-def time_samples(
-    problem: Problem, states: Array, repeats: int
-) -> tuple[dict[str, Array], list[Array]]:
-    """Whole samples by variant; and from measurement to control, for acados and then zoro."""
-    stock, split = (updates.nominal(problem).solver for _ in range(2))
-    whole, staged, halved = (
-        zoro.ZoroSolver(updates.nominal(problem).solver, problem.spec, on_failure="recover")
-        for _ in range(3)
-    )
-
-    def solve_stock(x: Array) -> None:
-        fix_state(stock, x)
-        stock.solve()
+def time_latencies(problem: Problem, states: Array, repeats: int) -> dict[str, Array]:
+    """The least microseconds from each measurement to its control."""
+    stock = updates.nominal(problem).solver
+    ours = zoro.ZoroSolver(updates.nominal(problem).solver, problem.spec, on_failure="recover")
 
     def stock_feedback(x: Array) -> None:
-        fix_state(split, x)
-        run_phase(split, 2)
-        split.get(0, "u")
+        fix_state(stock, x)
+        run_phase(stock, 2)
+        stock.get(0, "u")
 
     variants = {
-        "nominal acados": (stock, _by_stage(stock, solve_stock)),
-        "zoro, one call": (whole, _in_one_call(whole)),
-        "zoro, per-stage calls": (staged, _by_stage(staged, staged.step)),
-        "acados's feedback": (split, _latency(split, lambda: run_phase(split, 1), stock_feedback)),
-        "zoro's feedback": (halved, _latency(halved, halved.prepare, halved.feedback)),
+        "nominal acados": (stock, _latency(stock, lambda: run_phase(stock, 1), stock_feedback)),
+        "zoro": (ours, _latency(ours, ours.prepare, ours.feedback)),
     }
-    micros = {
-        name: times[..., 0] for name, times in _in_turns(problem, variants, states, repeats).items()
-    }
-    return micros, [micros.pop("acados's feedback"), micros.pop("zoro's feedback")]
+    repeated = _in_turns(problem, variants, states, repeats)
+    return {name: times[..., 0].min(axis=0) for name, times in repeated.items()}
 
 
 def time_reads(solver: zoro.ZoroSolver) -> dict[str, float]:

@@ -35,7 +35,7 @@ class Timed:
 
 
 def courses(problem: Problem, solver: zoro.ZoroSolver, samples: int) -> list[Course]:
-    """The paper's, one with gusts along the obstacles' rims, and one on which no obstacle is near."""
+    """The paper's, one with gusts along the obstacles' rims, and one far from them."""
     found = []
     zoro.Tube(solver, problem.spec)
     for name, gusts, aside in (("paper", False, 0), ("gusts", True, 0), ("open", False, 5)):

@@ -20,7 +20,7 @@ PARALLEL = -n auto --dist loadfile --no-loadscope-reorder
 .PHONY: demo test lint sanitize docs wheel test-wheel clean always
 
 demo: $(VENV)/installed
-	$(BIN)/zoro-bench robot
+	$(BIN)/zoro-bench robot --no-cython
 
 test: $(VENV)/tools
 	$(BIN)/python -m pytest $(PARALLEL) $(PYTEST_FLAGS)

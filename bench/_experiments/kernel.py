@@ -12,7 +12,8 @@ import zoro
 from .._baselines import contenders as updates
 from .._baselines.contenders import Contender
 from .._command import AtLeast, Span, experiment
-from .._measuring.timing import exponent, peak_gflops, time_updates
+from .._measuring import ceilings
+from .._measuring.timing import exponent, time_updates
 from .._problems import chain, linear, robot
 from .._problems.problem import Problem, run_phase
 from .._reporting import Report, Table, progress
@@ -30,7 +31,8 @@ def _workspace(contender: Contender) -> int:
 
 
 def _update_times(problems: list[Problem], calls: int) -> Table:
-    peak = peak_gflops()
+    measure_peak = ceilings.peak_meter(ceilings.WIDEST)
+    peak = max(measure_peak() for _ in range(100))
     table = Table(
         "updates",
         f"One update, from Python call to Python call (acados {zoro.build_info()['acados']})",
@@ -72,6 +74,49 @@ def _update_times(problems: list[Problem], calls: int) -> Table:
                 size,
                 size and size / (len(problem.u) * problem.x.shape[1] ** 2),
             )
+    return table
+
+
+def _shares_of_peak(problems: list[Problem], calls: int) -> Table:
+    table = Table(
+        "peak",
+        "Shares of the core's measured AVX2 peak",
+        {
+            "nx": ("nx", "d"),
+            "peak_gflops": ("peak GFLOP/s", ".1f"),
+            "update_us": ("avx2 µs", ".1f"),
+            "update_share": ("avx2", ".0%"),
+            "products_us": ("BLASFEO µs", ".1f"),
+            "products_share": ("BLASFEO", ".0%"),
+            "dgemm_share": ("its dgemm", ".0%"),
+            "dsyrk_share": ("its dsyrk", ".0%"),
+        },
+        "A stage counts as 3 nx³ operations. avx2 is a whole update from Python. BLASFEO "
+        f"({zoro.build_info()['blasfeo_target']}) does only the two products, in C, on packed "
+        "matrices that stay in the cache. Each figure is from the fastest of interleaved bursts.",
+    )
+    measure_peak, time_products = ceilings.peak_meter(ceilings.AVX2), ceilings.product_meter()
+    for problem in progress(problems, "Timing against the peak"):
+        N, nx, contender = len(problem.u), problem.x.shape[1], updates.ours(problem, "avx2")
+        problem.start(contender.solver)
+        run_phase(contender.solver, 1)
+        peaks, times = [], []
+        for _ in range(max(calls // 20, 1)):
+            peaks.append(measure_peak())
+            (micros,) = time_updates(problem, [contender], calls=10, burst=10)
+            times.append([np.median(micros), *time_products(nx, N)])
+        update, dgemm, dsyrk = np.min(times, axis=0)
+        cube = N * nx**3 / max(peaks) / 1e3  # the µs that nx³ operations a stage take at the peak
+        table.add(
+            nx,
+            max(peaks),
+            update,
+            3 * cube / update,
+            dgemm + dsyrk,
+            3 * cube / (dgemm + dsyrk),
+            2 * cube / dgemm,
+            cube / dsyrk,
+        )
     return table
 
 
@@ -206,4 +251,6 @@ def command(
         _riccati([p for p in problems if p.name in ("robot", "chain, 5 masses")], calls),
         _horizons(list(horizons), calls),
     ]
+    if "avx2" in zoro.kernels():
+        tables.insert(1, _shares_of_peak(problems, calls))
     return Report(tables, [_draw_speedups(tables[0], out)])

@@ -1,14 +1,11 @@
-"""Interleaved timing of single updates, and the core's peak."""
+"""Interleaved timing of single updates."""
 
-import ctypes
 import gc
 import time
-from pathlib import Path
 
 import numpy as np
 
 from .._baselines.contenders import Contender
-from .._compiling import compiled
 from .._problems.problem import Array, Problem
 
 
@@ -40,18 +37,6 @@ def time_updates(
     finally:
         gc.enable()
     return [np.array(recorded) / 1e3 for recorded in times]
-
-
-def peak_gflops() -> float:
-    source = Path(__file__).with_name("peak.c").read_text()
-    with compiled(source, "-O2", "-march=native", "-ffp-contract=fast") as library:
-        burn = ctypes.CDLL(library).burn
-    burn.restype, burn.argtypes = ctypes.c_double, [ctypes.c_long, ctypes.c_double]
-    rates = []
-    for _ in range(30):
-        start = time.perf_counter()
-        rates.append(burn(2_000_000, 0.5) / (time.perf_counter() - start) / 1e9)
-    return max(rates)
 
 
 def exponent(sizes: list[int], values: list[float]) -> float:

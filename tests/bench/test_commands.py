@@ -24,6 +24,12 @@ def test_kernel(bench):
     assert len(results["updates"]) == 2 * (2 + len(zoro.kernels())) and figures == 1
     short, long = (row["workspace_bytes"] for row in results["horizons"])
     assert short < long
+    if "avx2" in zoro.kernels():
+        assert [row["nx"] for row in results["peak"]] == [5, 9]
+        for row, N in zip(results["peak"], (20, 40), strict=True):
+            for name in ("update", "products"):
+                gflops = 3 * N * row["nx"] ** 3 / row[f"{name}_us"] / 1e3
+                assert row[f"{name}_share"] == pytest.approx(gflops / row["peak_gflops"])
     assert [row["nx"] for row in bench("kernel", "--sweep", "1-2")[0]["sweep"]] == [1, 2]
 
 

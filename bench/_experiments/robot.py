@@ -180,9 +180,10 @@ def _samples(
         course.name: time_samples(course, found, repeats)
         for course in courses(problem, solver, len(states))
     }
+    compiled = {name: found[name].solver for name in found.keys() & {f"{USUAL}, Cython"}}
     for table, variants in (
         (whole, {name: by_course["paper"][name].micros for name in (USUAL, ONE_CALL, PER_STAGE)}),
-        (latency, time_latencies(problem, states, repeats)),
+        (latency, time_latencies(problem, states, repeats, compiled)),
     ):
         nominal = variants[USUAL]
         for name, least in variants.items():

@@ -13,6 +13,7 @@ from .._baselines.contenders import Contender
 from .._problems import robot
 from .._problems.problem import Array, Problem, fix_state, run_phase
 from .._reporting import progress
+from .drivers import USUAL
 from .loop import ITERATIONS
 
 PHASES = ("preparation", "propagation", "feedback", "qp", "total")
@@ -27,12 +28,15 @@ def _in_turns(
 ) -> dict[str, Array]:
     """Per variant, (repeats, samples, its times) in microseconds."""
     seconds: dict[str, list[list[float]]] = {name: [] for name in variants}
+    rng, names = np.random.default_rng(0), list(variants)
     for _ in progress(range(repeats), "Timing the variants in turn"):
         for solver, _variant in variants.values():
             problem.start(solver)
         for k, x in enumerate(states):
-            for name, (_solver, variant) in variants.items():
-                seconds[name].append(variant(k, x))
+            # Whoever follows a solver of the same QP finds the processor trained.
+            rng.shuffle(names)
+            for name in names:
+                seconds[name].append(variants[name][1](k, x))
     return {
         name: 1e6 * np.reshape(rows, (repeats, len(states), -1)) for name, rows in seconds.items()
     }
@@ -58,20 +62,32 @@ def _latency(
     return sample
 
 
-def time_latencies(problem: Problem, states: Array, repeats: int) -> dict[str, Array]:
-    """The least microseconds from each measurement to its control."""
-    stock = updates.nominal(problem).solver
+def _stock_latency(solver: Any) -> tuple[Any, Variant]:
+    def prepare() -> None:
+        run_phase(solver, 1)
+        solver.options_set("rti_phase", 2)  # this need not wait for the measurement
+
+    def feedback(x: Array) -> None:
+        fix_state(solver, x)
+        solver.solve()
+        solver.get(0, "u")
+
+    return solver, _latency(solver, prepare, feedback)
+
+
+def time_latencies(
+    problem: Problem, states: Array, repeats: int, others: dict[str, Any]
+) -> dict[str, Array]:
+    """The least microseconds from each measurement to its control.
+
+    `others` are more nominal solvers to time, by name. They are left in their feedback phase.
+    """
     ours = zoro.ZoroSolver(updates.nominal(problem).solver, problem.spec, on_failure="recover")
-
-    def stock_feedback(x: Array) -> None:
-        fix_state(stock, x)
-        run_phase(stock, 2)
-        stock.get(0, "u")
-
     variants = {
-        "nominal acados": (stock, _latency(stock, lambda: run_phase(stock, 1), stock_feedback)),
+        USUAL: _stock_latency(updates.nominal(problem).solver),
         "zoro": (ours, _latency(ours, ours.prepare, ours.feedback)),
     }
+    variants |= {name: _stock_latency(solver) for name, solver in others.items()}
     repeated = _in_turns(problem, variants, states, repeats)
     return {name: times[..., 0].min(axis=0) for name, times in repeated.items()}
 

@@ -40,7 +40,9 @@ def test_the_nominal_robot_collides_and_zoro_does_not(bench):
     assert stress["runs_recovered"] == stress["runs_on_course"] == 3
     solved, *_, relaxed = results["recovery_times"]
     assert (solved["median_ratio"], relaxed["steps"]) == (1, stress["relaxed"])
-    assert len(results["sample"]) == 3 and len(results["latency"]) == 2
+    assert len(results["sample"]) == 3
+    latencies = [row["variant"] for row in results["latency"]]
+    assert latencies == ["nominal acados", "zoro", "nominal acados, Cython"]
     assert figures == 3
 
     rows = {(row["course"], row["variant"]): row for row in results["baselines"]}

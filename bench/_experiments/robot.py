@@ -147,7 +147,9 @@ def _baselines(by_course: dict[str, dict[str, Timed]], missing: dict[str, str]) 
         "The course 'gusts' runs along the obstacles' rims, and 'open' has none near. Only samples "
         "that all variants solved count, and at each the nominal variants and gamma = 0 found the "
         "same plan. Iterations are the QP's mean. C time is acados's time_tot: both phases, with "
-        "nothing set or read.",
+        "nothing set or read. The flat setters take no yref, so there the references are "
+        "parameters of a nonlinear cost. Taking turns cools the caches, so all times are longer "
+        "than those of a solver that runs alone.",
     )
     for course, variants in by_course.items():
         for name, timed in variants.items():

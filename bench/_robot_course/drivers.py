@@ -39,7 +39,9 @@ class Driver:
 
 
 def _by_stage(solver: Any, iterate: Iterate) -> Sample:
-    put, get = solver.set, solver.get
+    # For a reference, `cost_set` is the faster in Cython, and `set` in ctypes.
+    put = solver.cost_set if type(solver).__name__.endswith("Cython") else solver.set
+    get = solver.get
 
     def sample(x0: Array, path: Array) -> tuple[float, Any, Any]:
         references = list(enumerate([*path[:N], path[N, :5]]))

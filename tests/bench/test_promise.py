@@ -51,7 +51,7 @@ def test_a_nonlinear_plant(kinds, setup):
     kept(plants.PENDULUM, tuple(kinds.split()), setup)
 
 
-def test_the_advised_noise_keeps_the_pendulum_off_the_wall():
+def test_the_advised_noise_keeps_the_pendulums_rate_low():
     # The plant has none of that noise, so it stays far below the rate that was asked for.
     assert max(count.rate for count in kept(plants.PENDULUM, ("Box",), "sensor")) < 0.01
 

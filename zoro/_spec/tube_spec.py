@@ -59,7 +59,8 @@ class TubeSpec(Frozen):
             it is a density too.
         parameters: `UncertainParameters` or `BoundedParameters` of the model, or a list of them. No
             entry of `model.p` may be named twice.
-        on_crossing: "raise", or "meet" to let hard bounds that would cross meet in the middle.
+        on_crossing: "raise", or "meet" to let hard bounds that would cross meet. The two sides then
+            share the room in proportion to their backoffs.
         disturbance: A `Box` or an `Ellipsoid` that holds a disturbance at every step, beside the
             random noise. Each backoff gains its worst case, which gamma does not scale.
         sensor: A `Sensor`, if the feedback acts on a Kalman filter's estimate. By default it sees

@@ -19,6 +19,10 @@
 #define SQRT _mm256_sqrt_pd
 #define MAX_OR_SECOND _mm256_max_pd
 #define ANY_NOT_LE(a, b) _mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_NLE_UQ))
+/* A tile needs every register. Clang would start on the next term early, and spill the sums. */
+#ifdef __clang__
+#define IN_REGISTER(a) __asm__ volatile("" : "+x"(a))
+#endif
 
 /* Four rows of LANES columns. Half-width loads do half of the shuffling for free. */
 static inline __attribute__((always_inline)) TARGET void

@@ -15,8 +15,10 @@ INLINE void V(outer)(const int rows, const int vectors, const double *a, ptrdiff
         right[v] = LOAD(b + v * b_apart);
     EACH(r, rows) {
         const vec left = SPLAT(a[r * apart]);
-        EACH(v, vectors)
+        EACH(v, vectors) {
             sum[r * vectors + v] = FMA(left, right[v], sum[r * vectors + v]);
+            IN_REGISTER(sum[r * vectors + v]);
+        }
         IN_ORDER;
     }
 }

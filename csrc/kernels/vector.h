@@ -15,6 +15,9 @@
 #ifndef IN_ORDER
 #define IN_ORDER
 #endif
+#ifndef IN_REGISTER
+#define IN_REGISTER(a)
+#endif
 #if ZORO_GUARD || defined(__NO_INLINE__)
 /* A sanitizer or a debugger sees the same accesses in one copy of the code, which builds sooner. */
 #define INLINE static TARGET
@@ -113,7 +116,8 @@ ZORO_API const zoro_kernel *KERNEL(void)
 #undef LOAD
 #undef STORE
 #undef SPLAT
-#undef IN_ORDER /* keeps later loads from moving up, where that is needed */
+#undef IN_ORDER    /* keeps later loads from moving up, where that is needed */
+#undef IN_REGISTER /* finishes a sum before later ones, where that is needed */
 #undef ADD
 #undef MUL
 #undef NEGATE

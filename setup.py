@@ -15,8 +15,8 @@ from setuptools.command.build_ext import build_ext
 acados = runpy.run_path("build_support/acados_source.py")
 probe = runpy.run_path("build_support/acados_features.py")
 USERS_ACADOS = acados["users_acados"]()
-# Full optimisation takes minutes with sanitizers or Clang, so a check can ask for less. A level in
-# CFLAGS does not count, since distributions set one for all that they build.
+# Full optimisation takes minutes with sanitizers, and a quick check can ask for less too. A level
+# in CFLAGS does not count, since distributions set one for all that they build.
 SANITIZED = "-fsanitize" in os.environ.get("CFLAGS", "")
 OPTIMIZE = os.environ.get("ZORO_OPTIMIZE") or ("-O1" if SANITIZED else "-O3")
 

@@ -1,5 +1,6 @@
 /* The portable kernel, and the reference for the others: BLASFEO does every product. */
 #include "blasfeo_d_blasfeo_api.h"
+#include "../support/vectors.h"
 #include "kernel.h"
 
 /* The scratch matrices. ZERO is never written: some targets compute beta * C for beta = 0 too. */
@@ -167,6 +168,35 @@ static void blasfeo_multiply(const zoro_product *p, int lower, zoro_scratch *scr
     unpack_rows(p->m, p->n, RESULT, p->D, p->ldd);
 }
 
+static void blasfeo_transpose(int m, int n, const double *from, ptrdiff_t from_ld, double *to)
+{
+    for (int j = 0; j < n; j++)
+        for (int i = 0; i < m; i++)
+            *to++ = from[i * from_ld + j];
+}
+
+static void blasfeo_solve(const zoro_system *s)
+{
+    const ptrdiff_t n = s->n, width = s->width;
+
+    for (int i = 0; i < n; i++) {
+        double *S = s->S + i * n, *Y = s->Y + i * width;
+        const double whole = S[i];
+        for (int j = 0; j < i; j++) {
+            zoro_axpy(s->n - i, s->factors[j * n + i], s->S + j * n + i, S + i);
+            zoro_axpy(s->width, s->factors[j * n + i], s->Y + j * width, Y);
+        }
+        const double scale = zoro_pivot_scale(S[i], whole);
+        for (int j = i; j < n; j++)
+            s->factors[i * n + j] = -scale * S[j];
+        for (int j = 0; j < width; j++)
+            s->X[i * width + j] = s->Z[i * width + j] = scale * Y[j];
+    }
+    for (int i = s->n - 1; i >= 0; i--)
+        for (int j = s->n - 1; j > i; j--)
+            zoro_axpy(s->width, s->factors[i * n + j], s->X + j * width, s->X + i * width);
+}
+
 static void blasfeo_gaussians(int count, int depth, const double *centres, const double *points,
                               ptrdiff_t ld, double *out)
 {
@@ -196,6 +226,8 @@ ZORO_API const zoro_kernel *zoro_blasfeo_kernel(void)
         .tighten = blasfeo_tighten,
         .congruence = blasfeo_congruence,
         .multiply = blasfeo_multiply,
+        .transpose = blasfeo_transpose,
+        .solve = blasfeo_solve,
         .gaussians = blasfeo_gaussians,
     };
     return &kernel;

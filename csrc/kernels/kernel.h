@@ -120,6 +120,21 @@ typedef struct {
     ptrdiff_t ldd;
 } zoro_product;
 
+/* S X = Y, for a semidefinite S (n, n) and Y (n, width). With S = L D L', Y becomes L^-1 Y, and Z
+ * gets D^-1 times that. S is read above its diagonal and ruined, and `factors` is work space of its
+ * size. All are padded. */
+typedef struct {
+    int n, width;
+    double *S, *factors, *Y, *Z, *X;
+} zoro_system;
+
+/* The entry of D^-1 for a pivot that is left of a whole diagonal entry. An equation is left out if
+ * the earlier ones tell all but a rounding of it. */
+static inline double zoro_pivot_scale(double pivot, double whole)
+{
+    return pivot <= 1e-13 * fabs(whole) ? 0.0 : 1.0 / pivot;
+}
+
 /* What a tile knows of A when it is compiled: nothing, that A_row is 1, or that it is symmetric. */
 typedef enum { ZORO_STRIDED, ZORO_TRANSPOSED, ZORO_SYMMETRIC } zoro_layout;
 
@@ -139,6 +154,9 @@ typedef struct {
                        const double *Q, double *out, double *U, zoro_scratch *scratch);
     /* With `lower`, D need only be right on and below its diagonal. */
     void (*multiply)(const zoro_product *product, int lower, zoro_scratch *scratch);
+    /* Of (m, n) into a padded matrix with three rows to spare. It reads three entries too far. */
+    void (*transpose)(int m, int n, const double *from, ptrdiff_t from_ld, double *to);
+    void (*solve)(const zoro_system *system);
     /* out[i][j] = exp(-|centre i - point j|^2), to a rounding of 1. Centres are rows, and points
      * the columns of a padded matrix. `out` is padded alike, and has four vectors to spare. */
     void (*gaussians)(int count, int depth, const double *centres, const double *points,

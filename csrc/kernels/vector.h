@@ -47,6 +47,7 @@ INLINE void V(state_variances)(const zoro_view *view, const double *P, double *v
 #include "tail.h"
 #include "strips.h"
 #include "sizes.h"
+#include "elimination.h"
 #include "gaussians.h"
 /* clang-format on */
 
@@ -91,6 +92,8 @@ ZORO_API const zoro_kernel *KERNEL(void)
         .tighten = V(tighten),
         .congruence = V(congruence),
         .multiply = V(multiply),
+        .transpose = V(transpose_rows),
+        .solve = V(solve),
         .gaussians = V(gaussians),
     };
     return &kernel;

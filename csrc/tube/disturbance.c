@@ -86,7 +86,7 @@ static void add_error_to_loop(zoro_tube *tube, int k, double *loop, int ld)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s->nx, next = s[1].nx;
-    const double *keep = zoro_stage_square(tube, tube->filter.keep, k), *BA = zoro_read_BA(tube, k);
+    const double *keep = zoro_keep_of_step(tube, k), *BA = zoro_read_BA(tube, k);
     double *of_error = loop + next * ld;
 
     zoro_copy(next, nx, BA + s->nu, zoro_ld(tube, s->nu + nx), loop + nx, ld);

@@ -353,8 +353,9 @@ ZORO_API zoro_status zoro_estimator_measure(zoro_estimator *e, const double *y, 
         return zoro_fail(tube, status, -1, -1, ZORO_V);
 
     zoro_copy(nx, nx, E, nx, e->product, ld);
-    zoro_find_gain(tube, nx, C, zoro_noise_with_draws(tube, 0, noise), e->product,
-                   (zoro_gain_parts){Lt, keep, e->split});
+    zoro_take_sensor(tube, nx, C, zoro_noise_with_draws(tube, 0, noise));
+    zoro_find_gain(tube, nx, e->product, Lt, e->split);
+    zoro_find_keep(tube, nx, Lt, C, keep);
     if (zoro_ranges_of(tube) &&
         (status = zoro_correct_biases(tube, e->block, Lt, e->block + e->at.bias)))
         return status;

@@ -11,9 +11,11 @@
  */
 #include "state.h"
 
-/* A measurement is left out if the others tell all but this share of its variance. That happens
- * only where V is singular. */
-#define REDUNDANT 1e-13
+/* If not, the filter's error is all that the propagation does not see, and is stored as that. */
+static int more_is_unseen(const zoro_tube *tube)
+{
+    return zoro_remembered(tube) || tube->options.order == 2;
+}
 
 ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena)
 {
@@ -24,8 +26,10 @@ ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena)
         f->unseen[i] = zoro_take_slices(tube, arena, nx);
         f->Lt[i] = zoro_take_slices(tube, arena, tube->options.outputs);
     }
-    f->error = zoro_take_slices(tube, arena, nx);
+    f->error = zoro_take_slices(tube, arena, more_is_unseen(tube) ? nx : 0);
     f->keep = zoro_take_slices(tube, arena, nx);
+    f->Ct = ZORO_TAKE(arena, double, zoro_square(zoro_max(nx, tube->options.outputs)));
+    f->padded_V = ZORO_TAKE(arena, double, zoro_square(tube->options.outputs));
     f->Q = zoro_take_slices(tube, arena, nx);
     f->Pit = zoro_take_slices(tube, arena, tube->options.parameters);
     f->Z = zoro_take_slices(tube, arena, zoro_senses_draws(tube) ? nx : 0);
@@ -69,82 +73,39 @@ static zoro_status linearize_sensor(zoro_tube *tube, int k)
     return ZORO_OK;
 }
 
-/* M, whole, in the place of the next E. */
+/* The lower triangle of M, in the place of the next E. */
 static double *predict_error(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    const int next = s[1].nx, ld = zoro_ld(tube, next), wide = zoro_ld(tube, s->nu + s->nx);
+    const int next = s[1].nx, wide = zoro_ld(tube, s->nu + s->nx);
     const double *Q = tube->Q + zoro_Q_at(&tube->propagation, tube->Q_stagewise ? k : 0);
     double *At = tube->work.prediction.At, *M = zoro_stage_square(tube, tube->filter.error, k + 1);
 
-    zoro_transpose(next, s->nx, zoro_read_BA(tube, k) + s->nu, wide, At, ld);
+    tube->kernel->transpose(next, s->nx, zoro_read_BA(tube, k) + s->nu, wide, At);
     zoro_congruence(tube, s->nx, next, zoro_stage_square(tube, tube->filter.error, k),
                     zoro_ld(tube, s->nx), At, Q, M);
-    zoro_mirror(next, M, ld);
     if (zoro_senses_draws(tube))
         zoro_predict_with_draws(tube, k, M);
     return M;
-}
-
-/* Takes the measurements one after the other, which is an LDL' elimination of S = C M C' + V. Row
- * i of Y starts as that of C M, and ends as the state's covariance with what is new in measurement
- * i. Z gets those rows over their variances, and S the factors below its diagonal. */
-static void decorrelate(int ny, int nx, int ld, double *S, double *Y, double *Z, double *pivot)
-{
-    for (int i = 0; i < ny; i++) {
-        double *row = S + i * ny, variance = row[i];
-        for (int j = 0; j < i; j++) {
-            double covariance = row[j];
-            for (int before = 0; before < j; before++)
-                covariance -= row[before] * pivot[before] * S[j * ny + before];
-            row[j] = pivot[j] != 0.0 ? covariance / pivot[j] : 0.0;
-            variance -= row[j] * covariance;
-            zoro_axpy(nx, -row[j], Y + j * ld, Y + i * ld);
-        }
-        pivot[i] = variance <= REDUNDANT * fabs(row[i]) ? 0.0 : variance;
-        const double scale = pivot[i] != 0.0 ? 1.0 / pivot[i] : 0.0;
-        for (int j = 0; j < nx; j++)
-            Z[i * ld + j] = scale * Y[i * ld + j];
-    }
-}
-
-/* For a padded M, and a dense C and V. An `Estimate` gets its gain here too. */
-ZORO_API void zoro_find_gain(zoro_tube *tube, int nx, const double *C, const double *V,
-                             const double *M, zoro_gain_parts gain)
-{
-    const int ny = tube->options.outputs, ld = zoro_ld(tube, nx);
-    double *S = tube->work.measurement.S, *Y = tube->work.measurement.Y;
-    double *Lt = gain.Lt, *keep = gain.keep, *correction = gain.correction;
-
-    zoro_multiply(tube, (zoro_product){ny, nx, nx, C, nx, 1, M, ld, NULL, 0, Y, ld});
-    for (int i = 0; i < ny; i++)
-        for (int j = 0; j <= i; j++)
-            S[i * ny + j] = V[i * ny + j] + zoro_dot(nx, C + i * nx, Y + j * ld);
-    decorrelate(ny, nx, ld, S, Y, Lt, tube->work.measurement.pivot);
-    zoro_multiply(tube, (zoro_product){nx, nx, ny, Y, 1, ld, Lt, ld, NULL, 0, correction, ld});
-    zoro_mirror(nx, correction, ld);
-    for (int i = ny - 1; i > 0; i--)
-        for (int j = 0; j < i; j++)
-            zoro_axpy(nx, -S[i * ny + j], Lt + i * ld, Lt + j * ld);
-
-    zoro_multiply(tube, (zoro_product){nx, nx, ny, Lt, 1, ld, C, nx, NULL, 0, keep, ld});
-    for (int i = 0; i < nx; i++)
-        for (int j = 0; j < nx; j++)
-            keep[i * ld + j] = (i == j) - keep[i * ld + j];
 }
 
 /* From M to the next E in place, with step k's gain. */
 static void measure(zoro_tube *tube, int k, double *M)
 {
     const int nx = tube->problem->stage[k + 1].nx, ld = zoro_ld(tube, nx);
-    const zoro_gain_parts gain = {zoro_slice(tube, tube->now.Lt, tube->options.outputs, k),
-                                  zoro_stage_square(tube, tube->filter.keep, k),
-                                  tube->filter.Q + zoro_Q_at(&tube->propagation, k)};
+    const zoro_value *input = tube->now.input;
+    const double *C = zoro_matrix(tube, ZORO_SENSOR, k);
+    double *Lt = zoro_slice(tube, tube->now.Lt, tube->options.outputs, k);
+    double *correction = tube->filter.Q + zoro_Q_at(&tube->propagation, k);
 
-    zoro_find_gain(tube, nx, zoro_matrix(tube, ZORO_SENSOR, k),
-                   zoro_noise_with_draws(tube, k, zoro_matrix(tube, ZORO_V, k)), M, gain);
-    for (int i = 0; i < nx; i++)
-        zoro_axpy(nx, -1.0, gain.correction + i * ld, M + i * ld);
+    if (k == 0 || input[ZORO_SENSOR].stagewise || input[ZORO_V].stagewise ||
+        zoro_senses_draws(tube))
+        zoro_take_sensor(tube, nx, C, zoro_noise_with_draws(tube, k, zoro_matrix(tube, ZORO_V, k)));
+    zoro_find_gain(tube, nx, M, Lt, correction);
+    if (tube->options.order == 2)
+        zoro_keep_of_step(tube, k);
+    zoro_axpy(nx * ld, -1.0, correction, M);
+    zoro_mirror(nx, M, ld);
     if (zoro_senses_draws(tube))
         zoro_measure_with_draws(tube, k);
 }
@@ -176,7 +137,7 @@ static void follow_constants(zoro_tube *tube, int k)
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s->nx, nv = s->nu + nx, next = s[1].nx;
     const int ld = zoro_ld(tube, next), wide = zoro_ld(tube, nv);
-    const double *keep = zoro_stage_square(tube, tube->filter.keep, k), *BA = zoro_read_BA(tube, k);
+    const double *keep = zoro_keep_of_step(tube, k), *BA = zoro_read_BA(tube, k);
     double *Yt = tube->work.constants.Yt, *predicted = tube->work.constants.predicted;
     double *errors = zoro_sensitivity(tube, tube->filter.Pit, k + 1);
 
@@ -205,7 +166,8 @@ static int store_unseen(zoro_tube *tube, int k)
     double *unseen = zoro_stage_square(tube, tube->now.unseen, k);
     int finite = 1;
 
-    memcpy(unseen, zoro_stage_square(tube, tube->filter.error, k), sizeof(double) * nx * ld);
+    if (more_is_unseen(tube))
+        memcpy(unseen, zoro_stage_square(tube, tube->filter.error, k), sizeof(double) * nx * ld);
     if (zoro_filters_constants(tube)) {
         zoro_congruence(tube, tube->options.constant_parameters, nx,
                         zoro_matrix(tube, ZORO_SIGMA, 0), np, zoro_sensitivity(tube, tube->Pit, k),
@@ -229,6 +191,8 @@ ZORO_API void zoro_start_filter(zoro_tube *tube)
 
     tube->now.unseen = zoro_spare(f->unseen, tube->kept.unseen);
     tube->now.Lt = zoro_spare(f->Lt, tube->kept.Lt);
+    if (!more_is_unseen(tube))
+        f->error = tube->now.unseen;
     if (zoro_from_model(tube, ZORO_SENSOR))
         zoro_refill(tube, ZORO_SENSOR);
     if (zoro_from_model(tube, ZORO_V))
@@ -275,6 +239,11 @@ ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance)
         if (np)
             zoro_response_to_constants(tube, k, Yt);
         for (int r = 0; r < s->rows; r++, variance++) {
+            const int state = s->row[r].gradient - s->nu;
+            if (state < s->nx && !zoro_remembered(tube)) { /* a bound on one variable */
+                *variance += state < 0 ? 0.0 : error[state * (zoro_ld(tube, s->nx) + 1)];
+                continue;
+            }
             zoro_read_gradient(tube, k, s->row[r].gradient, g);
             for (int p = 0; p < np; p++)
                 moves[p] = zoro_dot(nv, g, Yt + p * nv);

@@ -27,8 +27,7 @@ static void reverse_measurement(zoro_filter_gradient *f, zoro_tube *tube, int k,
     zoro_mirror(nx, D, ld);
     for (int i = 0; i < nx; i++)
         zoro_axpy(nx, -1.0, L + i * ld, D + i * ld);
-    zoro_congruence(tube, nx, nx, D, ld, zoro_stage_square(tube, tube->filter.keep, k), L,
-                    f->bar_M);
+    zoro_congruence(tube, nx, nx, D, ld, zoro_keep_of_step(tube, k), L, f->bar_M);
     zoro_mirror(nx, f->bar_M, ld);
 
     zoro_multiply(tube, (zoro_product){ny, nx, nx, zoro_slice(tube, tube->now.Lt, ny, k), ld, 1, D,

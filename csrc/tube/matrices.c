@@ -69,11 +69,17 @@ ZORO_API double zoro_dot(int n, const double *a, const double *b)
     return sum;
 }
 
+/* v' S v, from the lower triangle. */
 ZORO_API double zoro_quadratic_form(int n, const double *S, int ld, const double *v)
 {
     double sum = 0.0;
-    for (int i = 0; i < n; i++)
-        if (v[i] != 0.0)
-            sum += v[i] * zoro_dot(n, S + i * ld, v);
-    return sum;
+    for (int i = 0; i < n; i++, S += ld) {
+        if (v[i] == 0.0)
+            continue;
+        double row = 0.5 * S[i] * v[i];
+        for (int j = 0; j < i; j++)
+            row += S[j] * v[j];
+        sum += v[i] * row;
+    }
+    return 2.0 * sum;
 }

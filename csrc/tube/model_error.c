@@ -140,7 +140,7 @@ static void advance_causes(zoro_tube *tube, int k, int causes, int pushed)
                                        l->moves, ld});
     if (pushed)
         push_causes(tube, k, l->moves);
-    zoro_transpose(nx, nx, zoro_stage_square(tube, tube->filter.keep, k), ld, map, ld);
+    zoro_transpose(nx, nx, zoro_keep_of_step(tube, k), ld, map, ld);
     zoro_multiply(tube,
                   (zoro_product){causes, nx, nx, l->moves, ld, 1, map, ld, NULL, 0, l->error, ld});
 }

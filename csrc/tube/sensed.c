@@ -98,7 +98,7 @@ ZORO_API void zoro_measure_with_draws(zoro_tube *tube, int k)
     double *Z = zoro_stage_square(tube, tube->filter.Z, k + 1), *kept = tube->work.draws.mapped;
     double *Q = tube->filter.Q + zoro_Q_at(&tube->propagation, k);
 
-    times_transpose(nx, nx, nx, Z, ld, zoro_stage_square(tube, tube->filter.keep, k), ld, kept, ld);
+    times_transpose(nx, nx, nx, Z, ld, zoro_keep_of_step(tube, k), ld, kept, ld);
     for (int i = 0; i < nx; i++)
         for (int j = 0; j < nx; j++) {
             const double moved = Z[i * ld + j] - kept[i * ld + j];

@@ -85,15 +85,16 @@ typedef struct {
 
 /* filter.c. With a sensor, the propagation's P is the covariance of the estimate. */
 typedef struct {
-    double *error;     /* per stage, padded and whole: the filter's own covariance */
-    double *unseen[2]; /* likewise: the true state's covariance less the propagation's */
-    double *Lt[2];     /* per step, padded: the gain, transposed */
-    double *keep;      /* per step, padded: I - L C */
-    double *Q;         /* per step: the covariance of the estimate's correction */
-    double *Pit;       /* per stage: the error's sensitivity to theta */
-    double *Z;         /* per stage, padded; see sensed.c */
-    double *Dt, *V;    /* of the measurement under way: (dy/dtheta)', and all of its noise */
-    double *zero;      /* the first estimate's covariance */
+    double *error;         /* per stage, padded and whole: its own covariance, maybe `unseen` */
+    double *unseen[2];     /* likewise: the true state's covariance less the propagation's */
+    double *Lt[2];         /* per step, padded: the gain, transposed */
+    double *keep;          /* per step, padded: I - L C */
+    double *Q;             /* per step: the covariance of the estimate's correction */
+    double *Pit;           /* per stage: the error's sensitivity to theta */
+    double *Z;             /* per stage, padded; see sensed.c */
+    double *Dt, *V;        /* of the measurement under way: (dy/dtheta)', and all of its noise */
+    double *Ct, *padded_V; /* zoro_take_sensor's */
+    double *zero;          /* the first estimate's covariance */
 } zoro_filter;
 
 /* disturbance.c */
@@ -152,8 +153,8 @@ typedef union {
     struct { double *g, *Yt; } slopes;                    /* slopes.c, and adjoint.c */
     struct { double *F, *given, *mapped; } draws;         /* sensed.c */
     struct { double *At; } prediction;                    /* filter.c */
-    struct { double *S, *Y, *pivot; } measurement;
-    struct { double *Yt, *predicted; } constants;
+    struct { double *S, *Y, *factors; } measurement;      /* kalman_gain.c */
+    struct { double *Yt, *predicted; } constants;         /* filter.c */
     struct { double *g, *Yt, *moves; } unseen;
     struct { double *offset, *g; } drift;                 /* curvature.c */
     struct { double *Yt; } spread;
@@ -434,12 +435,15 @@ ZORO_API zoro_status zoro_discretize(zoro_tube *tube, int k, const double *ux, d
 ZORO_API void zoro_start_from_estimate(zoro_tube *tube);
 ZORO_API void zoro_add_constants(const zoro_tube *tube, int nx, const double *Pit, double *P);
 
-/* filter.c. A gain's parts are padded: L', I - L C and L C M. */
-typedef struct {
-    double *Lt, *keep, *correction;
-} zoro_gain_parts;
-ZORO_API void zoro_find_gain(zoro_tube *tube, int nx, const double *C, const double *V,
-                             const double *M, zoro_gain_parts gain);
+/* kalman_gain.c */
+ZORO_API void zoro_take_sensor(zoro_tube *tube, int nx, const double *C, const double *V);
+ZORO_API void zoro_find_gain(zoro_tube *tube, int nx, const double *M, double *Lt,
+                             double *correction);
+ZORO_API void zoro_find_keep(zoro_tube *tube, int nx, const double *Lt, const double *C,
+                             double *keep);
+ZORO_API const double *zoro_keep_of_step(zoro_tube *tube, int k);
+
+/* filter.c */
 ZORO_API zoro_status zoro_evaluate_sensor(zoro_tube *tube, int k, const double *x, double *C,
                                           double *V);
 ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena);

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import joint
 import numpy as np
 import pytest
-from cases import Case, case, random_ocp
+from cases import Case, case, covariance, random_ocp
 from equations import assert_same, bounds
 from ingredients import spec_with
 
@@ -60,6 +60,17 @@ def test_a_state_longer_than_a_vector(kernel):
     spec = spec_with(c, "sensor + boxes")
     zoro.Tube(c.solver, spec, kernel=kernel)
     joint.check(c, zoro.propagate_and_tighten(c.solver), spec)
+
+
+@pytest.mark.parametrize("kernel", zoro.kernels())
+@pytest.mark.parametrize("outputs", [1, 4, 5, 8, 9, 17, 30])
+def test_any_number_of_measurements(kernel, outputs):
+    c, rng = case(nx=14, nu=5, qp_solver_cond_N=2).prepare(), np.random.default_rng(outputs)
+    V = covariance(rng, outputs) + 1e-4 * np.eye(outputs)
+    spec = spec_with(c, "sensor").replace(sensor=zoro.Sensor(rng.normal(size=(outputs, 14)), V))
+    tube = zoro.Tube(c.solver, spec, kernel=kernel)
+    expected = joint.check(c, zoro.propagate_and_tighten(c.solver), spec)
+    np.testing.assert_allclose(tube.L, expected.L, rtol=0, atol=1e-7)
 
 
 def test_a_flat_ellipsoid():

@@ -1,128 +1,185 @@
-/* What white noise of density D on dx/dt adds to P over one step, with J = d(dx/dt)/dx:
+/* What white noise of density G W G' on dx/dt adds to P over one step, with J = d(dx/dt)/dx:
  *
- *     Q(t) = the integral of exp(J s) D exp(J s)' for s from 0 to t
+ *     Q(t) = the integral of exp(J s) G W G' exp(J s)' for s from 0 to t
  *
- * Power series give Q and Phi = exp(J t) for a short t, which is then doubled up to dt by
- * Q(2 t) = Q + Phi Q Phi'. Unlike Van Loan's block matrix, this has no exp(-J t) in it that a
- * stiff system would overflow.
+ * A series gives Q over most steps at once (density_series.c). For a stiff system it gives Q for a
+ * short t, which is then doubled up to dt by Q(2 t) = Q + Phi Q Phi', with Phi = exp(J t). Unlike
+ * Van Loan's block matrix, this has no exp(-J t) in it that would overflow.
  */
 #include "state.h"
 
-#define SERIES_TERMS 7
-#define SERIES_REACH 0.25 /* the largest norm of J t */
-/* Noise reaches the far end of a chain of integrators only in high powers of t. Doubling supplies
- * those that the series lacks. */
-#define LEAST_DOUBLINGS 2
+#define LONG_REACH 4.0  /* the largest norm of J dt for one series */
+#define SHORT_REACH 0.5 /* that of J t before doubling, */
+#define SHORT_DEGREE 10 /* and the power that it needs */
+#define BALANCING_SWEEPS 6
+
+/* J', G' and W, one after the other. */
+static double entries_of_step(double nx, double nw)
+{
+    return (nx + nw) * (nx + 2.0 * ZORO_MAX_LANES) + nw * nw;
+}
 
 ZORO_API void zoro_lay_out_density(zoro_tube *tube, zoro_arena *arena)
 {
+    const zoro_extent e = tube->largest;
     zoro_density *d = &tube->density;
-    double **squares[] = {&d->Jt, &d->Phit, &d->Q, &d->term, &d->last_J, &d->last_D};
+    double **squares[] = {&d->Q, &d->Phit, &d->change, &d->spare};
+    double **vectors[] = {&d->sums, &d->scale};
+
     for (size_t i = 0; i < sizeof squares / sizeof *squares; i++)
-        *squares[i] = ZORO_TAKE(arena, double, zoro_square(tube->largest.nx));
-    d->middle = ZORO_TAKE(arena, double, tube->largest.nu + tube->largest.nx);
+        *squares[i] = ZORO_TAKE(arena, double, zoro_square(e.nx));
+    for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++)
+        *vectors[i] = ZORO_TAKE(arena, double, e.nx + ZORO_MAX_LANES);
+    d->step.Jt = ZORO_TAKE(arena, double, entries_of_step(e.nx, e.nw));
+    d->last.Jt = ZORO_TAKE(arena, double, entries_of_step(e.nx, e.nw));
+    d->source = ZORO_TAKE(arena, int, e.nw);
+    d->middle = ZORO_TAKE(arena, double, e.nu + e.nx);
+    zoro_lay_out_rates(tube, arena);
+    zoro_lay_out_series(tube, arena);
 }
 
-/* term = A B, all square and padded. */
-static void form_term(zoro_tube *tube, int nx, const double *A, const double *B)
+/* The largest row sum of |J dt|, in units that bring it down. It depends little on the user's. */
+static double balanced_norm(zoro_tube *tube, const zoro_noisy_step *step)
 {
-    const int ld = zoro_ld(tube, nx);
-    zoro_multiply(tube,
-                  (zoro_product){nx, nx, nx, A, ld, 1, B, ld, NULL, 0, tube->density.term, ld});
-}
-
-/* Q and Phi at t, by Horner's rule. Q(t) is the sum of t^(n+1) / (n+1)! times the n-th power of
- * the map X -> J X + X J', applied to D. */
-static void sum_series(zoro_tube *tube, int nx, const double *D, double t)
-{
-    const zoro_density *d = &tube->density;
-    const int ld = zoro_ld(tube, nx);
+    const int nx = step->nx;
+    double *unit = tube->density.scale, *sums = tube->density.sums, least = INFINITY;
 
     for (int i = 0; i < nx; i++)
-        for (int j = 0; j < nx; j++) {
-            d->Q[i * ld + j] = t * D[i * nx + j];
-            d->Phit[i * ld + j] = i == j;
-        }
-    for (int n = SERIES_TERMS; n > 0; n--) {
-        const double of_Q = t / (n + 1), of_Phi = t / n;
-        form_term(tube, nx, d->Q, d->Jt);
-        for (int i = 0; i < nx; i++)
-            for (int j = 0; j < nx; j++)
-                d->Q[i * ld + j] =
-                    t * D[i * nx + j] + of_Q * (d->term[i * ld + j] + d->term[j * ld + i]);
-        form_term(tube, nx, d->Jt, d->Phit);
+        unit[i] = 1.0;
+    for (int sweep = 0; sweep < BALANCING_SWEEPS; sweep++) {
+        double norm = 0.0;
+        zoro_sum_magnitudes(nx, nx, unit, step->Jt, zoro_ld(tube, nx), sums);
+        if (!zoro_all_finite(nx, sums))
+            break;
         for (int i = 0; i < nx; i++) {
-            for (int j = 0; j < nx; j++)
-                d->Phit[i * ld + j] = of_Phi * d->term[i * ld + j];
-            d->Phit[i * ld + i] += 1.0;
+            sums[i] /= unit[i];
+            norm = sums[i] > norm ? sums[i] : norm;
         }
+        least = norm < least ? norm : least;
+        if (least <= LONG_REACH)
+            break;
+        for (int i = 0; i < nx; i++) /* a row of zeros must not get the unit 0 */
+            unit[i] *= sqrt(sums[i] + 0.1);
     }
+    return least;
 }
 
-static void double_time(zoro_tube *tube, int nx)
+/* change = C + change B, all square and padded. */
+static void multiply_change(zoro_tube *tube, int nx, const double *B, const double *C)
 {
+    const int ld = zoro_ld(tube, nx);
     zoro_density *d = &tube->density;
-    double *Phit = d->Phit;
-    zoro_congruence(tube, nx, nx, d->Q, zoro_ld(tube, nx), Phit, d->Q, d->Q);
-    form_term(tube, nx, Phit, Phit);
-    d->Phit = d->term;
-    d->term = Phit;
+    double *product = d->spare;
+    zoro_multiply(tube, (zoro_product){nx, nx, nx, d->change, ld, 1, B, ld, C, ld, product, ld});
+    d->spare = d->change;
+    d->change = product;
 }
 
-static double largest_row_sum(int n, const double *matrix)
+static void add_to_diagonal(int n, int ld, double value, double *matrix)
 {
-    double largest = 0.0;
-    for (int i = 0; i < n; i++) {
-        double sum = 0.0;
-        for (int j = 0; j < n; j++)
-            sum += fabs(matrix[i * n + j]);
-        largest = sum > largest ? sum : largest;
+    for (int i = 0; i < n; i++)
+        matrix[i * (ld + 1)] += value;
+}
+
+/* The doubling follows `change`, which is Phi' - I. In Phi itself, rounding would wipe out the
+ * slow modes of a stiff system. */
+static void integrate_by_doubling(zoro_tube *tube, const zoro_noisy_step *step, int doublings)
+{
+    const int nx = step->nx, ld = zoro_ld(tube, nx);
+    const double share = ldexp(1.0, -doublings);
+    zoro_density *d = &tube->density;
+    zoro_noisy_step part = *step;
+    double coefficient = 1.0;
+
+    part.Jt = d->Phit;
+    part.W = tube->work.noise.factor;
+    for (int i = 0; i < step->nw * step->nw; i++)
+        part.W[i] = share * step->W[i];
+    for (int n = 2; n <= SHORT_DEGREE; n++)
+        coefficient /= n;
+    for (int i = 0; i < nx * ld; i++) {
+        part.Jt[i] = share * step->Jt[i];
+        d->change[i] = coefficient * part.Jt[i];
     }
-    return largest;
+    zoro_sum_series(tube, &part, SHORT_DEGREE, d->Q);
+    for (int n = SHORT_DEGREE; n > 1; n--) { /* Horner's rule */
+        add_to_diagonal(nx, ld, coefficient *= n, d->change);
+        multiply_change(tube, nx, part.Jt, NULL);
+    }
+    while (doublings--) {
+        memcpy(d->Phit, d->change, sizeof(double) * nx * ld);
+        add_to_diagonal(nx, ld, 1.0, d->Phit);
+        zoro_congruence(tube, nx, nx, d->Q, ld, d->Phit, d->Q, d->Q);
+        if (doublings)
+            multiply_change(tube, nx, d->Phit, d->change);
+    }
 }
 
 /* Fills the density's own Q. Returns 0 if J is too large for any step. */
-static int integrate_density(zoro_tube *tube, int nx, const double *J, const double *D, double dt)
+static int integrate_density(zoro_tube *tube, const zoro_noisy_step *step)
 {
-    const double reach = largest_row_sum(nx, J) * dt / SERIES_REACH;
+    const double norm = balanced_norm(tube, step);
     int doublings;
 
-    if (!isfinite(reach))
+    if (!isfinite(norm / SHORT_REACH))
         return 0;
-    frexp(reach, &doublings);
-    doublings = zoro_max(doublings, LEAST_DOUBLINGS);
-    zoro_transpose(nx, nx, J, nx, tube->density.Jt, zoro_ld(tube, nx));
-    sum_series(tube, nx, D, ldexp(dt, -doublings));
-    while (doublings--)
-        double_time(tube, nx);
-    zoro_mirror(nx, tube->density.Q, zoro_ld(tube, nx));
+    if (!step->nw) {
+        memset(tube->density.Q, 0, sizeof(double) * step->nx * zoro_ld(tube, step->nx));
+    } else if (norm > LONG_REACH || !zoro_sum_series(tube, step, -1, tube->density.Q)) {
+        /* Noise reaches the far end of a chain of integrators only in high powers of t. A part of
+         * the step for each state supplies those that the short series lack. */
+        frexp(fmax(norm / SHORT_REACH, step->nx - 1), &doublings);
+        integrate_by_doubling(tube, step, doublings);
+    }
     return 1;
 }
 
-/* Q holds the density, padded, and gets the step's covariance. J is taken at ux. */
-ZORO_API zoro_status zoro_discretize(zoro_tube *tube, int k, const double *ux, double *Q)
+/* Puts G' and W dt behind the step's J', without the noises of no variance. Returns the end. */
+static const double *pack_noise(zoro_tube *tube, const zoro_stage *s, const double *G,
+                                const double *W, zoro_noisy_step *step)
+{
+    const int nx = s->nx, nw = s->nw, ld = zoro_ld(tube, nx);
+    const double dt = *s->dt;
+    int *source = tube->density.source, count = 0;
+
+    for (int w = 0; w < nw; w++)
+        if (W[w * (nw + 1)] > 0.0)
+            source[count++] = w;
+    step->nx = nx;
+    step->nw = count;
+    step->Gt = memset(step->Jt + nx * ld, 0, sizeof(double) * count * ld);
+    step->W = step->Gt + count * ld;
+    for (int a = 0; a < count; a++) {
+        double *row = step->Gt + a * ld;
+        if (G)
+            for (int i = 0; i < nx; i++)
+                row[i] = G[i * nw + source[a]];
+        else
+            row[source[a]] = 1.0;
+        for (int b = 0; b < count; b++)
+            step->W[a * count + b] = dt * W[source[a] * nw + source[b]];
+    }
+    return step->W + count * count;
+}
+
+/* The lower triangle of the step's covariance, padded. J is taken at ux. G is NULL for I. */
+ZORO_API zoro_status zoro_discretize(zoro_tube *tube, int k, const double *ux, const double *G,
+                                     const double *W, double *Q)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s->nx, ld = zoro_ld(tube, nx);
-    const size_t bytes = sizeof(double) * nx * nx;
-    const double *J = zoro_rate_jacobian(&tube->integrator, k, ux);
     zoro_density *d = &tube->density;
-    double *D = tube->work.noise.covariance;
+    zoro_noisy_step step = d->step;
 
-    if (!J)
+    if (!zoro_find_rates(tube, k, ux, step.Jt))
         return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
-    zoro_copy(nx, nx, Q, ld, D, nx);
-    zoro_mirror(nx, D, nx);
+    const size_t bytes = sizeof(double) * (pack_noise(tube, s, G, W, &step) - step.Jt);
     /* A linear model on an even grid asks the same at every stage. */
-    if (nx != d->last_nx || *s->dt != d->last_dt || memcmp(J, d->last_J, bytes) ||
-        memcmp(D, d->last_D, bytes)) {
-        if (!integrate_density(tube, nx, J, D, *s->dt))
+    if (step.nx != d->last.nx || step.nw != d->last.nw || memcmp(step.Jt, d->last.Jt, bytes)) {
+        if (!integrate_density(tube, &step))
             return zoro_fail(tube, ZORO_MODEL_FAILED, k, -1, -1);
-        memcpy(d->last_J, J, bytes);
-        memcpy(d->last_D, D, bytes);
-        d->last_dt = *s->dt;
-        d->last_nx = nx;
+        d->step = d->last;
+        d->last = step;
     }
-    zoro_copy(nx, nx, d->Q, ld, Q, ld);
+    memcpy(Q, d->Q, sizeof(double) * s->nx * zoro_ld(tube, s->nx));
     return ZORO_OK;
 }

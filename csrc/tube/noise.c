@@ -57,15 +57,18 @@ static zoro_status form_noise(zoro_tube *tube, int k, const double *point, doubl
     if (status)
         return status;
     const double *total = zoro_total_W(tube, k, W, tube->work.noise.covariance);
-    if (tube->now.input[ZORO_G].trivial && !zoro_from_model(tube, ZORO_G)) {
-        if (nw != nx) /* G was never set */
-            return zoro_fail(tube, ZORO_BAD_ARGUMENT, k, -1, ZORO_G);
+    const int identity = tube->now.input[ZORO_G].trivial && !zoro_from_model(tube, ZORO_G);
+    if (identity && nw != nx) /* G was never set */
+        return zoro_fail(tube, ZORO_BAD_ARGUMENT, k, -1, ZORO_G);
+    if (tube->now.continuous)
+        return zoro_discretize(tube, k, point, identity ? NULL : G, total, Q);
+    if (identity) {
         zoro_copy(nx, nx, total, nw, Q, ld);
     } else {
         zoro_transpose(nx, nw, G, nw, Gt, ld);
         zoro_congruence(tube, nw, nx, total, nw, Gt, NULL, Q);
     }
-    return tube->now.continuous ? zoro_discretize(tube, k, point, Q) : ZORO_OK;
+    return ZORO_OK;
 }
 
 /* A fresh draw of the parameters adds S Sigma S'. */

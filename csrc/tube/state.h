@@ -75,12 +75,20 @@ typedef struct {
     int *moving;
 } zoro_slopes;
 
-/* density.c: all are (nx, nx), and padded unless they are `last_`. */
+/* density.c: a step with its length as the unit of time. J' and G' are padded. */
 typedef struct {
-    double *Jt, *Phit, *Q, *term;
-    double *last_J, *last_D, last_dt; /* what Q belongs to */
-    int last_nx;
-    double *middle; /* (u, x) */
+    int nx, nw;
+    double *Jt, *Gt, *W;
+} zoro_noisy_step;
+
+typedef struct {
+    zoro_noisy_step step, last;        /* the one under way, and the one that Q is of */
+    double *Q, *Phit, *change, *spare; /* (nx, nx), padded */
+    double *sums, *scale;              /* per state */
+    int *source;                       /* per noise of a step: its column of G */
+    double *middle;                    /* (u, x) */
+    double *terms, *sizes, *modes, *deviation, *legendre; /* density_series.c */
+    double *point, *residual, *entries;                   /* rates.c */
 } zoro_density;
 
 /* filter.c. With a sensor, the propagation's P is the covariance of the estimate. */
@@ -429,7 +437,18 @@ ZORO_API const double *zoro_total_W(const zoro_tube *tube, int k, const double *
 
 /* density.c */
 ZORO_API void zoro_lay_out_density(zoro_tube *tube, zoro_arena *arena);
-ZORO_API zoro_status zoro_discretize(zoro_tube *tube, int k, const double *ux, double *Q);
+ZORO_API zoro_status zoro_discretize(zoro_tube *tube, int k, const double *ux, const double *G,
+                                     const double *W, double *Q);
+
+/* density_series.c */
+ZORO_API void zoro_lay_out_series(zoro_tube *tube, zoro_arena *arena);
+ZORO_API void zoro_sum_magnitudes(int m, int n, const double *weights, const double *M, int ld,
+                                  double *sums);
+ZORO_API int zoro_sum_series(zoro_tube *tube, const zoro_noisy_step *step, int degree, double *Q);
+
+/* rates.c */
+ZORO_API void zoro_lay_out_rates(zoro_tube *tube, zoro_arena *arena);
+ZORO_API int zoro_find_rates(zoro_tube *tube, int k, const double *ux, double *Jt);
 
 /* estimate.c */
 ZORO_API void zoro_start_from_estimate(zoro_tube *tube);

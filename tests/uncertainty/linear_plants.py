@@ -26,13 +26,13 @@ def _linear():
     return zoro.build_solver(ocp)
 
 
-def linear(J, spec):
+def linear(J, spec, kernel=None):
     """A controller for dx/dt = J x + (0, 0, 0, u) on an uneven grid, which wants x[0] past 1."""
     stock = _linear()
     stock.reset()
     for k in range(len(UNEVEN) + 1):
         stock.set(k, "p", np.ravel(J).astype(float))
-    return zoro.ZoroSolver(stock, spec)
+    return zoro.ZoroSolver(stock, spec, kernel=kernel)
 
 
 def matrices(solver):

@@ -1,0 +1,119 @@
+/* A density's integral over a step that is not stiff, from products as thin as G.
+ *
+ * With time counted in steps, Y(s) = exp(J s) G is the sum of the terms J^n G times s^n / n!. In
+ * the Legendre polynomials that are orthonormal over the step, Y has coefficients C[k], its modes,
+ * and the integral of Y W Y' is the sum of C[k] W C[k]'. That is semidefinite wherever it is cut
+ * off, and its error is the square of the modes left out, so there are few.
+ *
+ * Each state is measured against its own response to the noise, so units play no part.
+ */
+#include "state.h"
+
+#define MOST_TERMS 24
+#define MOST_MODES 12
+#define LEAST_TERM 1e-8
+#define LEAST_MODE 1e-4
+#define SUMS_AT_ONCE ZORO_MAX_LANES
+
+ZORO_API void zoro_lay_out_series(zoro_tube *tube, zoro_arena *arena)
+{
+    const double term = (double)tube->largest.nw * zoro_ld(tube, tube->largest.nx);
+    zoro_density *d = &tube->density;
+
+    d->terms = ZORO_TAKE(arena, double, (MOST_TERMS * term) + SUMS_AT_ONCE);
+    d->modes = ZORO_TAKE(arena, double, (MOST_MODES * term));
+    d->sizes = ZORO_TAKE(arena, double,
+                         (double)MOST_TERMS *zoro_ld(tube, tube->largest.nx) + SUMS_AT_ONCE);
+    d->deviation = ZORO_TAKE(arena, double, tube->largest.nw);
+    d->legendre = ZORO_TAKE(arena, double, (MOST_MODES + 1) * MOST_TERMS);
+    /* Entry (k, n) is the mode k of s^n / n!, which is sqrt(2 k + 1) n! / (n - k)! (n + k + 1)!. */
+    double mean = 1.0;
+    for (int n = 0; d->legendre && n < MOST_TERMS; n++) {
+        double mode = mean /= n + 1;
+        for (int k = 0; k <= MOST_MODES; k++) {
+            d->legendre[k * MOST_TERMS + n] = sqrt(2 * k + 1) * mode;
+            mode *= (n - k) / (n + k + 2.0);
+        }
+    }
+}
+
+/* sums = weights' |M| for M (m, n). Both M and `sums` have a vector to spare. */
+ZORO_API void zoro_sum_magnitudes(int m, int n, const double *weights, const double *M, int ld,
+                                  double *sums)
+{
+    for (int first = 0; first < n; first += SUMS_AT_ONCE) {
+        double sum[SUMS_AT_ONCE] = {0.0};
+        const double *weight = weights;
+        /* Given a count of rows, GCC would vectorise across them, at half the speed. */
+        for (const double *row = M; row < M + m * ld; row += ld, weight++)
+            for (int j = 0; j < SUMS_AT_ONCE; j++)
+                sum[j] += *weight * fabs(row[first + j]);
+        for (int j = 0; j < SUMS_AT_ONCE; j++)
+            sums[first + j] = sum[j];
+    }
+}
+
+/* Notes how far term n moves each state, and returns whether that matters to any. A state's scale
+ * is the largest mean over the step of its terms so far. */
+static int weigh_term(zoro_tube *tube, const zoro_noisy_step *step, int n)
+{
+    const zoro_density *d = &tube->density;
+    const int nx = step->nx, ld = zoro_ld(tube, nx);
+    const double mean = d->legendre[n];
+    double *restrict size = d->sizes + n * ld, *restrict scale = d->scale;
+
+    zoro_sum_magnitudes(step->nw, nx, d->deviation, d->terms + n * step->nw * ld, ld, size);
+    for (int i = 0; i < nx; i++)
+        scale[i] = scale[i] > mean * size[i] ? scale[i] : mean * size[i];
+    for (int i = 0; i < nx; i++)
+        if (mean * size[i] > LEAST_TERM * scale[i])
+            return 1;
+    return 0;
+}
+
+/* How many modes matter to any state, going by the sizes of the terms in them. */
+static int count_modes(zoro_tube *tube, int nx, int terms)
+{
+    const zoro_density *d = &tube->density;
+    const int ld = zoro_ld(tube, nx);
+    int modes = 1;
+
+    for (int i = 0; i < nx && modes < terms && modes <= MOST_MODES;) {
+        double next = 0.0;
+        for (int n = modes; n < terms; n++)
+            next += d->legendre[modes * MOST_TERMS + n] * d->sizes[n * ld + i];
+        if (next > LEAST_MODE * d->scale[i])
+            modes++;
+        else
+            i++;
+    }
+    return modes;
+}
+
+/* The lower triangle of Q, from powers of J up to `degree`, or for -1 from all that matter.
+ * Returns 0 if those are too many. */
+ZORO_API int zoro_sum_series(zoro_tube *tube, const zoro_noisy_step *step, int degree, double *Q)
+{
+    const int nx = step->nx, nw = step->nw, ld = zoro_ld(tube, nx), apart = nw * ld;
+    const zoro_density *d = &tube->density;
+    double *term = memcpy(d->terms, step->Gt, sizeof(double) * apart);
+    int terms = 1;
+
+    for (int w = 0; w < nw; w++)
+        d->deviation[w] = sqrt(step->W[w * (nw + 1)]);
+    memset(d->scale, 0, sizeof(double) * nx);
+    for (; weigh_term(tube, step, terms - 1) && terms - 1 != degree; terms++, term += apart) {
+        if (terms == MOST_TERMS)
+            return 0;
+        zoro_multiply(
+            tube, (zoro_product){nw, nx, nx, term, ld, 1, step->Jt, ld, NULL, 0, term + apart, ld});
+    }
+    const int modes = count_modes(tube, nx, terms);
+    if (modes > MOST_MODES)
+        return 0;
+    zoro_multiply(tube, (zoro_product){modes, apart, terms, d->legendre, MOST_TERMS, 1, d->terms,
+                                       apart, NULL, 0, d->modes, apart});
+    for (int k = 0; k < modes; k++)
+        zoro_congruence(tube, nw, nx, step->W, nw, d->modes + k * apart, k ? Q : NULL, Q);
+    return 1;
+}

@@ -3,25 +3,28 @@
  * The disturbance of step k moves a row of a later stage m by v' d, with v = G' lambda[k+1], where
  * lambda[m] = j' and lambda[k] = F' lambda[k+1]. The steps choose independently, so the worst case
  * is the sum of the sets' support functions at v: h' |v| for a box, sqrt(v' S v) for an ellipsoid.
- * One sweep backward carries a column for each row that it has passed.
+ * One sweep backward carries a column for each row that it has passed, until decay.c drops it.
  *
- * With a sensor the loop's state is (x, e), where e is the error of the estimate:
- *
- *     x+ = F x + B K e + G d,   e+ = (I - L C) (A e + G d),   j = [dh/dx - dh/du K, dh/du K]
- *
+ * With a sensor the loop's state is (x, e), and j = [dh/dx - dh/du K, dh/du K].
  * An estimate's error starts both x and e, and adds the support function of its ellipsoids.
  */
 #include "state.h"
 
-static int loop_size(const zoro_tube *tube, int nx)
+static zoro_status reserve_columns(zoro_tube *tube, double columns)
 {
-    return tube->options.outputs ? 2 * nx : nx;
+    double *room[2];
+    const zoro_status status = zoro_reserve(tube, columns, 2, room);
+    if (status)
+        return status;
+    tube->worst_case.sum = room[0];
+    tube->worst_case.row = (int *)room[1];
+    return ZORO_OK;
 }
 
 static zoro_status reserve_sweep(zoro_tube *tube, int width)
 {
     zoro_worst_case *w = &tube->worst_case;
-    const double size = loop_size(tube, tube->largest.nx);
+    const double size = zoro_loop_size(tube, tube->largest.nx);
     const double columns = tube->rows.count + 2.0 * ZORO_MAX_LANES;
     /* The check of an ellipsoid's shape borrows this one. */
     const double loop = fmax((size + 4.0) * (size + width + 2.0 * ZORO_MAX_LANES),
@@ -31,8 +34,10 @@ static zoro_status reserve_sweep(zoro_tube *tube, int width)
     if (width <= w->width)
         return ZORO_OK;
     if ((!w->worst[0] && (status = zoro_reserve(tube, columns, 2, w->worst))) ||
+        (!w->sum && (status = reserve_columns(tube, columns))) ||
         (status = zoro_reserve(tube, loop, 1, &w->loop)) ||
-        (status = zoro_reserve(tube, (size + width) * columns, 2, w->sweep)))
+        (status = zoro_reserve(tube, (size + width) * columns, 2, w->sweep)) ||
+        (status = zoro_reserve_decay(tube, width)))
         return status;
     w->width = width;
     return ZORO_OK;
@@ -62,52 +67,19 @@ ZORO_API zoro_status zoro_evaluate_entry(zoro_tube *tube, int k, double *G)
     return ZORO_OK;
 }
 
-/* [F G] of step k, with its rows `ld` apart. On a small model the calls of a general copy would
- * take as long as the sweep's products, so this reads the solver's matrix entry by entry. */
-static void read_plain_loop(const zoro_tube *tube, int k, double *loop, int ld)
+/* Stage k's rows join the sweep. */
+static void add_columns(zoro_tube *tube, int k, double *lambda, int ld)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s->nx, nu = s->nu, nd = tube->now.width, stride = ZORO_STRIDE(s->BAt);
-    const double *K = zoro_gain(tube, k), *G = zoro_matrix(tube, ZORO_DISTURBANCE_G, k);
-
-    for (int i = 0; i < s[1].nx; i++, loop += ld, G += nd) {
-        const double *BA = s->BAt->pA + ZORO_COLUMN_AT(s->BAt, i);
-        for (int j = 0; j < nx; j++)
-            loop[j] = BA[ZORO_ROW_AT(nu + j, stride)];
-        for (int u = 0; K && u < nu; u++)
-            zoro_axpy(nx, -BA[ZORO_ROW_AT(u, stride)], K + u * nx, loop);
-        for (int j = 0; j < nd; j++)
-            loop[loop_size(tube, nx) + j] = G[j];
-    }
-}
-
-/* Fills in the error's rows and columns. */
-static void add_error_to_loop(zoro_tube *tube, int k, double *loop, int ld)
-{
-    const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s->nx, next = s[1].nx;
-    const double *keep = zoro_keep_of_step(tube, k), *BA = zoro_read_BA(tube, k);
-    double *of_error = loop + next * ld;
-
-    zoro_copy(next, nx, BA + s->nu, zoro_ld(tube, s->nu + nx), loop + nx, ld);
-    zoro_multiply(tube, (zoro_product){next, nx + tube->now.width, next, keep, zoro_ld(tube, next),
-                                       1, loop + nx, ld, NULL, 0, of_error + nx, ld});
-    for (int i = 0; i < next; i++) {
-        zoro_axpy(nx, -1.0, loop + i * ld, loop + i * ld + nx); /* A - F = B K */
-        memset(of_error + i * ld, 0, sizeof(double) * nx);
-    }
-}
-
-/* Stage k's rows join the sweep. The last row of the tube has the first column. */
-static void add_columns(const zoro_tube *tube, int k, double *lambda, int ld)
-{
-    const zoro_stage *s = tube->problem->stage + k;
-    const int nx = s->nx, nu = s->nu, nv = nu + nx, size = loop_size(tube, nx);
+    const int nx = s->nx, nu = s->nu, nv = nu + nx, size = zoro_loop_size(tube, nx);
     const double *K = zoro_gain(tube, k);
-    double *column = lambda + tube->rows.count - 1 - tube->rows.first[k];
+    zoro_worst_case *w = &tube->worst_case;
 
-    for (int r = 0; r < s->rows; r++, column--) {
+    for (int r = 0; r < s->rows; r++, w->columns++) {
         const int g = s->row[r].gradient;
+        double *column = lambda + w->columns;
+        w->row[w->columns] = tube->rows.first[k] + r;
+        w->sum[w->columns] = 0.0;
         for (int i = 0; i < nx; i++)
             column[i * ld] = g < nv ? g == nu + i : BLASFEO_DMATEL(s->DCt, nu + i, g - nv);
         for (int i = nx; i < size; i++)
@@ -148,50 +120,48 @@ static void add_ellipsoid(zoro_tube *tube, int nd, int columns, const double *S,
     zoro_axpy(columns, 1.0, SV, sum);
 }
 
-static void add_first_error(zoro_tube *tube, double *lambda, double *room, int ld, double *worst)
+static void add_first_error(zoro_tube *tube, double *lambda, double *room, int ld)
 {
     const zoro_estimate_parts *e = &tube->now.estimate;
-    const int count = tube->rows.count;
+    const zoro_worst_case *w = &tube->worst_case;
 
     add_columns(tube, 0, lambda, ld);
     for (int i = 0; tube->options.outputs && i < e->nx; i++)
-        zoro_axpy(count, 1.0, lambda + (e->nx + i) * ld, lambda + i * ld);
-    for (int i = 0; count && i < e->ellipsoids; i++)
-        add_ellipsoid(tube, e->nx, count, e->shape + i * e->nx * e->nx, lambda, room, ld, worst);
+        zoro_axpy(w->columns, 1.0, lambda + (e->nx + i) * ld, lambda + i * ld);
+    for (int i = 0; w->columns && i < e->ellipsoids; i++)
+        add_ellipsoid(tube, e->nx, w->columns, e->shape + i * e->nx * e->nx, lambda, room, ld,
+                      w->sum);
 }
 
-static void sweep_backward(zoro_tube *tube, double *worst)
+static void sweep_backward(zoro_tube *tube)
 {
-    const zoro_worst_case *w = &tube->worst_case;
-    const int nd = tube->now.width, count = tube->rows.count, ld = zoro_ld(tube, count);
+    zoro_worst_case *w = &tube->worst_case;
+    const int nd = tube->now.width, ld = zoro_ld(tube, tube->rows.count);
 
+    w->columns = 0;
+    zoro_find_radii(tube);
     for (int k = tube->problem->N - 1; k >= 0; k--) {
         const zoro_stage *s = tube->problem->stage + k;
-        const int size = loop_size(tube, s->nx), loop_ld = size + nd + ZORO_MAX_LANES;
-        const int columns = count - tube->rows.first[k + 1];
+        const int size = zoro_loop_size(tube, s->nx);
         const double *set = zoro_matrix(tube, ZORO_DISTURBANCE, k);
         double *later = w->sweep[k & 1], *lambda = w->sweep[~k & 1], *V = lambda + size * ld;
 
-        if (!columns)
-            continue;
         add_columns(tube, k + 1, later, ld);
-        read_plain_loop(tube, k, w->loop, loop_ld);
-        if (tube->options.outputs)
-            add_error_to_loop(tube, k, w->loop, loop_ld);
-        zoro_multiply(tube, (zoro_product){size + nd, columns, loop_size(tube, s[1].nx), w->loop, 1,
-                                           loop_ld, later, ld, NULL, 0, lambda, ld});
+        if (!w->columns)
+            continue;
+        const int loop_ld = zoro_read_loop(tube, k);
+        zoro_multiply(tube, (zoro_product){size + nd, w->columns, zoro_loop_size(tube, s[1].nx),
+                                           w->loop, 1, loop_ld, later, ld, NULL, 0, lambda, ld});
         if (tube->now.disturbance == ZORO_BOX)
-            add_box(nd, columns, set, V, ld, worst);
+            add_box(nd, w->columns, set, V, ld, w->sum);
         else
-            add_ellipsoid(tube, nd, columns, set, V, later, ld, worst);
+            add_ellipsoid(tube, nd, w->columns, set, V, later, ld, w->sum);
+        zoro_drop_decayed(tube, k, lambda, ld);
     }
     if (tube->now.estimate.ellipsoids)
-        add_first_error(tube, w->sweep[1], w->sweep[0], ld, worst);
-    for (int low = 0, high = count - 1; low < high; low++, high--) {
-        const double swapped = worst[low];
-        worst[low] = worst[high];
-        worst[high] = swapped;
-    }
+        add_first_error(tube, w->sweep[1], w->sweep[0], ld);
+    for (int c = 0; c < w->columns; c++)
+        tube->now.worst[w->row[c]] = w->sum[c];
 }
 
 ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube)
@@ -209,6 +179,6 @@ ZORO_API zoro_status zoro_find_worst_cases(zoro_tube *tube)
     const int is_set = input[ZORO_DISTURBANCE].data && input[ZORO_DISTURBANCE_G].data;
     const int is_zero = input[ZORO_DISTURBANCE].trivial || input[ZORO_DISTURBANCE_G].trivial;
     if (is_set && (!is_zero || tube->now.estimate.ellipsoids))
-        sweep_backward(tube, tube->now.worst);
+        sweep_backward(tube);
     return ZORO_OK;
 }

@@ -108,9 +108,12 @@ typedef struct {
 /* disturbance.c */
 typedef struct {
     double *worst[2];
-    double *loop;     /* one step's [F G] */
-    double *sweep[2]; /* a column per row of the tube */
-    int width;        /* the most that these can serve */
+    double *loop;               /* one step's [F G] */
+    double *sweep[2];           /* a column per row of the tube */
+    int width;                  /* the most that these can serve */
+    int columns, *row;          /* how many are in the sweep, and whose each is */
+    double *sum;                /* per column: its worst case so far */
+    double *radii, *squares[3]; /* decay.c; NULL on a short horizon */
 } zoro_worst_case;
 
 /* corners.c. Arrays have a column for each lane. */
@@ -470,6 +473,19 @@ ZORO_API void zoro_start_filter(zoro_tube *tube);
 ZORO_API zoro_status zoro_filter_step(zoro_tube *tube, int k);
 ZORO_API void zoro_add_unseen_variances(zoro_tube *tube, double *variance);
 ZORO_API void zoro_response_to_constants(zoro_tube *tube, int k, double *Yt);
+
+/* disturbed_loop.c */
+static inline int zoro_loop_size(const zoro_tube *tube, int nx)
+{
+    return tube->options.outputs ? 2 * nx : nx;
+}
+
+ZORO_API int zoro_read_loop(zoro_tube *tube, int k);
+
+/* decay.c */
+ZORO_API zoro_status zoro_reserve_decay(zoro_tube *tube, int width);
+ZORO_API void zoro_find_radii(zoro_tube *tube);
+ZORO_API void zoro_drop_decayed(zoro_tube *tube, int k, double *lambda, int ld);
 
 /* disturbance.c */
 ZORO_API zoro_status zoro_evaluate_entry(zoro_tube *tube, int k, double *G);

@@ -166,7 +166,7 @@ ZORO_API void zoro_lay_out_inputs(zoro_tube *tube, zoro_arena *arena)
     tube->Q = ZORO_TAKE(arena, double, entries_of_Q(tube, tube->Q_has_stages));
 }
 
-/* One or two zeroed arrays of `count` doubles. On failure `array` is left alone. */
+/* Some zeroed arrays of `count` doubles. On failure `array` is left alone. */
 ZORO_API zoro_status zoro_reserve(zoro_tube *tube, double count, int arrays, double **array)
 {
     zoro_arena arena = zoro_arena_at(NULL);

@@ -57,8 +57,9 @@ def _measure(table: Table, problem: Problem, steps: int) -> None:
 
 @experiment
 @click.option("--masses", type=AtLeast(3), default=5, help="The chain, besides the robot.")
+@click.option("--horizon", type=AtLeast(2), default=40, help="The chain's number of stages.")
 @click.option("--steps", type=AtLeast(1), default=150, help="Timed steps per feature.")
-def command(masses: int, steps: int) -> Report:
+def command(masses: int, horizon: int, steps: int) -> Report:
     """What bounded disturbances, densities, sensors and order 2 add to a step."""
     table = Table(
         "features",
@@ -73,6 +74,6 @@ def command(masses: int, steps: int) -> Report:
         },
         "Only the last column also holds the change in the QP's own time.",
     )
-    for problem in (robot.problem(), chain.problem(masses)):
+    for problem in (robot.problem(), chain.problem(masses, horizon)):
         _measure(table, problem, steps)
     return Report([table])

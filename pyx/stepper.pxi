@@ -74,7 +74,6 @@ cdef class Stepper:
     cdef readonly bint takes_state
     cdef public bint fast  # whether calls may take the fast paths
     cdef public cnp.ndarray predicted  # the last state that the plain `predict` gave
-    cdef public int warned  # of this doubt, and so of the lesser
     cdef public object raised  # by a custom update or a signal handler
 
     def __dealloc__(self):
@@ -255,8 +254,7 @@ cdef class Stepper:
         return status
 
     cpdef int doubt(self, cnp.ndarray x0) noexcept:
-        """Why this plain state may not do, unless that was said: 1 for a sensor that has no P0,
-        and 2 for an error that needs a memory."""
+        """As the link's, for a step from this plain state."""
         cdef TubeLink link = self.link
         cdef int doubt = link.has_sensor and link.source_of_P0 in (NO_P0, P0_ESTIMATE)
         if link.source_of_P0 == P0_ESTIMATE and c.zoro_get_estimate(link.core) != NULL:
@@ -265,7 +263,7 @@ cdef class Stepper:
             if link.has_sensor or self.predicted is not None and (
                     link.source_of_P0 == P0_KEYWORD or same_values(x0, self.predicted)):
                 doubt = 2
-        return doubt if doubt > self.warned else 0
+        return doubt if doubt > link.warned else 0
 
 
 include "fast_solver.pxi"

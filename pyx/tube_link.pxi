@@ -38,7 +38,7 @@ cdef class TubeLink:
     cdef readonly int open_calls
     cdef bint spoiled  # an inner call failed, and took the outer one's changes with it
     cdef readonly double size
-    cdef public bint plain_P0_seen  # until then, Python hears of each P0 that forgets
+    cdef public int warned  # the gravest doubt about P0 that the user has heard of
     cdef public bint gains_unseen  # keeps the fast paths shut until Python has seen Riccati's
 
     def __dealloc__(self):
@@ -195,16 +195,23 @@ cdef class TubeLink:
             or (Sigma is not None and self.store(c.ZORO_SIGMA, Sigma))
         )
 
-    cpdef bint forgets(self, P0) noexcept:
-        """Whether a loop that passes this P0 loses a part of its sensor's error."""
-        return (self.has_sensor and P0 is not None and not isinstance(P0, Estimate)
-                and (self.has_constants or c.zoro_get_disturbance_kind(self.core)))
+    cpdef int doubt(self, P0) noexcept:
+        """Why a loop that passes this P0, or None, may not do, unless that was said: 1 for a sensor
+        that has no P0, and 2 for an error that needs a memory."""
+        cdef int doubt
+        if not self.has_sensor or isinstance(P0, Estimate):
+            return 0
+        if P0 is None:
+            doubt = self.source_of_P0 == NO_P0 and c.zoro_get_estimate(self.core) == NULL
+        else:
+            doubt = 2 if self.has_constants or c.zoro_get_disturbance_kind(self.core) else 0
+        return doubt if doubt > self.warned else 0
 
     cdef inline bint update_quickly(self, P0, W, W_add, G, K, gamma, Sigma) except -1:
         """A whole update. If it returns False, nothing has changed."""
         cdef bint succeeded = False
         # Inside a custom update, a revert would undo the step.
-        if self.open_calls or self.gains_unseen or self.forgets(P0) and not self.plain_P0_seen:
+        if self.open_calls or self.gains_unseen or self.doubt(P0):
             return False
         self.open_calls += 1
         try:

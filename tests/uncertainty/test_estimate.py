@@ -299,6 +299,30 @@ def test_so_is_a_loop_around_acados_itself(call):
         assert ["forgets" in str(w.message) for w in said] == [True] * expected
 
 
+@pytest.mark.parametrize("attached", [False, True])
+@pytest.mark.parametrize("P", [None, P0])
+def test_and_one_whose_sensor_never_gets_a_P0(attached, P):
+    spec, stock = cart("sensor", P0=P).tube.spec, _stock()[1]
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        tube = zoro.attach(stock, spec) if attached else zoro.Tube(stock, spec)
+        for _ in range(4):
+            stock.solve()
+            zoro.propagate_and_tighten(stock)
+    tube.detach()
+    assert ["never got a P0" in str(w.message) for w in said] == [True] * (P is None)
+
+
+def test_the_three_calls_with_an_estimate_are_not():
+    solver = cart("sensor box")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for _ in range(3):
+            solver.prepare()
+            zoro.propagate_and_tighten(solver)
+            solver.feedback(solver.estimate([0, 0], P0))
+
+
 def test_a_loop_that_is_slower_than_the_plan_is_warned_of():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

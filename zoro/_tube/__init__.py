@@ -4,7 +4,7 @@ from .automatic import attach, automatic_correction
 from .correction import check_correction, make_correction
 from .faults import error_for
 from .learned_term import evaluate_residual
-from .link import FORGETFUL_P0, TubeLink
+from .link import TubeLink
 from .pointer import SolverPtr, address_of
 from .present_inputs import present_spec
 from .registry import SolverEntry, entry_of, present_entry
@@ -13,7 +13,6 @@ from .snapshots import Memory, Scheme, Snapshot, StageSnapshot, take_snapshot
 from .tube import Tube, propagate_and_tighten
 
 __all__ = [
-    "FORGETFUL_P0",
     "Memory",
     "SavedInputs",
     "Scheme",

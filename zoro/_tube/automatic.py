@@ -55,7 +55,8 @@ def attach(
     its QP, unless `propagate_and_tighten` ran since that linearisation. If an update fails, the
     solve returns the status 4 without taking a step, and `tube.error` holds the exception.
     `tube.set(P0=...)` changes the tube's inputs, and `tube.detach()` undoes all this.
-    A tube that replaces this one is automatic too.
+    A tube that replaces this one is automatic too. A spec with a sensor gets a warning unless it
+    has a P0, which holds until `set` brings another or an `Estimate`.
 
     Args:
         solver: An `AcadosOcpSolver` of type SQP or SQP_RTI, a `SolverPtr`, or an
@@ -79,4 +80,6 @@ def attach(
         return _attach_to_batch(solver, spec, {"correction": correction, "kernel": kernel})
     with present_entry(solver) as entry, entry.provisionally():
         entry.automate = functools.partial(_automate, correction)
-        return Tube(solver, spec, kernel=kernel)
+        tube, link = Tube(solver, spec, kernel=kernel), entry.require_tube()
+        link.warn_of(link.doubt(None))  # now or never, since Python sees nothing of the loop
+        return tube

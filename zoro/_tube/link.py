@@ -25,11 +25,15 @@ from .faults import error_for
 from .learned_term import LearnedTerm
 from .remedies import Remedies, has_gains
 
-FORGETFUL_P0 = (
-    "A plain x0 with P0 forgets what a bounded disturbance or a constant parameter has left in "
+# By what the binding's `doubt` returns.
+_DOUBTS = {
+    1: "This spec has a sensor, but the tube has never got a P0, so it takes each x0 as exact, and "
+    "bounds break more often than was asked. Pass an Estimate, from ZoroSolver.estimate(x, P), as "
+    "x0 or as P0.",
+    2: "A plain x0 with P0 forgets what a bounded disturbance or a constant parameter has left in "
     "the estimate, or does during a delay, so bounds can break at every step. Pass an Estimate, "
-    "from ZoroSolver.estimate(x, P), as x0 or as P0, and use its predict and correct."
-)
+    "from ZoroSolver.estimate(x, P), as x0 or as P0, and use its predict and correct.",
+}
 
 
 def _remembered(link: Any) -> object:
@@ -196,9 +200,14 @@ class TubeLink(core.TubeLink):
 
     def note_P0(self, P0: object) -> None:
         """For a P0 that comes without a step. One after an update is that of a loop."""
-        if self.forgets(P0) and self.updates() and not self.plain_P0_seen:
-            self.plain_P0_seen = True
-            warn(FORGETFUL_P0)
+        if self.updates():
+            self.warn_of(self.doubt(P0))
+
+    def warn_of(self, doubt: int) -> None:
+        """Say what the binding's `doubt` has found, if anything, and only this once."""
+        if doubt:
+            self.warned = doubt
+            warn(_DOUBTS[doubt])
 
     def judge_constant_states(self) -> str | None:
         """A warning, if the feedback acts on one. The first update may bring P0, and is judged."""

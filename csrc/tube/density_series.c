@@ -11,8 +11,8 @@
 
 #define MOST_TERMS 24
 #define MOST_MODES 12
-#define LEAST_TERM 1e-8
-#define LEAST_MODE 1e-4
+#define LEAST_TERM 1e-8 /* of a state's scale */
+#define LEAST_MODE 1e-8 /* of its variance */
 #define SUMS_AT_ONCE ZORO_MAX_LANES
 
 ZORO_API void zoro_lay_out_series(zoro_tube *tube, zoro_arena *arena)
@@ -71,8 +71,9 @@ static int weigh_term(zoro_tube *tube, const zoro_noisy_step *step, int n)
     return 0;
 }
 
-/* How many modes matter to any state, going by the sizes of the terms in them. */
-static int count_modes(zoro_tube *tube, int nx, int terms)
+/* How many modes matter to any state, going by the sizes of the terms in them. Q holds the first
+ * mode. A state's scale would overrate its variance where noises or terms cancel. */
+static int count_modes(zoro_tube *tube, int nx, int terms, const double *Q)
 {
     const zoro_density *d = &tube->density;
     const int ld = zoro_ld(tube, nx);
@@ -82,12 +83,27 @@ static int count_modes(zoro_tube *tube, int nx, int terms)
         double next = 0.0;
         for (int n = modes; n < terms; n++)
             next += d->legendre[modes * MOST_TERMS + n] * d->sizes[n * ld + i];
-        if (next > LEAST_MODE * d->scale[i])
+        if (next * next > LEAST_MODE * Q[i * (ld + 1)] && next > LEAST_TERM * d->scale[i])
             modes++;
         else
             i++;
     }
     return modes;
+}
+
+/* Sums the modes from `first` up to `end` into Q, which the mode 0 starts. */
+static void add_modes(zoro_tube *tube, const zoro_noisy_step *step, int terms, int first, int end,
+                      double *Q)
+{
+    const zoro_density *d = &tube->density;
+    const int nx = step->nx, nw = step->nw, apart = nw * zoro_ld(tube, nx);
+
+    /* No mode has a part in the terms before its own. */
+    zoro_multiply(tube, (zoro_product){end - first, apart, terms - first,
+                                       d->legendre + first * (MOST_TERMS + 1), MOST_TERMS, 1,
+                                       d->terms + first * apart, apart, NULL, 0, d->modes, apart});
+    for (int k = first; k < end; k++)
+        zoro_congruence(tube, nw, nx, step->W, nw, d->modes + (k - first) * apart, k ? Q : NULL, Q);
 }
 
 /* The lower triangle of Q, from powers of J up to `degree`, or for -1 from all that matter.
@@ -108,12 +124,11 @@ ZORO_API int zoro_sum_series(zoro_tube *tube, const zoro_noisy_step *step, int d
         zoro_multiply(
             tube, (zoro_product){nw, nx, nx, term, ld, 1, step->Jt, ld, NULL, 0, term + apart, ld});
     }
-    const int modes = count_modes(tube, nx, terms);
+    add_modes(tube, step, terms, 0, 1, Q);
+    const int modes = count_modes(tube, nx, terms, Q);
     if (modes > MOST_MODES)
         return 0;
-    zoro_multiply(tube, (zoro_product){modes, apart, terms, d->legendre, MOST_TERMS, 1, d->terms,
-                                       apart, NULL, 0, d->modes, apart});
-    for (int k = 0; k < modes; k++)
-        zoro_congruence(tube, nw, nx, step->W, nw, d->modes + k * apart, k ? Q : NULL, Q);
+    if (modes > 1)
+        add_modes(tube, step, terms, 1, modes, Q);
     return 1;
 }

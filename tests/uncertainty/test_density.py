@@ -82,6 +82,12 @@ def test_each_step_of_an_uneven_grid_adds_the_integral_in_any_units(name, kernel
                 assert_close(found / np.outer(unit, unit), exact)
 
 
+def test_a_state_whose_own_noises_cancel_still_gets_that_of_its_neighbour():
+    J, G = np.diag([0, 0, 1e-3], 1), np.array([[0.0, 0], [0, 0], [1, -1], [0, 1]])
+    for dt, found in zip(UNEVEN, added_noise(J, zoro.Density(np.ones((2, 2)), G)), strict=True):
+        assert found[2, 2] == pytest.approx(1e-6 * dt**3 / 3, rel=1e-4, abs=0)
+
+
 def test_equal_steps_of_a_linear_model_each_have_their_own_density():
     densities = np.arange(1, len(UNEVEN) + 1)[:, None, None] * np.eye(4)
     added = added_noise(OSCILLATOR, zoro.Density(densities))

@@ -71,6 +71,23 @@ static int weigh_term(zoro_tube *tube, const zoro_noisy_step *step, int n)
     return 0;
 }
 
+/* Term n + 1, from those states that term n moves. Noise on velocities often moves only them and
+ * the positions in turn. */
+static void add_term(zoro_tube *tube, const zoro_noisy_step *step, int n)
+{
+    const int nx = step->nx, nw = step->nw, ld = zoro_ld(tube, nx);
+    const double *size = tube->density.sizes + n * ld;
+    double *term = tube->density.terms + n * nw * ld;
+    int first = 0, end = nx;
+
+    while (size[first] == 0.0) /* a term that matters moves some state */
+        first++;
+    while (size[end - 1] == 0.0)
+        end--;
+    zoro_multiply(tube, (zoro_product){nw, nx, end - first, term + first, ld, 1,
+                                       step->Jt + first * ld, ld, NULL, 0, term + nw * ld, ld});
+}
+
 /* How many modes matter to any state, going by the sizes of the terms in them. Q holds the first
  * mode. A state's scale would overrate its variance where noises or terms cancel. */
 static int count_modes(zoro_tube *tube, int nx, int terms, const double *Q)
@@ -110,19 +127,18 @@ static void add_modes(zoro_tube *tube, const zoro_noisy_step *step, int terms, i
  * Returns 0 if those are too many. */
 ZORO_API int zoro_sum_series(zoro_tube *tube, const zoro_noisy_step *step, int degree, double *Q)
 {
-    const int nx = step->nx, nw = step->nw, ld = zoro_ld(tube, nx), apart = nw * ld;
+    const int nx = step->nx, nw = step->nw;
     const zoro_density *d = &tube->density;
-    double *term = memcpy(d->terms, step->Gt, sizeof(double) * apart);
     int terms = 1;
 
     for (int w = 0; w < nw; w++)
         d->deviation[w] = sqrt(step->W[w * (nw + 1)]);
     memset(d->scale, 0, sizeof(double) * nx);
-    for (; weigh_term(tube, step, terms - 1) && terms - 1 != degree; terms++, term += apart) {
-        if (terms == MOST_TERMS)
+    memcpy(d->terms, step->Gt, sizeof(double) * nw * zoro_ld(tube, nx));
+    for (int n = 0; weigh_term(tube, step, n) && n != degree; n++) {
+        if (++terms > MOST_TERMS)
             return 0;
-        zoro_multiply(
-            tube, (zoro_product){nw, nx, nx, term, ld, 1, step->Jt, ld, NULL, 0, term + apart, ld});
+        add_term(tube, step, n);
     }
     add_modes(tube, step, terms, 0, 1, Q);
     const int modes = count_modes(tube, nx, terms, Q);

@@ -8,9 +8,10 @@
  */
 #include "state.h"
 
-#define SHORT_HORIZON 200 /* up to which the bound costs more than it saves */
-#define REVIEW_EVERY 16   /* stages */
-#define NEGLIGIBLE 1e-9   /* share of a worst case */
+#define SHORT_HORIZON 200    /* up to which the bound costs more than it saves */
+#define REVIEW_EVERY 16      /* stages */
+#define NEGLIGIBLE 1e-9      /* share of a worst case */
+#define SQUARES_MARGIN 1e-10 /* on Z's diagonal, or rounding could hide a difference of states */
 
 ZORO_API zoro_status zoro_reserve_decay(zoro_tube *tube, int width)
 {
@@ -65,6 +66,8 @@ static void advance_squares(zoro_tube *tube, int k, double *Z)
         for (int j = 0; j < next; j++)
             SGt[i * ld + j] = set[i] * (set[i] * Gt[i * ld + j]);
     zoro_multiply(tube, (zoro_product){next, next, size + nd, Ft, 1, ld, ZFt, ld, NULL, 0, Z, ld});
+    for (int i = 0; i < next; i++)
+        Z[i * (ld + 1)] *= 1.0 + SQUARES_MARGIN;
 }
 
 /* Before a sweep. */

@@ -114,3 +114,11 @@ def test_a_large_error_that_an_estimate_brings_along():
 
     found, tube = backoffs(A, spec, start)
     assert_just_above(found, summed(A, roots[[1] * N], 2, tube.L, C, G @ roots[0]))
+
+
+def test_a_small_difference_of_two_states():
+    # Its square is lost in the rounding of theirs.
+    A = stages(np.array([[0.0, 0, 0], [0, 0, 0], [1, -1, 0]]))
+    A[160:] = np.diag([0, 0, 1.0])
+    spec = zoro.TubeSpec(disturbance=zoro.Box([1.0], [[1], [1 + 2**-30], [0]]))
+    np.testing.assert_allclose(backoffs(A, spec)[0][1:, 2], 2**-30, rtol=1e-6)

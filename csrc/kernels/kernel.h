@@ -121,8 +121,8 @@ typedef struct {
 } zoro_product;
 
 /* S X = Y, for a semidefinite S (n, n) and Y (n, width). With S = L D L', Y becomes L^-1 Y, and Z
- * gets D^-1 times that. S is read above its diagonal and ruined, and `factors` is work space of its
- * size. All are padded. */
+ * gets D^-1 times that. S is read on and above its diagonal and ruined, and `factors` is work space
+ * of its size. All are padded. */
 typedef struct {
     int n, width;
     double *S, *factors, *Y, *Z, *X;

@@ -1,5 +1,5 @@
-/* The extended Kalman filter, with the gain of the tube's own (filter.c). Each update maps all
- * parts of the error alike: by A in time, and by I - L C at a measurement. */
+/* The extended Kalman filter, with the gain of the tube's own (kalman_gain.c). Each update maps
+ * all parts of the error alike: by A in time, and by I - L C at a measurement. */
 #include "estimator.h"
 
 static void lay_out_estimator(zoro_estimator *e, const zoro_tube *tube, zoro_arena *arena)

@@ -16,6 +16,7 @@ K, G = np.array([[0.1, 0.3, 0.0]]), np.array([[1.0, 0.2], [0.3, -1], [0, 0.5]])
 DAMPED = np.array([[0.6, 0.4, 0.1], [-0.3, 0.8, 0], [0, 0, 0.5]])
 DRIFTING = np.array([[0.6, 0.4, 0], [-0.3, 0.8, 0], [0, 0, 1.0]])
 WIDTHS = np.tile([1e-3, 2e-3], (N, 1))
+SPLIT = np.tile(np.eye(2), 20) / 20  # the same box as 40 entries
 
 
 @functools.cache
@@ -56,13 +57,13 @@ def summed(A, roots, norm, L=None, C=None, first=None):
 
 def assert_just_above(found, exact):
     excess = found / exact - 1
-    assert -1e-13 < excess.min() and excess.max() < 1.01e-9
+    assert excess.min() > -1e-13 and excess.max() < 1.01e-9
     assert excess.max() > 1e-12, "nothing was dropped"
 
 
-def stages(matrix, **changed):
+def stages(matrix, until=0, early=0):
     A = np.tile(matrix, (N, 1, 1))
-    A[: changed.get("until", 0)] = changed.get("early", 0)
+    A[:until] = early
     return A
 
 
@@ -95,6 +96,16 @@ def test_in_other_units():
     np.testing.assert_allclose(found, plain, rtol=1e-13)
 
 
+def test_the_disturbance_changes_its_width_after_a_failed_update():
+    A = stages(DAMPED)
+    _, tube = backoffs(A, zoro.TubeSpec(K=K, disturbance=zoro.Box([1e-3], G[:, :1])))
+    with pytest.raises(zoro.ZoroError):
+        zoro.propagate_and_tighten(stock(), disturbance=zoro.Box(1e300, np.full((3, 17), 1e300)))
+    zoro.propagate_and_tighten(stock(), disturbance=zoro.Box(WIDTHS[0] @ SPLIT, G @ (SPLIT > 0)))
+    found = np.array([tube.backoff(k, "ubx") for k in range(1, N)])
+    assert_just_above(found, summed(A, WIDTHS[:, None] * np.eye(2), 1))
+
+
 def test_a_large_error_that_an_estimate_brings_along():
     A, C = stages(DAMPED), np.array([[1.0, 0, 1]])
     roots = np.where(np.arange(N) == 0, 1e3, 1e-12)[:, None, None] * np.eye(2)
@@ -118,7 +129,6 @@ def test_a_large_error_that_an_estimate_brings_along():
 
 def test_a_small_difference_of_two_states():
     # Its square is lost in the rounding of theirs.
-    A = stages(np.array([[0.0, 0, 0], [0, 0, 0], [1, -1, 0]]))
-    A[160:] = np.diag([0, 0, 1.0])
+    A = stages(np.diag([0, 0, 1.0]), until=160, early=[[0, 0, 0], [0, 0, 0], [1, -1, 0]])
     spec = zoro.TubeSpec(disturbance=zoro.Box([1.0], [[1], [1 + 2**-30], [0]]))
     np.testing.assert_allclose(backoffs(A, spec)[0][1:, 2], 2**-30, rtol=1e-6)

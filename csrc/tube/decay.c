@@ -10,7 +10,7 @@
 
 #define SHORT_HORIZON 200    /* up to which the bound costs more than it saves */
 #define REVIEW_EVERY 16      /* stages */
-#define NEGLIGIBLE 1e-9      /* share of a worst case */
+#define DECAYED_SHARE 1e-9   /* of a worst case */
 #define SQUARES_MARGIN 1e-10 /* on Z's diagonal, or rounding could hide a difference of states */
 
 ZORO_API zoro_status zoro_reserve_decay(zoro_tube *tube, int width)
@@ -100,7 +100,7 @@ ZORO_API void zoro_drop_decayed(zoro_tube *tube, int k, double *lambda, int ld)
         double rest = 0.0;
         for (int i = 0; i < size; i++)
             rest += fabs(lambda[i * ld + c]) * radii[i];
-        if (!(rest <= NEGLIGIBLE * w->sum[c]))
+        if (!(rest <= DECAYED_SHARE * w->sum[c]))
             continue;
         const int last = --w->columns;
         tube->now.worst[w->row[c]] = w->sum[c] + rest;

@@ -96,29 +96,38 @@ INLINE int V(share)(int left, int most)
     return left <= 2 * most ? (left + 1) / 2 : left < 3 * most ? (left + 2) / 3 : most;
 }
 
-/* `symmetric`: A is, and there is no C. `lower`: only the lower triangle of D is wanted. */
-static TARGET void V(product)(const zoro_product *p, int symmetric, int lower)
+static const int V(most_rows)[] = {0, TILE_ROWS(1), TILE_ROWS(2), TILE_ROWS(3), TILE_ROWS(4)};
+#define TILE(left, rows, vectors) V(tiles)[32 * (left) + 8 * ((vectors) - 1) + (rows) - 1]
+
+OUTLINE void V(all_tiles)(const zoro_product *p, zoro_layout left, int lower)
 {
-    static const int most_rows[] = {0, TILE_ROWS(1), TILE_ROWS(2), TILE_ROWS(3), TILE_ROWS(4)};
-    const zoro_layout left = symmetric       ? ZORO_SYMMETRIC
-                             : p->A_row == 1 ? ZORO_TRANSPOSED
-                                             : ZORO_STRIDED;
     for (int j = 0, width; j < p->n; j += width * LANES) {
         width = V(share)((p->n - j + LANES - 1) / LANES, TILE_VECTORS);
         for (int i = lower ? j : 0, rows; i < p->m; i += rows) {
             /* On the diagonal, tiles that end where a vector does waste the least. */
             const int diagonal = lower && i - j + LANES < width * LANES;
-            rows = diagonal ? zoro_min(LANES, p->m - i) : V(share)(p->m - i, most_rows[width]);
+            rows = diagonal ? zoro_min(LANES, p->m - i) : V(share)(p->m - i, V(most_rows)[width]);
             const int vectors = lower ? zoro_min(width, (i + rows - j + LANES - 1) / LANES) : width;
-            V(tiles)[32 * left + 8 * (vectors - 1) + rows - 1](p, i, j);
+            TILE(left, rows, vectors)(p, i, j);
         }
     }
+}
+
+/* A symmetric A has no C. `lower`: only the lower triangle of D is wanted. Where one tile covers
+ * D, the loops over the tiles would take as long as the arithmetic. */
+INLINE void V(product)(const zoro_product *p, zoro_layout left, int lower)
+{
+    const unsigned vectors = VECTORS((unsigned)p->n);
+    if (vectors - 1 < TILE_VECTORS && p->m - 1u < (unsigned)V(most_rows)[vectors])
+        TILE(left, p->m, vectors)(p, 0, 0);
+    else
+        V(all_tiles)(p, left, lower);
 }
 
 static TARGET void V(multiply)(const zoro_product *product, int lower, zoro_scratch *scratch)
 {
     (void)scratch;
-    V(product)(product, 0, lower);
+    V(product)(product, product->A_row == 1 ? ZORO_TRANSPOSED : ZORO_STRIDED, lower);
 }
 
 static TARGET void V(congruence)(int n, int m, const double *S, ptrdiff_t lds, const double *Z,
@@ -128,8 +137,8 @@ static TARGET void V(congruence)(int n, int m, const double *S, ptrdiff_t lds, c
     const zoro_product half = {n, m, n, S, lds, 1, Z, ld, NULL, 0, U, ld};
     const zoro_product whole = {m, m, n, Z, 1, ld, U, ld, Q, ld, out, ld};
     (void)scratch;
-    V(product)(&half, 1, 0);
-    V(product)(&whole, 0, 1);
+    V(product)(&half, ZORO_SYMMETRIC, 0);
+    V(product)(&whole, ZORO_TRANSPOSED, 1);
 }
 
 #undef TILE_ROWS
@@ -138,3 +147,4 @@ static TARGET void V(congruence)(int n, int m, const double *S, ptrdiff_t lds, c
 #undef TILES_OF_WIDTH
 #undef TILES_FOR
 #undef TILES
+#undef TILE

@@ -96,6 +96,9 @@ INLINE void V(small_U)(const int n, const int vectors, const double *P, const do
         }
         EACH(s, rows * vectors)
             U[t * even * vectors + s] = sum[s];
+        /* GCC would keep all of U in registers, and spill the next tiles' sums instead. */
+        if (n * vectors > ACCUMULATORS)
+            __asm__("" ::"r"(U) : "memory");
     }
 }
 

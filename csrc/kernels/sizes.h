@@ -12,18 +12,13 @@
 /* clang-format on */
 #include "unrolled.h"
 
-/* Clang 14 may unroll the last loops too late to move their arrays into registers. With the inner
- * function it simplifies the code twice once the size is known. */
 #define DEFINE_STEPS(name, kind, ...)                                                              \
-    INLINE void V(sized_##name)(const zoro_view *view, const zoro_view *end,                       \
-                                const zoro_sweep *sweep, zoro_scratch *scratch)                    \
+    SIZED(name,                                                                                    \
+          (const zoro_view *view, const zoro_view *end, const zoro_sweep *sweep,                   \
+           zoro_scratch *scratch),                                                                 \
+          (view, end, sweep, scratch))                                                             \
     {                                                                                              \
         V(kind)(__VA_ARGS__, view, end, sweep, scratch);                                           \
-    }                                                                                              \
-    static TARGET void V(name)(const zoro_view *view, const zoro_view *end,                        \
-                               const zoro_sweep *sweep, zoro_scratch *scratch)                     \
-    {                                                                                              \
-        V(sized_##name)(view, end, sweep, scratch);                                                \
     }
 #define DEFINE_SMALL(n)                                                                            \
     OUTLINE void V(rows_##n)(int groups, const zoro_view *view, const zoro_sweep *sweep,           \

@@ -68,7 +68,7 @@ INLINE void V(tile)(const int rows, const int vectors, const zoro_layout left,
 
 /* Each tile is a function. Inlined into one, they would share a set-up as long as a small tile. */
 #define DEFINE_TILE(rows, vectors, left)                                                           \
-    static TARGET void V(tile_##rows##_##vectors##_##left)(const zoro_product *p, int i, int j)    \
+    SIZED(tile_##rows##_##vectors##_##left, (const zoro_product *p, int i, int j), (p, i, j))      \
     {                                                                                              \
         if (vectors <= TILE_VECTORS && rows <= TILE_ROWS(vectors))                                 \
             V(tile)(rows, vectors, ZORO_##left, p, i, j);                                          \

@@ -29,6 +29,15 @@
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define EACH(i, count) _Pragma("GCC unroll 24") for (int i = 0; i < (count); i++)
 #endif
+/* The head of a function that makes sizes constant. Clang 14 may unroll its last loops too late to
+ * move their arrays into registers. With an inner function, it simplifies the code twice. */
+#define SIZED(name, parameters, arguments)                                                         \
+    INLINE void V(inner_##name) parameters;                                                        \
+    static TARGET void V(name) parameters                                                          \
+    {                                                                                              \
+        V(inner_##name) arguments;                                                                 \
+    }                                                                                              \
+    INLINE void V(inner_##name) parameters
 #define ROLLED(...) _Pragma("GCC unroll 1") for (__VA_ARGS__) /* a loop that is to stay one */
 /* Broadcasts from memory are free, from registers they are not: keep stores from being forwarded.
  */
@@ -103,6 +112,7 @@ ZORO_API const zoro_kernel *KERNEL(void)
 #undef OUTLINE
 #undef VECTORS
 #undef EACH
+#undef SIZED
 #undef ROLLED
 #undef FROM_MEMORY
 #undef TAIL

@@ -45,6 +45,34 @@ static inline __attribute__((always_inline)) TARGET double V(sum)(vec a)
     return two[0] + two[1];
 }
 
+#if !ZORO_GUARD /* a sanitizer cannot see into it */
+/* One term of the tile of 4 rows and 3 vectors, which needs all 16 registers. Left to assign them,
+ * GCC spills sums inside the loop, or loads each vector four times. */
+#define FULL_TERM V(full_term)
+#define TERM_ROW(entry, first, second, third)                                                      \
+    "vbroadcastsd %" #entry ", %%ymm15\n"                                                          \
+    "vfmadd231pd %%ymm12, %%ymm15, %" #first "\n"                                                  \
+    "vfmadd231pd %%ymm13, %%ymm15, %" #second "\n"                                                 \
+    "vfmadd231pd %%ymm14, %%ymm15, %" #third "\n"
+static inline __attribute__((always_inline)) TARGET void
+V(full_term)(const double *a, ptrdiff_t apart, const double *b, ptrdiff_t b_apart, vec sum[12])
+{
+    /* clang-format off */
+    __asm__("vmovupd (%16), %%ymm12\n"
+            "vmovupd (%16,%17), %%ymm13\n"
+            "vmovupd (%16,%17,2), %%ymm14\n"
+            TERM_ROW(12, 0, 1, 2) TERM_ROW(13, 3, 4, 5)
+            TERM_ROW(14, 6, 7, 8) TERM_ROW(15, 9, 10, 11)
+            : "+x"(sum[0]), "+x"(sum[1]), "+x"(sum[2]), "+x"(sum[3]), "+x"(sum[4]), "+x"(sum[5]),
+              "+x"(sum[6]), "+x"(sum[7]), "+x"(sum[8]), "+x"(sum[9]), "+x"(sum[10]), "+x"(sum[11])
+            : "m"(a[0]), "m"(a[apart]), "m"(a[2 * apart]), "m"(a[3 * apart]), "r"(b),
+              "r"(b_apart * (ptrdiff_t)sizeof(double))
+            : "xmm12", "xmm13", "xmm14", "xmm15", "memory");
+    /* clang-format on */
+}
+#undef TERM_ROW
+#endif
+
 static int V(available)(void)
 {
     return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");

@@ -40,6 +40,12 @@ INLINE void V(add_terms)(const int terms, const int rows, const int vectors, con
     EACH(k, terms) {
         const double *left = a->at + k * a->step, *right = b->at + k * b->step;
         vec *set = sum + k % SETS(rows * vectors) * rows * vectors;
+#ifdef FULL_TERM
+        if (rows == LANES && vectors == PANEL) {
+            FULL_TERM(left, a->apart, right, b->apart, set);
+            continue;
+        }
+#endif
         V(outer)(rows, vectors, left, a->apart, right, b->apart, set);
         if (stair)
             V(outer)(LANES, 1, left - above, 1, right, 0, sum + rows * vectors);

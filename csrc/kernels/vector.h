@@ -131,6 +131,7 @@ ZORO_API const zoro_kernel *KERNEL(void)
 #undef SPLAT
 #undef IN_ORDER    /* keeps later loads from moving up, where that is needed */
 #undef IN_REGISTER /* finishes a sum before later ones, where that is needed */
+#undef FULL_TERM   /* V(outer) for a whole tile of strips.h, where that is needed */
 #undef ADD
 #undef MUL
 #undef NEGATE

@@ -227,8 +227,8 @@ INLINE void V(known_panel)(const int n, const int first, const int vectors, zoro
 OUTLINE void V(apply_gain)(int nx, int nu, const double *K, double *strip)
 {
     double *x = strip + nu * LANES;
-    int i = 0;
-    for (; i + 8 <= nx; i += 8) {
+    const int whole = nx & -8;
+    for (int i = 0; i < whole; i += 8) {
         vec f[8];
         EACH(r, 8)
             f[r] = LOAD(x + (i + r) * LANES);
@@ -238,7 +238,7 @@ OUTLINE void V(apply_gain)(int nx, int nu, const double *K, double *strip)
         EACH(r, 8)
             STORE(x + (i + r) * LANES, f[r]);
     }
-    for (; i < nx; i++) {
+    for (int i = whole; i < nx; i++) {
         vec f = LOAD(x + i * LANES);
         ROLLED(int u = 0; u < nu; u++)
             f = FMA(SPLAT(K[u * nx + i]), NEGATE(LOAD(strip + u * LANES)), f);

@@ -2,8 +2,8 @@
 #include <float.h>
 #include <string.h>
 
+#include "../support/quads.h"
 #include "integrator.h"
-#include "second_order.h"
 #include "stage_equations.h"
 
 #define NEWTON_LIMIT 50
@@ -27,7 +27,6 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
         implicit |= s->scheme.kind == ZORO_IMPLICIT;
     }
     const double n = (double)stages * nk, nd = directions, point = nk + nv + 1.0;
-    const double pairs = extras & ZORO_BENDS ? nd * (nd + 1) / 2 : 0.0;
 
     *in = (zoro_integrator){.problem = problem,
                             .model = model,
@@ -49,27 +48,16 @@ ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *p
     in->X = ZORO_TAKE(arena, double, nv *nd);
     in->k = ZORO_TAKE(arena, double, n);
     in->residual = ZORO_TAKE(arena, double, n);
-    if (extras)
-        in->dx = ZORO_TAKE(arena, double, nv *nd);
-    if (pairs) {
-        in->causes = ZORO_TAKE(arena, double, (n + nv) * pairs);
-        in->inverse = ZORO_TAKE(arena, double, (n * n));
-        in->response = ZORO_TAKE(arena, double, (n + nv) * (nv + 15.0));
-        in->direction = ZORO_TAKE(arena, double, (point + parameters) * nd);
-    }
     if (keeps_records) {
+        in->dx = ZORO_TAKE(arena, double, nv *nd);
         in->bar_k = ZORO_TAKE(arena, double, n *nd);
         in->bar_X = ZORO_TAKE(arena, double, nv *nd);
         in->bar_x = ZORO_TAKE(arena, double, nv);
         in->bar_entries = ZORO_TAKE(arena, double, entries);
         in->curvature = ZORO_TAKE(arena, double, stages *point);
     }
-    if (implicit) {
-        in->column = ZORO_TAKE(arena, double, n + 8);
-        in->matrix_memory = zoro_take(arena, zoro_dmat_bytes(n, n));
-        in->sides_memory = zoro_take(arena, zoro_dmat_bytes(n, fmax(nd, pairs ? n : 0.0)));
-        in->pivots = ZORO_TAKE(arena, int, n + 8);
-    }
+    if (implicit)
+        in->factors = zoro_factors_lay_out(stages * nk, arena);
 }
 
 /* The residual and its Jacobian at stage i, for the present unknowns. */
@@ -149,8 +137,8 @@ static int solve_implicit(zoro_integrator *in, const zoro_record *record, const 
     return 0;
 }
 
-/* dk = -J^-1 (dr/du du + dr/dx X + dr/dtheta dtheta) */
-static void differentiate_stages(zoro_integrator *in, const zoro_record *record)
+/* The right-hand sides of J dk = -(dr/du du + dr/dx X + dr/dtheta dtheta). */
+ZORO_FUSED static void differentiate_stages(zoro_integrator *in, const zoro_record *record)
 {
     const zoro_functions *f = in->f;
     const int nk = f->unknowns, nd = in->directions, stages = in->scheme.stages;
@@ -160,20 +148,20 @@ static void differentiate_stages(zoro_integrator *in, const zoro_record *record)
     for (int e = 0; e < f->entries; e++) {
         const int c = f->entry_column[e] - nk, of_x = c >= in->nu && c < in->nu + in->nx;
         for (int i = 0; c >= 0 && i < stages; i++)
-            zoro_axpy(nd, -record->jacobian[i * f->entries + e],
-                      of_x ? in->X + (c - in->nu) * nd : in->seed + c * nd,
-                      record->dk + (i * nk + f->entry_row[e]) * nd);
+            zoro_add_row(nd, -record->jacobian[i * f->entries + e],
+                         of_x ? in->X + (c - in->nu) * nd : in->seed + c * nd,
+                         record->dk + (i * nk + f->entry_row[e]) * nd);
     }
-    zoro_solve_stages(in, record->jacobian, 0, nd, record->dk);
 }
 
 /* x += h sum(b k), for `width` columns. A discrete model's k is the next state itself. */
-static void advance(const zoro_integrator *in, int width, const double *k, double *x)
+ZORO_FUSED static void advance(const zoro_integrator *in, int width, const double *k, double *x)
 {
     if (in->scheme.kind == ZORO_DISCRETE)
         memset(x, 0, sizeof(double) * in->nx_next * width);
     for (int i = 0; i < in->scheme.stages; i++)
-        zoro_axpy(in->nx_next * width, in->h * in->scheme.b[i], k + i * in->f->unknowns * width, x);
+        zoro_add_row(in->nx_next * width, in->h * in->scheme.b[i], k + i * in->f->unknowns * width,
+                     x);
 }
 
 /* The solver's iterate is the first guess. It keeps results free of earlier calls. */
@@ -188,11 +176,10 @@ static void guess_unknowns(zoro_integrator *in, const zoro_stage *s)
     }
 }
 
-ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const double *p,
-                            int directions, int instant)
+ZORO_API void zoro_begin_interval(zoro_integrator *in, int k, const double *ux, const double *p,
+                                  int directions, int instant)
 {
     const zoro_stage *s = in->problem->stage + k;
-    const int implicit = s->scheme.kind == ZORO_IMPLICIT;
 
     in->f = in->model->stage[k];
     in->scheme = s->scheme;
@@ -206,23 +193,46 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
     in->h = s->scheme.kind == ZORO_DISCRETE ? 1.0 : instant ? 0.0 : *s->dt / s->scheme.steps;
     memcpy(in->x, ux + s->nu, sizeof(double) * s->nx);
     memcpy(in->X, in->seed + s->nu * directions, sizeof(double) * s->nx * directions);
-    if (implicit)
+    if (s->scheme.kind == ZORO_IMPLICIT)
         guess_unknowns(in, s);
+}
 
-    for (int step = 0; step < (instant ? 1 : s->scheme.steps); step++) {
-        const zoro_record *record = in->record + (in->keeps_records ? step : 0);
-        if (!(implicit ? solve_implicit : solve_explicit)(in, record, ux, step))
-            return 0;
-        if (directions) {
-            differentiate_stages(in, record);
-            advance(in, directions, record->dk, in->X);
-        }
-        if (in->bends && !zoro_bend_stages(in, record, step))
-            return 0;
-        advance(in, 1, in->k, in->x);
+ZORO_API int zoro_begin_step(zoro_integrator *in, const zoro_record *record, const double *u,
+                             int step)
+{
+    if (!(in->scheme.kind == ZORO_IMPLICIT ? solve_implicit : solve_explicit)(in, record, u, step))
+        return 0;
+    if (in->directions)
+        differentiate_stages(in, record);
+    return 1;
+}
+
+ZORO_API void zoro_end_step(zoro_integrator *in, const zoro_record *record)
+{
+    if (in->directions) {
+        zoro_solve_stages(in, record->jacobian, 0, in->directions, record->dk);
+        advance(in, in->directions, record->dk, in->X);
     }
+    advance(in, 1, in->k, in->x);
+}
+
+ZORO_API int zoro_interval_is_finite(const zoro_integrator *in)
+{
     return zoro_all_finite(in->nx_next, in->x) &&
-           zoro_all_finite((size_t)in->nx_next * directions, in->X);
+           zoro_all_finite((size_t)in->nx_next * in->directions, in->X);
+}
+
+ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const double *p,
+                            int directions, int instant)
+{
+    zoro_begin_interval(in, k, ux, p, directions, instant);
+    for (int step = 0; step < (instant ? 1 : in->scheme.steps); step++) {
+        const zoro_record *record = in->record + (in->keeps_records ? step : 0);
+        if (!zoro_begin_step(in, record, ux, step))
+            return 0;
+        zoro_end_step(in, record);
+    }
+    return zoro_interval_is_finite(in);
 }
 
 /* Seeds `count` entries of (u, x, theta), from `first` on, with a unit direction each. */
@@ -239,13 +249,4 @@ ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const doub
     const zoro_stage *s = in->problem->stage + k;
     seed_units(in, k, s->nu, s->nx);
     return zoro_integrate(in, k, ux, s->p, s->nx, 1) ? in->record->dk : NULL;
-}
-
-ZORO_API int zoro_bends_of_step(zoro_integrator *in, int k, int directions, const zoro_bends *bends)
-{
-    const zoro_stage *s = in->problem->stage + k;
-    in->bends = bends;
-    const int integrated = zoro_integrate(in, k, s->ux, s->p, directions, 0);
-    in->bends = NULL;
-    return integrated;
 }

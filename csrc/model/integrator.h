@@ -6,8 +6,8 @@
 
 #include "interval.h"
 
-/* What to make room for besides: zoro_integrate_back, and zoro_bends_of_step. */
-enum { ZORO_KEEPS_RECORDS = 1, ZORO_BENDS = 2 };
+/* What to make room for besides: zoro_integrate_back. */
+enum { ZORO_KEEPS_RECORDS = 1 };
 
 ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *problem,
                                       const zoro_model *model, int parameters, int directions,
@@ -21,10 +21,13 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
 /* These give NULL on failure. d(dx/dt)/dx at ux, (nx, nx): */
 ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const double *ux);
 
-/* With `seed` filled, the step's second derivatives at the iterate. The pairs of directions come as
- * (0, 0), (1, 0), (1, 1), (2, 0) and so on. 0 on failure. */
-ZORO_API int zoro_bends_of_step(zoro_integrator *in, int k, int directions,
-                                const zoro_bends *bends);
+/* The parts of zoro_integrate. Between a step's two, its `dk` holds the right-hand sides. */
+ZORO_API void zoro_begin_interval(zoro_integrator *in, int k, const double *ux, const double *p,
+                                  int directions, int instant);
+ZORO_API int zoro_begin_step(zoro_integrator *in, const zoro_record *record, const double *u,
+                             int step);
+ZORO_API void zoro_end_step(zoro_integrator *in, const zoro_record *record);
+ZORO_API int zoro_interval_is_finite(const zoro_integrator *in);
 
 /* After zoro_integrate, with `bar_X` filled: gradient += d<bar_X, X>/d(ux). 0 on failure. */
 int zoro_integrate_back(zoro_integrator *in, double *gradient);

@@ -29,6 +29,16 @@ static double dot(int n, const double *a, const double *b)
     return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }
 
+/* The derivative of stage i's state in each direction, into `dx`. */
+static void find_stage_directions(zoro_integrator *in, const zoro_record *record, int i)
+{
+    const int size = in->nx * in->directions, block = in->f->unknowns * in->directions;
+    memcpy(in->dx, record->X, sizeof(double) * size);
+    for (int j = 0; j < in->scheme.stages; j++)
+        if (zoro_coupling(in, i, j) != 0.0)
+            zoro_axpy(size, zoro_coupling(in, i, j), record->dk + j * block, in->dx);
+}
+
 /* Through the differentiated equations of stage i: into bar_X, and by way of the Jacobian's
  * entries into the point at which they were evaluated. */
 static int reverse_derivatives(zoro_integrator *in, const zoro_record *record, int i,
@@ -37,7 +47,7 @@ static int reverse_derivatives(zoro_integrator *in, const zoro_record *record, i
     const zoro_functions *f = in->f;
     const int nk = f->unknowns, nd = in->directions, x_at = nk + in->nu;
 
-    zoro_stage_directions(in, record, i);
+    find_stage_directions(in, record, i);
     for (int e = 0; e < f->entries; e++) {
         const int c = f->entry_column[e], of_x = c >= x_at && c < x_at + in->nx;
         const double *multiplier = in->bar_k + (i * nk + f->entry_row[e]) * nd;

@@ -1,89 +1,133 @@
 /* Differentiating r = 0 along two directions v and w gives J k'' = -(r''[v, w] + dr/dx x''). So the
- * second derivatives solve the same linear system as the first ones. There are many more pairs
- * than unknowns, so the step's response to r'' and x'' is found once, and one product serves all.
+ * second derivatives solve the same linear system as the first ones, and their causes are the
+ * curved rows of r at each stage. There are many more pairs than causes. So each cause is taken
+ * through the interval as one more direction, and one product at the end serves all pairs.
+ *
+ * When many steps have made more causes than there is room for, x'' so far replaces them.
  */
 #include "second_order.h"
-#include "stage_equations.h"
 
-/* `count` rows of a matrix with a column per direction, into each direction's vector. */
-static double *gather_directions(const zoro_integrator *in, const double *from, int count, int size,
-                                 double *to)
+static int most_causes(const zoro_stage *s, const zoro_hessians *h)
 {
-    for (int i = 0; i < count; i++)
-        for (int d = 0; d < in->directions; d++)
-            to[d * size + i] = from[i * in->directions + d];
-    return to + count;
+    const int each = h ? s->scheme.stages * h->rows : 0;
+    return (int)fmin((double)s->scheme.steps * each, s->nx + each);
 }
 
-/* r''[v, w] at stage i, into rows of `width`, one for each pair. */
-static int evaluate_bends(zoro_integrator *in, const zoro_record *record, int i, double *source,
-                          int width)
+static int causes_of_all(const zoro_problem *problem, const zoro_model *model)
 {
-    const int nk = in->f->unknowns, nd = in->directions;
-    const int size = nk + in->nu + in->nx + in->parameters;
-    const double *point = record->point + i * zoro_point_size(in);
-    double *to = in->direction;
+    int most = 0;
+    for (int k = 0; k < problem->N; k++)
+        most = zoro_max(most, most_causes(problem->stage + k, model->stage[k]->dynamics_bend));
+    return most;
+}
 
-    zoro_stage_directions(in, record, i);
-    to = gather_directions(in, record->dk + i * nk * nd, nk, size, to);
-    to = gather_directions(in, in->seed, in->nu, size, to);
-    to = gather_directions(in, in->dx, in->nx, size, to);
-    gather_directions(in, in->seed + (in->nu + in->nx) * nd, in->parameters, size, to);
-    for (int v = 0; v < nd; v++)
-        for (int w = 0; w <= v; w++, source += width) {
-            const zoro_call call = {
-                {point, in->p, in->direction + v * size, in->direction + w * size}, {source}};
-            if (zoro_evaluate(&in->caller, in->f->dynamics_bend, &call))
-                return 0;
+ZORO_API int zoro_directions_for_bends(const zoro_problem *problem, const zoro_model *model,
+                                       int directions)
+{
+    return zoro_whole_quads(directions + causes_of_all(problem, model));
+}
+
+ZORO_API zoro_second_order zoro_second_order_lay_out(const zoro_problem *problem,
+                                                     const zoro_model *model, int directions,
+                                                     int others, zoro_arena *arena)
+{
+    const double causes = causes_of_all(problem, model);
+    zoro_second_order room;
+    int nx = 0;
+
+    for (int k = 1; k <= problem->N; k++)
+        nx = zoro_max(nx, problem->stage[k].nx);
+    room.contraction =
+        zoro_contraction_lay_out(model, problem->N, zoro_max(directions, others), arena);
+    room.causes = ZORO_TAKE(arena, double, causes *zoro_room_for_pairs(directions));
+    room.response = ZORO_TAKE(arena, double, causes *(nx + 15.0));
+    return room;
+}
+
+/* The directions of stage i's curved variables. */
+ZORO_FUSED static void gather_directions(const zoro_integrator *in, int i, int width, double *to)
+{
+    const zoro_hessians *h = in->f->dynamics_bend;
+    const zoro_record *record = in->record;
+    const ptrdiff_t nk = in->f->unknowns, nd = in->directions;
+
+    for (int n = 0; n < h->variables; n++, to += width) {
+        const ptrdiff_t c = h->variable[n] - nk, x = c - in->nu;
+        const int of_x = x >= 0 && x < in->nx;
+        const double *from = c < 0  ? record->dk + ((i + 1) * nk + c) * nd
+                             : of_x ? record->X + x * nd
+                                    : in->seed + c * nd;
+        for (int v = 0; v < width; v += 4) {
+            zoro_quad sum = ZORO_QUAD(from + v);
+            for (int j = 0; of_x && j < in->scheme.stages; j++)
+                sum += zoro_coupling(in, i, j) * ZORO_QUAD(record->dk + (j * nk + x) * nd + v);
+            ZORO_QUAD(to + v) = sum;
         }
-    return 1;
-}
-
-/* How x'' after the step responds to each entry of r'', and then to each of x'' before it. */
-static void find_response(zoro_integrator *in, const zoro_record *record, int step)
-{
-    const zoro_functions *f = in->f;
-    const int nk = f->unknowns, n = in->scheme.stages * nk, nx = in->nx_next, ld = in->bends->ld;
-    double *of_x = in->response + n * ld;
-
-    memset(in->inverse, 0, sizeof(double) * n * n);
-    for (int r = 0; r < n; r++)
-        in->inverse[r * (n + 1)] = 1.0;
-    zoro_solve_stages(in, record->jacobian, 0, n, in->inverse);
-    memset(in->response, 0, sizeof(double) * (n + in->nx) * ld);
-    for (int i = 0; i < in->scheme.stages; i++)
-        for (int x = 0; x < nx; x++)
-            for (int r = 0; r < n; r++)
-                in->response[r * ld + x] -=
-                    in->h * in->scheme.b[i] * in->inverse[(i * nk + x) * n + r];
-    if (!step) /* x'' starts at zero */
-        return;
-    for (int x = 0; x < nx; x++)
-        of_x[x * (ld + 1)] = 1.0;
-    for (int e = 0; e < f->entries; e++) {
-        const int x = f->entry_column[e] - nk - in->nu;
-        for (int i = 0; x >= 0 && x < nx && i < in->scheme.stages; i++)
-            zoro_axpy(nx, record->jacobian[i * f->entries + e],
-                      in->response + (i * nk + f->entry_row[e]) * ld, of_x + x * ld);
     }
 }
 
-ZORO_API int zoro_bend_stages(zoro_integrator *in, const zoro_record *record, int step)
+static void sum_causes(const zoro_integrator *in, const zoro_second_order *room, int causes,
+                       const zoro_bends *bends)
 {
-    const zoro_bends *bends = in->bends;
-    const int nk = in->f->unknowns, n = in->scheme.stages * nk, width = step ? n + in->nx : n;
-    const int pairs = in->directions * (in->directions + 1) / 2;
+    const int count = bends->count;
 
-    for (int i = 0; i < in->scheme.stages; i++)
-        if (!evaluate_bends(in, record, i, in->causes + i * nk, width))
+    for (int x = 0; x < in->nx_next; x++)
+        for (int cause = 0; cause < causes; cause++)
+            room->response[cause * bends->ld + x] = in->X[x * in->directions + count + cause];
+    bends->multiply(bends, count * (count + 1) / 2, in->nx_next, causes, room->causes,
+                    (int)zoro_room_for_pairs(count), room->response);
+}
+
+/* Makes each entry of x'' a cause, in place of all so far. */
+static void merge_causes(zoro_integrator *in, const zoro_second_order *room, int causes,
+                         const zoro_bends *bends)
+{
+    const int count = bends->count, stride = (int)zoro_room_for_pairs(count);
+
+    sum_causes(in, room, causes, bends);
+    for (int x = 0; x < in->nx; x++) {
+        double *response = in->X + x * in->directions + count;
+        memset(response, 0, sizeof(double) * causes);
+        response[x] = 1.0;
+        for (int pair = 0; pair < count * (count + 1) / 2; pair++)
+            room->causes[x * stride + pair] = bends->rows[pair * bends->ld + x];
+    }
+}
+
+ZORO_API int zoro_bends_of_step(zoro_integrator *in, const zoro_second_order *room, int k,
+                                const zoro_bends *bends)
+{
+    const zoro_stage *s = in->problem->stage + k;
+    const zoro_hessians *h = in->model->stage[k]->dynamics_bend;
+    const int count = bends->count, most = most_causes(s, h), nd = zoro_whole_quads(count + most);
+    const int stages = s->scheme.stages, variables = s->nu + s->nx + in->parameters;
+    const ptrdiff_t stride = (ptrdiff_t)zoro_room_for_pairs(count);
+    int causes = 0;
+
+    memset(in->seed, 0, sizeof(double) * variables * nd);
+    for (int v = 0; v < count; v++)
+        for (int i = 0; i < variables; i++)
+            in->seed[i * nd + v] = bends->directions[v * bends->stride + i];
+    zoro_begin_interval(in, k, s->ux, s->p, nd, 0);
+    for (int step = 0; step < s->scheme.steps; step++) {
+        if (causes + stages * h->rows > most) {
+            merge_causes(in, room, causes, bends);
+            causes = s->nx;
+        }
+        if (!zoro_begin_step(in, in->record, s->ux, step))
             return 0;
-    for (int pair = 0; step && pair < pairs; pair++)
-        memcpy(in->causes + pair * width + n, bends->rows + pair * bends->ld,
-               sizeof(double) * in->nx);
-    find_response(in, record, step);
-    bends->multiply(bends, pairs, in->nx_next, width, in->causes, in->response);
-    for (int pair = 0; pair < pairs; pair++)
-        if (!zoro_all_finite(in->nx_next, bends->rows + pair * bends->ld))
-            return 0;
-    return 1;
+        for (int i = 0, column = count + causes; i < stages; i++)
+            for (int r = 0; r < h->rows; r++)
+                in->record->dk[(i * in->f->unknowns + h->row[r]) * nd + column++] = -1.0;
+        zoro_end_step(in, in->record);
+        for (int i = 0; i < stages; i++, causes += h->rows) {
+            gather_directions(in, i, zoro_whole_quads(count), room->contraction.directions);
+            if (!zoro_contract(&room->contraction, &in->caller, h,
+                               in->record->point + i * zoro_point_size(in), s->p, count,
+                               room->causes + causes * stride))
+                return 0;
+        }
+    }
+    sum_causes(in, room, causes, bends);
+    return zoro_interval_is_finite(in);
 }

@@ -1,38 +1,39 @@
 /* Linear systems in the stage unknowns of one Runge-Kutta step. */
-#include <string.h>
-
-#include "blasfeo_d_blasfeo_api.h"
+#include "../support/quads.h"
 #include "stage_equations.h"
 
 ZORO_API void zoro_factor_stages(zoro_integrator *in, const double *jacobian, int transposed)
 {
     const zoro_functions *f = in->f;
-    const int stages = in->scheme.stages, nk = f->unknowns, n = stages * nk, x_at = nk + in->nu;
-    struct blasfeo_dmat *J = &in->matrix;
+    const int stages = in->scheme.stages, nk = f->unknowns, x_at = nk + in->nu;
 
     if (in->scheme.kind != ZORO_IMPLICIT)
         return;
-    blasfeo_create_dmat(n, n, J, in->matrix_memory);
-    memset(in->matrix_memory, 0, blasfeo_memsize_dmat(n, n));
-    for (int i = 0; i < stages; i++, jacobian += f->entries)
-        for (int e = 0; e < f->entries; e++) {
-            const int row = i * nk + f->entry_row[e], c = f->entry_column[e];
-            const int of_x = c >= x_at && c < x_at + in->nx;
-            if (c >= nk && !of_x)
-                continue;
-            /* A stage depends on its own unknowns, and through x on those of every stage. */
-            for (int j = of_x ? 0 : i; j < (of_x ? stages : i + 1); j++) {
-                const int column = j * nk + (of_x ? c - x_at : c);
-                const int r = transposed ? column : row, s = transposed ? row : column;
-                BLASFEO_DMATEL(J, r, s) += (of_x ? zoro_coupling(in, i, j) : 1.0) * jacobian[e];
-            }
+    zoro_clear_factors(&in->factors, stages, nk);
+    const zoro_factors J = in->factors;
+    const ptrdiff_t down = transposed ? 1 : J.ld, across = transposed ? J.ld : 1;
+    for (int e = 0; e < f->entries; e++) {
+        const int row = f->entry_row[e], c = f->entry_column[e], of_x = c >= x_at;
+        if (of_x ? c >= x_at + in->nx : c >= nk)
+            continue;
+        const int column = of_x ? c - x_at : c;
+        double *block = transposed ? zoro_factor_entry(&J, 0, column, 0, row)
+                                   : zoro_factor_entry(&J, 0, row, 0, column);
+        /* A stage depends on its own unknowns, and through x on those of every stage. */
+        for (int i = 0; i < stages; i++) {
+            const double slope = jacobian[i * f->entries + e];
+            if (!of_x)
+                block[i * (down + across)] += slope;
+            for (int j = 0; of_x && j < stages; j++)
+                block[i * down + j * across] += zoro_coupling(in, i, j) * slope;
         }
-    blasfeo_dgetrf_rp(n, n, J, 0, 0, J, 0, 0, in->pivots);
+    }
+    zoro_factorize(&J);
 }
 
 /* For an explicit scheme J has identities on its diagonal and nothing above. */
-static void substitute(zoro_integrator *in, const double *jacobian, int transposed, int width,
-                       double *sides)
+ZORO_FUSED static void substitute(zoro_integrator *in, const double *jacobian, int transposed,
+                                  int width, double *sides)
 {
     const zoro_functions *f = in->f;
     const int stages = in->scheme.stages, x_at = f->unknowns + in->nu, block = f->unknowns * width;
@@ -47,8 +48,8 @@ static void substitute(zoro_integrator *in, const double *jacobian, int transpos
                     continue;
                 double *late = sides + i * block + f->entry_row[e] * width;
                 double *early = sides + j * block + c * width;
-                zoro_axpy(width, -coupling * jacobian[i * f->entries + e],
-                          transposed ? late : early, transposed ? early : late);
+                zoro_add_row(width, -coupling * jacobian[i * f->entries + e],
+                             transposed ? late : early, transposed ? early : late);
             }
         }
     }
@@ -57,25 +58,8 @@ static void substitute(zoro_integrator *in, const double *jacobian, int transpos
 ZORO_API void zoro_solve_stages(zoro_integrator *in, const double *jacobian, int transposed,
                                 int width, double *sides)
 {
-    const int n = in->scheme.stages * in->f->unknowns;
-    struct blasfeo_dmat *J = &in->matrix, *B = &in->sides;
-
-    if (in->scheme.kind != ZORO_IMPLICIT) {
+    if (in->scheme.kind == ZORO_IMPLICIT)
+        zoro_solve_factored(&in->factors, width, sides, width);
+    else
         substitute(in, jacobian, transposed, width, sides);
-    } else if (width == 1) {
-        struct blasfeo_dvec b;
-        blasfeo_create_dvec(n, &b, in->column);
-        memcpy(b.pa, sides, sizeof(double) * n);
-        blasfeo_dvecpe(n, in->pivots, &b, 0);
-        blasfeo_dtrsv_lnu(n, J, 0, 0, &b, 0, &b, 0);
-        blasfeo_dtrsv_unn(n, J, 0, 0, &b, 0, &b, 0);
-        memcpy(sides, b.pa, sizeof(double) * n);
-    } else {
-        blasfeo_create_dmat(n, width, B, in->sides_memory);
-        blasfeo_pack_tran_dmat(width, n, sides, width, B, 0, 0);
-        blasfeo_drowpe(n, in->pivots, B);
-        blasfeo_dtrsm_llnu(n, width, 1.0, J, 0, 0, B, 0, 0, B, 0, 0);
-        blasfeo_dtrsm_lunn(n, width, 1.0, J, 0, 0, B, 0, 0, B, 0, 0);
-        blasfeo_unpack_tran_dmat(n, width, B, 0, 0, sides, width);
-    }
 }

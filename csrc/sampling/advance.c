@@ -4,7 +4,8 @@
  * the whole group. A sample that does not converge with that is done again alone, with its own. */
 #include <float.h>
 
-#include "factors.h"
+#include "../model/factors.h"
+#include "lanes.h"
 
 #define MOST_NEWTON_STEPS 50
 #define SETTLED_CHANGE 1e-10 /* of the last change; what is left after it is far smaller */
@@ -70,19 +71,18 @@ ZORO_WIDE static void place_stage(sample_group *s, int step, int i)
 static void fill_rows(sample_group *s, int i, int lane)
 {
     const zoro_interval *interval = s->interval;
-    const size_t ld = s->newton.ld;
-    double *rows = s->newton.matrix + i * s->nk * ld;
 
     zoro_machine_run(&s->jacobian, lane + 1, s->point, interval->p, s->entries);
-    memset(rows, 0, sizeof(double) * s->nk * ld);
+    if (!i)
+        zoro_clear_factors(&s->newton, interval->scheme.stages, s->nk);
     for (int e = 0; e < interval->jacobian->outputs; e++) {
-        double *row = rows + interval->entry_row[e] * ld;
-        const int column = interval->entry_column[e];
+        const int row = interval->entry_row[e], column = interval->entry_column[e];
         if (column < s->nk)
-            row[i * s->nk + column] += s->entries[e][lane];
+            *zoro_factor_entry(&s->newton, i, row, i, column) += s->entries[e][lane];
         else /* x depends on every stage's unknowns */
             for (int j = 0; j < interval->scheme.stages; j++)
-                row[j * s->nk + column - s->nk] += coupling(s, i, j) * s->entries[e][lane];
+                *zoro_factor_entry(&s->newton, i, row, j, column - s->nk) +=
+                    coupling(s, i, j) * s->entries[e][lane];
     }
 }
 
@@ -161,7 +161,8 @@ static void solve_implicit_lanes(sample_group *s, int step)
         }
         if (refactor)
             zoro_factorize(&s->newton);
-        zoro_solve_lanes(&s->newton, s->lanes, s->change);
+        zoro_solve_factored(&s->newton, (s->lanes + ZORO_LANE_BLOCK - 1) & -ZORO_LANE_BLOCK,
+                            (double *)s->change, sizeof(zoro_lanes) / sizeof(double));
         apply_change(s, &now);
         refactor = !settled[leader] && now.change[leader] > 0.02 * last[leader];
         busy = judge_lanes(s, &now, s->lanes == 1 || iteration < 4, last, settled);

@@ -46,6 +46,16 @@ ZORO_API int zoro_most_curved(const zoro_tube *tube)
     return most;
 }
 
+static int most_curved_in_rows(const zoro_tube *tube)
+{
+    int most = 0;
+    for (int k = 0; k <= tube->problem->N; k++) {
+        const zoro_hessians *h = tube->options.model->stage[k]->constraint_bend;
+        most = zoro_max(most, h ? h->variables : 0);
+    }
+    return most;
+}
+
 static double pairs_of(double n)
 {
     return n * (n + 1) / 2;
@@ -69,6 +79,7 @@ ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena)
     zoro_curvature *c = &tube->curvature;
     const zoro_extent e = tube->largest;
     const int count = tube->options.outputs ? 2 * e.nx : e.nx, curved = zoro_most_curved(tube);
+    const int in_rows = most_curved_in_rows(tube);
     const double pairs = pairs_of(curved);
 
     for (int i = 0; i < 2; i++) {
@@ -78,7 +89,9 @@ ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena)
     c->variance = ZORO_TAKE(arena, double, tube->rows.count);
     c->P = ZORO_TAKE(arena, double, zoro_square(e.nx));
     c->gradients = ZORO_TAKE(arena, double, (double)e.rows *count);
-    c->of_rows = ZORO_TAKE(arena, double, e.nonlinear);
+    c->of_rows = ZORO_TAKE(arena, double, e.nonlinear *zoro_room_for_pairs(in_rows));
+    c->second_order =
+        zoro_second_order_lay_out(tube->problem, tube->options.model, curved, in_rows, arena);
     c->of_step = ZORO_TAKE(arena, double, pairs *zoro_ld(tube, e.nx));
     zoro_lay_out_forms(&c->forms, extent_of_forms(tube, count, curved), arena);
     if (tube->options.outputs)
@@ -255,32 +268,43 @@ static void carry_drift(zoro_tube *tube, int k)
 static int bend_rows(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
-    const zoro_functions *f = tube->options.model->stage[k];
-    zoro_forms *forms = &tube->curvature.forms;
-    const int nv = s->nu + s->nx, nonlinear = nv + s->linear;
-    const int n = forms->size, count = forms->count, ld = zoro_ld(tube, count);
-    double *b = tube->curvature.of_rows, *shift = tube->now.shift + tube->rows.first[k];
-    double *variance = tube->curvature.variance + tube->rows.first[k];
+    const zoro_hessians *h = tube->options.model->stage[k]->constraint_bend;
+    zoro_curvature *c = &tube->curvature;
+    zoro_forms *forms = &c->forms;
+    const int nonlinear = s->nu + s->nx + s->linear;
+    const int count = forms->count, ld = zoro_ld(tube, count);
+    double *shift = tube->now.shift + tube->rows.first[k];
+    double *variance = c->variance + tube->rows.first[k];
 
     zoro_start_root(forms);
-    zoro_extend_root(forms, 0, nv + tube->options.parameters, f->constraints_bent);
+    const int rank = zoro_extend_root(forms, 0, s->nu + s->nx + tube->options.parameters,
+                                      tube->options.model->stage[k]->constraints_bent);
+    if (!rank)
+        return zoro_all_finite(s->rows, variance);
     if (forms->groups)
         zoro_project_forms(tube, forms);
-    for (int v = 0, pair = 0; v < forms->rank; v++)
-        for (int w = 0; w <= v; w++, pair++) {
-            const zoro_call call = {{s->ux, s->p, forms->root + v * n, forms->root + w * n}, {b}};
-            if (zoro_evaluate(&tube->caller, f->constraint_bend, &call))
-                return 0;
-            for (int r = s->rows - 1; r >= 0 && s->row[r].gradient >= nonlinear; r--) {
-                const double bend = b[s->row[r].gradient - nonlinear];
-                const double own = v == w ? sqrt(0.5) * bend : bend;
-                const double *j = tube->curvature.gradients + r * count;
-                const double carried =
-                    forms->groups ? zoro_dot(count, j, forms->present + pair * ld) : 0.0;
-                shift[r] += v == w ? 0.5 * bend : 0.0;
+    for (int i = 0; i < h->variables; i++)
+        for (int v = 0; v < rank; v++)
+            c->second_order.contraction.directions[i * zoro_whole_quads(rank) + v] =
+                forms->root[v * forms->size + h->variable[i]];
+    if (!zoro_contract(&c->second_order.contraction, &tube->caller, h, s->ux, s->p, rank,
+                       c->of_rows))
+        return 0;
+    for (int r = s->rows - 1; r >= 0 && s->row[r].gradient >= nonlinear; r--) {
+        int i = 0;
+        while (i < h->rows && h->row[i] != s->row[r].gradient - nonlinear)
+            i++;
+        const double *bend = c->of_rows + i * (size_t)zoro_room_for_pairs(rank);
+        for (int v = 0, pair = 0; i < h->rows && v < rank; v++)
+            for (int w = 0; w <= v; w++, pair++) {
+                const double own = v == w ? sqrt(0.5) * bend[pair] : bend[pair];
+                const double carried = forms->groups ? zoro_dot(count, c->gradients + r * count,
+                                                                forms->present + pair * ld)
+                                                     : 0.0;
+                shift[r] += v == w ? 0.5 * bend[pair] : 0.0;
                 variance[r] += own * (own + 2.0 * carried);
             }
-        }
+    }
     return zoro_all_finite(s->rows, variance);
 }
 
@@ -300,8 +324,7 @@ ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q)
     zoro_project_forms(tube, &c->forms);
     if (!(c->pairs = zoro_pairs(rank)))
         return 1;
-    zoro_transpose(rank, n, c->forms.root, c->forms.size, tube->integrator.seed, rank);
-    if (!zoro_forms_of_step(tube, k, rank, c->of_step))
+    if (!zoro_forms_of_step(tube, k, rank, c->forms.root, c->of_step))
         return 0;
     for (int v = 0; v < rank; v++)
         zoro_axpy(nx, sqrt(0.5), c->of_step + (zoro_pairs(v) + v) * ld, drift);

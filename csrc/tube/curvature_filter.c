@@ -29,7 +29,7 @@ ZORO_API int zoro_bend_prediction(zoro_tube *tube, int k)
     zoro_curved_filter *f = &tube->curvature.filter;
     zoro_forms *forms = &tube->curvature.forms;
     const int n = forms->size, estimate = n - s->nx;
-    double *seed = tube->integrator.seed;
+    double *directions = forms->scaled;
 
     if (model->dynamics_bend) {
         zoro_extend_root(forms, estimate, s->nx, model->dynamics_bent + s->nu);
@@ -38,10 +38,10 @@ ZORO_API int zoro_bend_prediction(zoro_tube *tube, int k)
     const int rank = forms->rank;
     if (!(f->pairs = zoro_pairs(rank)))
         return 1;
-    memset(seed, 0, sizeof(double) * estimate * rank);
-    zoro_transpose(rank, s->nu, forms->root, n, seed, rank);
-    zoro_transpose(rank, s->nx, forms->root + estimate, n, seed + s->nu * rank, rank);
-    return zoro_forms_of_step(tube, k, rank, f->predicted);
+    memset(directions, 0, sizeof(double) * rank * n);
+    zoro_copy(rank, s->nu, forms->root, n, directions, n);
+    zoro_copy(rank, s->nx, forms->root + estimate, n, directions + s->nu, n);
+    return zoro_forms_of_step(tube, k, rank, directions, f->predicted);
 }
 
 /* What a change of the next state, or of its prediction, does to (s, t): a row for each entry. */

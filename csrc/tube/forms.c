@@ -141,20 +141,22 @@ ZORO_API void zoro_add_forms(zoro_tube *tube, zoro_forms *f, int pairs, const do
         zoro_axpy(n, 1.0, added + pair * ld, sum + pair * stride);
 }
 
-static void multiply_bends(const zoro_bends *to, int m, int n, int depth, const double *A,
+static void multiply_bends(const zoro_bends *to, int m, int n, int depth, const double *A, int lda,
                            const double *B)
 {
     zoro_multiply(to->owner,
-                  (zoro_product){m, n, depth, A, depth, 1, B, to->ld, NULL, 0, to->rows, to->ld});
+                  (zoro_product){m, n, depth, A, 1, lda, B, to->ld, NULL, 0, to->rows, to->ld});
 }
 
-/* Step k's own forms, of the first `rank` sources. The caller has filled the integrator's seed. */
-ZORO_API int zoro_forms_of_step(zoro_tube *tube, int k, int rank, double *forms)
+/* Step k's own forms, of `rank` sources. Each has a row of `directions`, as long as the root's. */
+ZORO_API int zoro_forms_of_step(zoro_tube *tube, int k, int rank, const double *directions,
+                                double *forms)
 {
     const int nx = tube->problem->stage[k + 1].nx, ld = zoro_ld(tube, nx);
+    zoro_curvature *c = &tube->curvature;
+    const zoro_bends bends = {rank, directions, c->forms.size, forms, ld, multiply_bends, tube};
 
-    if (!zoro_bends_of_step(&tube->integrator, k, rank,
-                            &(zoro_bends){forms, ld, multiply_bends, tube}))
+    if (!zoro_bends_of_step(&tube->integrator, &c->second_order, k, &bends))
         return 0;
     for (int v = 0; v < rank; v++)
         for (int i = 0; i < nx; i++)

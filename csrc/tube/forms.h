@@ -49,6 +49,7 @@ ZORO_API int zoro_extend_root(zoro_forms *f, int first, int count, const int *wa
 ZORO_API void zoro_project_forms(zoro_tube *tube, zoro_forms *f);
 ZORO_API void zoro_add_forms(zoro_tube *tube, zoro_forms *f, int pairs, const double *added,
                              double *sum, int stride, double *covariance, int covariance_stride);
-ZORO_API int zoro_forms_of_step(zoro_tube *tube, int k, int rank, double *forms);
+ZORO_API int zoro_forms_of_step(zoro_tube *tube, int k, int rank, const double *directions,
+                                double *forms);
 
 #endif

@@ -84,7 +84,8 @@ static void lay_out_model(zoro_tube *tube, zoro_arena *arena)
     if (options->continuous)
         directions = zoro_max(np, e.nx);
     if (options->order == 2)
-        directions = zoro_max(directions, zoro_most_curved(tube));
+        directions = zoro_max(directions, zoro_directions_for_bends(tube->problem, options->model,
+                                                                    zoro_most_curved(tube)));
     tube->St = zoro_take_slices(tube, arena, np);
     tube->Pit = zoro_take_slices(tube, arena, np);
     tube->Sigma2 = ZORO_TAKE(arena, double, 4.0 * np * np);
@@ -94,8 +95,8 @@ static void lay_out_model(zoro_tube *tube, zoro_arena *arena)
     zoro_lay_out_slopes(tube, arena);
     zoro_caller_lay_out(&tube->caller, options->model, arena);
     if (directions)
-        zoro_integrator_lay_out(&tube->integrator, tube->problem, options->model, np, directions,
-                                options->order == 2 ? ZORO_BENDS : 0, arena);
+        zoro_integrator_lay_out(&tube->integrator, tube->problem, options->model, np, directions, 0,
+                                arena);
 }
 
 /* Returns 0 if there is no such kernel. */

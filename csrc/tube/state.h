@@ -6,7 +6,7 @@
 
 #include "../include/zoro/corners.h"
 #include "../include/zoro/estimate.h"
-#include "../model/integrator.h"
+#include "../model/second_order.h"
 #include "forms.h"
 #include "learned.h"
 #include "propagation.h"
@@ -143,6 +143,7 @@ typedef struct {
     double *gradients; /* of its rows, in the forms */
     double *of_rows, *of_step; /* second derivatives of the constraints, and the step's forms */
     int pairs;                 /* the rows of `of_step` */
+    zoro_second_order second_order;
     zoro_curved_filter filter;
 } zoro_curvature;
 

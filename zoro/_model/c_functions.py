@@ -10,7 +10,8 @@ from .._spec import Plan, arrays
 from .c_text import c_array
 from .corners import ranges_source
 from .formulation import StageModel, stage_models, tightened_constraints, uncertain_positions
-from .nonlinearity import bent_by_step, nonlinear_variables
+from .hessians import Hessians, hessians
+from .nonlinearity import bent_by_step
 from .theta import Followed, followed_parameters
 
 Purpose: TypeAlias = Literal["tube", "backoff", "adjoint"]
@@ -37,6 +38,10 @@ def _fresh(function: Any) -> list[Any]:
 
 def _row_major(matrix: Any) -> Any:
     return ca.vec(ca.densify(matrix).T)
+
+
+def _designated(members: dict[str, Any]) -> str:
+    return ", ".join(f".{name} = {value}" for name, value in members.items())
 
 
 def _by_parameters(value: Any, p: Any, positions: list[int | None]) -> Any:
@@ -81,21 +86,17 @@ class _Writer:
     def for_adjoint(self, point: Any, p: Any, values: list[Any], size: int) -> str:
         return self.add_curvature(point, p, values, size) if self.purpose == "adjoint" else "NULL"
 
-    def add_bend(self, point: Any, p: Any, value: Any, size: int, theta: list[int | None]) -> str:
-        """The second derivative along two directions of the first `size` entries and of theta.
-
-        Two forward sweeps keep the code a few times as long as the value's, whatever the sizes.
-        """
-        kind, moves_p = type(point), any(i is not None for i in theta)
-        directions = [kind.sym(name, size + len(theta)) for name in "vw"]
-        for direction in directions:
-            by, along = point, ca.vertcat(direction[:size], kind(point.numel() - size, 1))
-            if moves_p:
-                moved = {i: direction[size + n] for n, i in enumerate(theta)}
-                by = ca.vertcat(point, p)
-                along = ca.vertcat(along, *(moved.get(i, kind(1, 1)) for i in range(p.numel())))
-            value = ca.jtimes(value, by, along)
-        return "NULL" if value.is_zero() else self.add([point, p, *directions], [value])
+    def add_hessians(self, found: Hessians) -> str:
+        """The address of a `zoro_hessians`."""
+        name = self.add(found.inputs, [found.entries])
+        members = {
+            "evaluate": name,
+            "entries": found.entries.numel(),
+            "rows": len(found.tables["row"]),
+            "variables": len(found.tables["variable"]),
+        } | {key: self.add_table(f"{name}_{key}", table) for key, table in found.tables.items()}
+        self.tables += f"static const zoro_hessians {name}_hessians = {{{_designated(members)}}};\n"
+        return f"&{name}_hessians"
 
     def add_table(self, name: str, values: Any) -> str:
         self.tables += c_array("int", name, [int(value) for value in values])
@@ -121,13 +122,12 @@ class _Writer:
             "entry_row": self.add_table(f"{name}_row", rows),
             "entry_column": self.add_table(f"{name}_column", columns),
         }
-        if self.bends and (bend := self.add_bend(point, p, r, size, theta)) != "NULL":
+        if self.bends and (found := hessians(r, point, p, size, theta)):
             states = 0 if stage.integrator == "DISCRETE" else stage.x.numel()
-            nonlinear = nonlinear_variables(r, point, p, size, theta)
-            bent = bent_by_step(jacobian.sparsity(), nonlinear, stage.u.numel(), states)
+            bent = bent_by_step(jacobian.sparsity(), found.nonlinear, stage.u.numel(), states)
             members |= {
-                "dynamics_bend": bend,
-                "dynamics_bent": self.add_table(f"{bend}_bent", bent),
+                "dynamics_bend": self.add_hessians(found),
+                "dynamics_bent": self.add_table(f"{name}_bent", bent),
             }
         return members
 
@@ -213,12 +213,12 @@ class _Writer:
             )
         h = function(ux, p, ca.DM.zeros(z.numel()))
         if self.bends:
-            if (bend := self.add_bend(ux, p, h, ux.numel(), theta)) == "NULL":
+            if not (found := hessians(h, ux, p, ux.numel(), theta)):
                 return {}
-            bent = nonlinear_variables(h, ux, p, ux.numel(), theta)
+            bend = self.add_hessians(found)
             return {
                 "constraint_bend": bend,
-                "constraints_bent": self.add_table(f"{bend}_bent", bent),
+                "constraints_bent": self.add_table(f"{bend[1:]}_bent", found.nonlinear),
             }
         jacobian = _row_major(ca.jacobian(h, ux))
         return {"constraint_curvature": self.add_curvature(ux, p, [jacobian], ux.numel())}
@@ -293,7 +293,7 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
     structs: dict[str, str] = {}
     names = []
     for members in _stage_members(writer, stages, plan):
-        text = ", ".join(f".{name} = {value}" for name, value in members.items()) or "0"
+        text = _designated(members) or "0"
         names.append(structs.setdefault(text, f"zoro_model_stage{len(structs)}"))
 
     programs, ranges = "", "NULL"
@@ -330,5 +330,4 @@ def model_source(ocp: Any, plan: Plan, purpose: Purpose, prefix: str = "zoro_mod
         "disturbance_width": min(arrays.sizes(given.get(Input.disturbance_G), 1), default=0),
         "ranges": ranges,
     }
-    table = ", ".join(f".{name} = {value}" for name, value in members.items())
-    return f"{source}ZORO_API const zoro_model zoro_model_table = {{{table}}};\n"
+    return f"{source}ZORO_API const zoro_model zoro_model_table = {{{_designated(members)}}};\n"

@@ -7,16 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def nonlinear_variables(
-    value: Any, point: Any, p: Any, size: int, theta: list[int | None]
-) -> NDArray[np.bool_]:
-    """Whether each of the point's first `size` entries, and of theta, may enter nonlinearly."""
-    moves_p = any(i is not None for i in theta)
-    found = ca.which_depends(value, ca.vertcat(point, p) if moves_p else point, 2, False)
-    of_theta = [i is not None and found[point.numel() + i] for i in theta]
-    return np.array([*found[:size], *of_theta], dtype=bool)
-
-
 def bent_by_step(
     sparsity: Any, nonlinear: NDArray[np.bool_], nu: int, states: int
 ) -> NDArray[np.bool_]:

@@ -6,6 +6,18 @@
 
 typedef int (*zoro_function)(const double **arg, double **res, int *iw, double *w, int mem);
 
+/* The Hessians of a function's curved rows, in the variables that any of them has. A Hessian
+ * consists of lines, one for each of its own variables, and a line of the terms that are not zero.
+ */
+typedef struct {
+    zoro_function evaluate; /* (point, p) -> entries, which terms may share */
+    int entries, rows, variables;
+    const int *row, *variable;             /* their numbers among all of the function's */
+    const int *first_line;                 /* per row, and the end */
+    const int *line_variable, *first_term; /* per line, and the end of the terms */
+    const int *term_variable, *term_entry;
+} zoro_hessians;
+
 /* One stage's functions. Those that are not needed are NULL. */
 typedef struct {
     /* ([k, u, x, t], p) -> (r, entries of dr/d[k, u, x, theta]), where r = 0 defines k:
@@ -27,10 +39,10 @@ typedef struct {
     const int *slope_start, *slope_parameter;
     int slopes_need_z;
 
-    /* For order 2: second derivatives along two directions. The flags are of (u, x, theta), and
-     * say which of those the whole step, or the constraints, may depend on nonlinearly. */
-    zoro_function dynamics_bend;   /* ([k, u, x, t], p, two of d[k, u, x, theta]) -> r'' */
-    zoro_function constraint_bend; /* (ux, p, two of d(u, x, theta)) -> h'' */
+    /* For order 2. The flags are of (u, x, theta), and say which of those the whole step, or the
+     * constraints, may depend on nonlinearly. */
+    const zoro_hessians *dynamics_bend;   /* of r at [k, u, x, t], in [k, u, x, theta] */
+    const zoro_hessians *constraint_bend; /* of h at ux, in (u, x, theta) */
     const int *dynamics_bent, *constraints_bent;
 
     zoro_function disturbance;           /* (ux, p) -> the disturbance's G */

@@ -1,0 +1,36 @@
+/* The LU factors of a Runge-Kutta step's equations. Most models leave many zeros in them. */
+#ifndef ZORO_FACTORS_H
+#define ZORO_FACTORS_H
+
+#include "../include/zoro/base.h"
+#include "../support/arena.h"
+
+typedef struct {
+    int n, ld;
+    double *matrix;     /* (n, ld), for the caller to fill through zoro_factor_entry */
+    int stages, *place; /* per row of the matrix: its row among the right-hand sides */
+    int *pivots;
+    /* The entries beside the diagonal that are not zero, negated. Row i's begin at first[2 i] for
+     * L, and at first[2 i + 1] for U. Their columns are given as places. */
+    int *first, *column;
+    double *entry;
+} zoro_factors;
+
+/* For at most n unknowns in all stages together. */
+ZORO_API zoro_factors zoro_factors_lay_out(int n, zoro_arena *arena);
+/* Starts a matrix of zeros. */
+ZORO_API void zoro_clear_factors(zoro_factors *f, int stages, int unknowns);
+
+/* Of stage i's equation `row` in stage j's unknown `column`. An unknown's stages are neighbours
+ * here, which keeps the model's zeros from filling up. */
+static inline double *zoro_factor_entry(const zoro_factors *f, int i, int row, int j, int column)
+{
+    return f->matrix + (ptrdiff_t)(row * f->stages + i) * f->ld + column * f->stages + j;
+}
+
+/* It ruins the matrix. One that is singular gives solutions that are not finite. */
+ZORO_API void zoro_factorize(const zoro_factors *f);
+/* In place. `sides` has `width` columns, and stage after stage a row for each unknown. */
+ZORO_API void zoro_solve_factored(const zoro_factors *f, int width, double *sides, int stride);
+
+#endif

@@ -1,0 +1,93 @@
+/* Short rows, four doubles at a time. Compilers do not keep plain doubles in vector registers from
+ * one pass of a loop to the next. */
+#ifndef ZORO_QUADS_H
+#define ZORO_QUADS_H
+
+#include <math.h> /* for __GLIBC__ */
+#include <stddef.h>
+
+typedef double zoro_quad __attribute__((vector_size(32), aligned(8), may_alias));
+#define ZORO_QUAD(address) (*(zoro_quad *)(address))
+
+/* A static function that is also compiled for fused operations on whole quads. The loader picks. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute) && !defined(__FMA__)
+#if __has_attribute(target_clones)
+#define ZORO_FUSED __attribute__((target_clones("fma", "default")))
+#endif
+#endif
+#ifndef ZORO_FUSED
+#define ZORO_FUSED
+#endif
+/* A part of such functions, which has to be compiled with each. */
+#define ZORO_PART static inline __attribute__((always_inline))
+
+static inline int zoro_whole_quads(int n)
+{
+    return (n + 3) & -4;
+}
+
+/* y += alpha x */
+ZORO_PART void zoro_add_row(ptrdiff_t n, double alpha, const double *x, double *y)
+{
+    for (; n >= 4; n -= 4, x += 4, y += 4)
+        ZORO_QUAD(y) += alpha * ZORO_QUAD(x);
+    if (n & 2) {
+        y[0] += alpha * x[0];
+        y[1] += alpha * x[1];
+    }
+    if (n & 1)
+        y[n - 1] += alpha * x[n - 1];
+}
+
+/* A sum of `count` rows, `stride` apart, of which each has an index and a weight. */
+typedef struct {
+    int count;
+    const int *index;
+    const double *weight, *rows;
+    ptrdiff_t stride;
+} zoro_row_sum;
+
+ZORO_PART void zoro_sum_quads(const int quads, const zoro_row_sum *s, ptrdiff_t at,
+                              const double *start, double scale, double *to)
+{
+    zoro_quad sum[4] = {{0.0}, {0.0}, {0.0}, {0.0}};
+    for (int q = 0; start && q < quads; q++)
+        sum[q] = ZORO_QUAD(start + at + 4 * q);
+    for (int e = 0; e < s->count; e++) {
+        const double *row = s->rows + s->index[e] * s->stride + at, weight = s->weight[e];
+        sum[0] += weight * ZORO_QUAD(row);
+        if (quads > 1)
+            sum[1] += weight * ZORO_QUAD(row + 4);
+        if (quads > 2) {
+            sum[2] += weight * ZORO_QUAD(row + 8);
+            sum[3] += weight * ZORO_QUAD(row + 12);
+        }
+    }
+    for (int q = 0; q < quads; q++)
+        ZORO_QUAD(to + at + 4 * q) = scale * sum[q];
+}
+
+/* to = scale (start + the sum), for `width` columns. `start` may be NULL, or `to` itself. */
+ZORO_PART void zoro_sum_rows(const zoro_row_sum *s, int width, const double *start, double scale,
+                             double *to)
+{
+    ptrdiff_t at = 0;
+    for (; at + 16 <= width; at += 16)
+        zoro_sum_quads(4, s, at, start, scale, to);
+    if (width & 8) {
+        zoro_sum_quads(2, s, at, start, scale, to);
+        at += 8;
+    }
+    if (width & 4) {
+        zoro_sum_quads(1, s, at, start, scale, to);
+        at += 4;
+    }
+    for (; at < width; at++) {
+        double sum = start ? start[at] : 0.0;
+        for (int e = 0; e < s->count; e++)
+            sum += s->weight[e] * s->rows[s->index[e] * s->stride + at];
+        to[at] = scale * sum;
+    }
+}
+
+#endif

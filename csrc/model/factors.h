@@ -5,15 +5,22 @@
 #include "../include/zoro/base.h"
 #include "../support/arena.h"
 
+/* Where the factors have entries beside the diagonal. Row i's begin at first[2 i] for L, and at
+ * first[2 i + 1] for U. */
 typedef struct {
-    int n, ld;
-    double *matrix;     /* (n, ld), for the caller to fill through zoro_factor_entry */
-    int stages, *place; /* per row of the matrix: its row among the right-hand sides */
-    int *pivots;
-    /* The entries beside the diagonal that are not zero, negated. Row i's begin at first[2 i] for
-     * L, and at first[2 i + 1] for U. Their columns are given as places. */
     int *first, *column;
-    double *entry;
+    int *place; /* of the column's unknown, among the right-hand sides */
+} zoro_pattern;
+
+typedef struct {
+    int n, ld, stages;
+    double *matrix; /* (n, ld), for the caller to fill through zoro_factor_entry */
+    int *place;     /* of each row, among the right-hand sides */
+    int *pivots;
+    double *row;
+    zoro_pattern planned, found;
+    int has_plan, follows_plan;
+    double *entry, *inverse; /* those of the pattern, negated; and the inverses of the pivots */
 } zoro_factors;
 
 /* For at most n unknowns in all stages together. */
@@ -28,8 +35,12 @@ static inline double *zoro_factor_entry(const zoro_factors *f, int i, int row, i
     return f->matrix + (ptrdiff_t)(row * f->stages + i) * f->ld + column * f->stages + j;
 }
 
-/* It ruins the matrix. One that is singular gives solutions that are not finite. */
-ZORO_API void zoro_factorize(const zoro_factors *f);
+/* From a matrix with ones wherever later ones may have entries, finds where their factors will. */
+ZORO_API void zoro_plan_factors(zoro_factors *f);
+
+/* It ruins the matrix. One that is singular gives solutions that are not finite. `as_planned` says
+ * that it is one of those which the last plan was for. */
+ZORO_API void zoro_factorize(zoro_factors *f, int as_planned);
 /* In place. `sides` has `width` columns, and stage after stage a row for each unknown. */
 ZORO_API void zoro_solve_factored(const zoro_factors *f, int width, double *sides, int stride);
 

@@ -32,7 +32,9 @@ typedef struct {
     double *x, *X; /* the result, and its derivative in each direction */
 
     double *k, *residual, *dx, *bar_k, *bar_X, *bar_x, *bar_entries, *curvature;
-    zoro_factors factors; /* of an implicit step */
+    zoro_factors factors;          /* of an implicit step */
+    const zoro_functions *planned; /* what their plan is for */
+    int planned_stages;
 } zoro_integrator;
 
 static inline int zoro_point_size(const zoro_integrator *in)

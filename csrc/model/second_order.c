@@ -7,7 +7,7 @@
  */
 #include "second_order.h"
 
-static int most_causes(const zoro_stage *s, const zoro_hessians *h)
+static int room_for_causes(const zoro_stage *s, const zoro_hessians *h)
 {
     const int each = h ? s->scheme.stages * h->rows : 0;
     return (int)fmin((double)s->scheme.steps * each, s->nx + each);
@@ -17,7 +17,7 @@ static int causes_of_all(const zoro_problem *problem, const zoro_model *model)
 {
     int most = 0;
     for (int k = 0; k < problem->N; k++)
-        most = zoro_max(most, most_causes(problem->stage + k, model->stage[k]->dynamics_bend));
+        most = zoro_max(most, room_for_causes(problem->stage + k, model->stage[k]->dynamics_bend));
     return most;
 }
 
@@ -99,7 +99,8 @@ ZORO_API int zoro_bends_of_step(zoro_integrator *in, const zoro_second_order *ro
 {
     const zoro_stage *s = in->problem->stage + k;
     const zoro_hessians *h = in->model->stage[k]->dynamics_bend;
-    const int count = bends->count, most = most_causes(s, h), nd = zoro_whole_quads(count + most);
+    const int count = bends->count, most = room_for_causes(s, h),
+              nd = zoro_whole_quads(count + most);
     const int stages = s->scheme.stages, variables = s->nu + s->nx + in->parameters;
     const ptrdiff_t stride = (ptrdiff_t)zoro_room_for_pairs(count);
     int causes = 0;

@@ -160,7 +160,7 @@ static void solve_implicit_lanes(sample_group *s, int step)
                 fill_rows(s, i, leader);
         }
         if (refactor)
-            zoro_factorize(&s->newton);
+            zoro_factorize(&s->newton, 0);
         zoro_solve_factored(&s->newton, (s->lanes + ZORO_LANE_BLOCK - 1) & -ZORO_LANE_BLOCK,
                             (double *)s->change, sizeof(zoro_lanes) / sizeof(double));
         apply_change(s, &now);

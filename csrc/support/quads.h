@@ -9,14 +9,22 @@
 typedef double zoro_quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define ZORO_QUAD(address) (*(zoro_quad *)(address))
 
+/* For a function whose loops are too short to repay the set-up of GCC's vectors and calls. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define ZORO_AS_WRITTEN                                                                            \
+    __attribute__((optimize("no-tree-vectorize", "no-tree-loop-distribute-patterns")))
+#else
+#define ZORO_AS_WRITTEN
+#endif
+
 /* A static function that is also compiled for fused operations on whole quads. The loader picks. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute) && !defined(__FMA__)
 #if __has_attribute(target_clones)
-#define ZORO_FUSED __attribute__((target_clones("fma", "default")))
+#define ZORO_FUSED __attribute__((target_clones("fma", "default"))) ZORO_AS_WRITTEN
 #endif
 #endif
 #ifndef ZORO_FUSED
-#define ZORO_FUSED
+#define ZORO_FUSED ZORO_AS_WRITTEN
 #endif
 /* A part of such functions, which has to be compiled with each. */
 #define ZORO_PART static inline __attribute__((always_inline))
@@ -84,7 +92,11 @@ ZORO_PART void zoro_sum_rows(const zoro_row_sum *s, int width, const double *sta
     }
     for (; at < width; at++) {
         double sum = start ? start[at] : 0.0;
-        for (int e = 0; e < s->count; e++)
+        int e = 0;
+        for (; e + 2 < s->count; e += 2) /* in twos, so that fewer wait for the sum */
+            sum += s->weight[e] * s->rows[s->index[e] * s->stride + at] +
+                   s->weight[e + 1] * s->rows[s->index[e + 1] * s->stride + at];
+        for (; e < s->count; e++)
             sum += s->weight[e] * s->rows[s->index[e] * s->stride + at];
         to[at] = scale * sum;
     }

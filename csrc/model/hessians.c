@@ -5,8 +5,7 @@
 ZORO_API zoro_contraction zoro_contraction_lay_out(const zoro_model *model, int N, int directions,
                                                    zoro_arena *arena)
 {
-    int variables = 0, entries = 0;
-    double terms = 0.0;
+    int variables = 0, entries = 0, terms = 0;
     for (int k = 0; k <= N; k++)
         for (int i = 0; i < 2; i++) {
             const zoro_functions *f = model->stage[k];
@@ -15,7 +14,7 @@ ZORO_API zoro_contraction zoro_contraction_lay_out(const zoro_model *model, int 
                 continue;
             variables = zoro_max(variables, h->variables);
             entries = zoro_max(entries, h->entries);
-            terms = fmax(terms, h->first_term[h->first_line[h->rows]]);
+            terms = zoro_max(terms, h->terms);
         }
     zoro_contraction c;
     c.directions = ZORO_TAKE(arena, double, (double)variables *zoro_whole_quads(directions));
@@ -25,24 +24,29 @@ ZORO_API zoro_contraction zoro_contraction_lay_out(const zoro_model *model, int 
     return c;
 }
 
-/* The pairs of directions v to v + 3 with w to w + 3. */
-ZORO_PART void contract_tile(const zoro_contraction *c, int lines, const int *variable,
-                             ptrdiff_t width, ptrdiff_t v, ptrdiff_t w, double *bends)
+/* The pairs of directions v to v + 3 with `quads` quads of them from w on: one or two. */
+ZORO_PART void contract_tile(const int quads, const zoro_contraction *c, int lines,
+                             const int *variable, ptrdiff_t width, ptrdiff_t v, ptrdiff_t w,
+                             double *bends)
 {
-    zoro_quad first = {0.0}, second = {0.0}, third = {0.0}, fourth = {0.0};
-    for (int line = 0; line < lines; line++) {
+    zoro_quad low[4] = {{0.0}}, high[4] = {{0.0}};
+    const double *turned = c->turned + w;
+
+    for (int line = 0; line < lines; line++, turned += width) {
         const double *along = c->directions + variable[line] * width + v;
-        const zoro_quad turned = ZORO_QUAD(c->turned + line * width + w);
-        first += along[0] * turned;
-        second += along[1] * turned;
-        third += along[2] * turned;
-        fourth += along[3] * turned;
+        ZORO_IN_QUAD(i) {
+            low[i] += along[i] * ZORO_QUAD(turned);
+            if (quads > 1)
+                high[i] += along[i] * ZORO_QUAD(turned + 4);
+        }
     }
     bends += v * (v + 1) / 2 + w;
-    ZORO_QUAD(bends) = first;
-    ZORO_QUAD(bends + v + 1) = second;
-    ZORO_QUAD(bends + 2 * v + 3) = third;
-    ZORO_QUAD(bends + 3 * v + 6) = fourth;
+    ZORO_IN_QUAD(i) {
+        ZORO_QUAD(bends) = low[i];
+        if (quads > 1)
+            ZORO_QUAD(bends + 4) = high[i];
+        bends += v + i + 1;
+    }
 }
 
 ZORO_FUSED static void contract_rows(const zoro_contraction *room, const zoro_hessians *h,
@@ -59,22 +63,45 @@ ZORO_FUSED static void contract_rows(const zoro_contraction *room, const zoro_he
             zoro_sum_rows(&sum, width & -4, NULL, 1.0, c.turned + line * width);
         }
         /* The tile on the diagonal spills into the others, so it goes first. */
-        for (int v = 0; v < width; v += 4)
-            for (int w = v; w >= 0; w -= 4)
-                contract_tile(&c, lines, h->line_variable + first, width, v, w, bends);
+        for (int v = 0; v < width; v += 4) {
+            for (int w = v - 4; w >= 0; w -= 8)
+                contract_tile(2, &c, lines, h->line_variable + first, width, v, w, bends);
+            if (v % 8 == 0)
+                contract_tile(1, &c, lines, h->line_variable + first, width, v, 0, bends);
+        }
     }
+}
+
+static int evaluate_pairs(const zoro_contraction *c, const zoro_caller *caller,
+                          const zoro_hessians *h, const double *point, const double *p,
+                          int directions, double *bends)
+{
+    const ptrdiff_t n = h->variables, stride = (ptrdiff_t)zoro_room_for_pairs(directions);
+
+    for (int v = 0; v < directions; v++) {
+        for (int i = 0; i < n; i++)
+            c->turned[v * n + i] = c->directions[i * zoro_whole_quads(directions) + v];
+        for (int w = 0; w <= v; w++, bends++) {
+            const zoro_call call = {{point, p, c->turned + v * n, c->turned + w * n}, {c->entries}};
+            if (zoro_evaluate(caller, h->evaluate, &call) || !zoro_all_finite(h->rows, c->entries))
+                return 0;
+            for (int r = 0; r < h->rows; r++)
+                bends[r * stride] = c->entries[r];
+        }
+    }
+    return 1;
 }
 
 ZORO_API int zoro_contract(const zoro_contraction *c, const zoro_caller *caller,
                            const zoro_hessians *h, const double *point, const double *p,
                            int directions, double *bends)
 {
-    const int terms = h->first_term[h->first_line[h->rows]];
-
+    if (!h->terms)
+        return evaluate_pairs(c, caller, h, point, p, directions, bends);
     if (zoro_evaluate(caller, h->evaluate, &(zoro_call){{point, p}, {c->entries}}) ||
         !zoro_all_finite(h->entries, c->entries))
         return 0;
-    for (int term = 0; term < terms; term++)
+    for (int term = 0; term < h->terms; term++)
         c->terms[term] = c->entries[h->term_entry[term]];
     contract_rows(c, h, zoro_whole_quads(directions), bends);
     return 1;

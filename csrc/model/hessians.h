@@ -20,7 +20,7 @@ static inline double zoro_room_for_pairs(int n)
     return whole * (whole + 1) / 2;
 }
 
-/* Makes room for the Hessians of all stages, of the dynamics or of the constraints. */
+/* For the Hessians of all stages, of the dynamics and of the constraints. */
 ZORO_API zoro_contraction zoro_contraction_lay_out(const zoro_model *model, int N, int directions,
                                                    zoro_arena *arena);
 

@@ -7,7 +7,10 @@
 #include <stddef.h>
 
 typedef double zoro_quad __attribute__((vector_size(32), aligned(8), may_alias));
+typedef long long zoro_quad_bits __attribute__((vector_size(32)));
 #define ZORO_QUAD(address) (*(zoro_quad *)(address))
+
+#define ZORO_IN_QUAD(i) _Pragma("GCC unroll 4") for (int i = 0; i < 4; i++)
 
 /* For a function whose loops are too short to repay the set-up of GCC's vectors and calls. */
 #if defined(__GNUC__) && !defined(__clang__)
@@ -45,6 +48,31 @@ ZORO_PART void zoro_add_row(ptrdiff_t n, double alpha, const double *x, double *
     }
     if (n & 1)
         y[n - 1] += alpha * x[n - 1];
+}
+
+ZORO_PART double zoro_dot_rows(ptrdiff_t n, const double *a, const double *b)
+{
+    zoro_quad four = {0.0};
+    double sum = 0.0;
+    for (; n >= 4; n -= 4, a += 4, b += 4)
+        four += ZORO_QUAD(a) * ZORO_QUAD(b);
+    if (n & 2)
+        sum = a[0] * b[0] + a[1] * b[1];
+    if (n & 1)
+        sum += a[n - 1] * b[n - 1];
+    return sum + ((four[0] + four[2]) + (four[1] + four[3]));
+}
+
+ZORO_PART void zoro_copy_row(ptrdiff_t n, const double *from, double *to)
+{
+    for (; n >= 4; n -= 4, from += 4, to += 4)
+        ZORO_QUAD(to) = ZORO_QUAD(from);
+    if (n & 2) {
+        to[0] = from[0];
+        to[1] = from[1];
+    }
+    if (n & 1)
+        to[n - 1] = from[n - 1];
 }
 
 /* A sum of `count` rows, `stride` apart, of which each has an index and a weight. */

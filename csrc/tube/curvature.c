@@ -194,7 +194,7 @@ static void spread_shared(const zoro_tube *tube, int k, double *S)
 }
 
 /* The covariance of stage k's variables. */
-static void spread_of_stage(zoro_tube *tube, int k, double *S)
+ZORO_FUSED static void spread_of_stage(zoro_tube *tube, int k, double *S)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s->nx, nu = s->nu, n = variables_at(tube, k), ld = zoro_ld(tube, nx);
@@ -202,14 +202,16 @@ static void spread_of_stage(zoro_tube *tube, int k, double *S)
     double *P = S + nu * (n + 1);
 
     memset(S, 0, sizeof(double) * n * n);
-    zoro_copy(nx, nx, tube->curvature.P, ld, P, n);
+    for (int i = 0; i < nx; i++)
+        zoro_copy_row(nx, tube->curvature.P + i * ld, P + i * n);
     for (int u = 0; K && u < nu; u++) {
         double *row = S + u * n;
         for (int i = 0; i < nx; i++)
-            S[(nu + i) * n + u] = row[nu + i] = -zoro_dot(nx, K + u * nx, P + i * n);
-        for (int v = 0; v <= u; v++)
-            row[v] = -zoro_dot(nx, K + v * nx, row + nu);
+            S[(nu + i) * n + u] = row[nu + i] = -zoro_dot_rows(nx, K + u * nx, P + i * n);
     }
+    for (int u = 0; K && u < nu; u++)
+        for (int v = 0; v <= u; v++)
+            S[v * n + u] = S[u * n + v] = -zoro_dot_rows(nx, K + v * nx, S + u * n + nu);
     if (tube->options.outputs) {
         zoro_copy(nx, nu + nx, S + nu * n, n, S + (n - nx) * n, n);
         zoro_copy(nx, nx, P, n, S + (n - nx) * (n + 1), n);
@@ -220,24 +222,25 @@ static void spread_of_stage(zoro_tube *tube, int k, double *S)
         spread_parameters(tube, k, S);
     if (zoro_senses_draws(tube))
         spread_shared(tube, k, S);
-    zoro_mirror(n, S, n);
+    if (n > nu + nx)
+        zoro_mirror(n, S, n);
 }
 
 /* How a row with the gradient g responds to each form. The controls see only the estimate's. */
-static void gradient_in_forms(const zoro_tube *tube, int k, const double *g, double *to)
+ZORO_PART void gradient_in_forms(const zoro_tube *tube, int k, const double *g, double *to)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const double *K = zoro_gain(tube, k);
 
-    memcpy(to, g + s->nu, sizeof(double) * s->nx);
+    zoro_copy_row(s->nx, g + s->nu, to);
     if (tube->options.outputs)
         memset(to += s->nx, 0, sizeof(double) * s->nx);
     for (int u = 0; K && u < s->nu; u++)
-        zoro_axpy(s->nx, -g[u], K + u * s->nx, to);
+        zoro_add_row(s->nx, -g[u], K + u * s->nx, to);
 }
 
 /* What the mean of (u, x) does to the rows, and to the next state, through the linearisation. */
-static void carry_drift(zoro_tube *tube, int k)
+ZORO_FUSED static void carry_drift(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nv = s->nu + s->nx, first = tube->rows.first[k];
@@ -245,13 +248,16 @@ static void carry_drift(zoro_tube *tube, int k)
     double *offset = tube->work.drift.offset, *g = tube->work.drift.g;
 
     for (int u = 0; u < s->nu; u++)
-        offset[u] = K ? -zoro_dot(s->nx, K + u * s->nx, drift) : 0.0;
-    memcpy(offset + s->nu, drift, sizeof(double) * s->nx);
+        offset[u] = K ? -zoro_dot_rows(s->nx, K + u * s->nx, drift) : 0.0;
+    zoro_copy_row(s->nx, drift, offset + s->nu);
     for (int r = 0; r < s->rows; r++) {
         double *j = tube->curvature.gradients + r * tube->curvature.forms.count;
-        zoro_read_gradient(tube, k, s->row[r].gradient, g);
-        tube->now.shift[first + r] = zoro_dot(nv, g, offset);
-        if (tube->options.outputs || s->row[r].gradient >= nv + s->linear)
+        const int gradient = s->row[r].gradient;
+        if (tube->options.outputs || gradient >= nv)
+            zoro_read_gradient(tube, k, gradient, g);
+        tube->now.shift[first + r] =
+            gradient < nv ? offset[gradient] : zoro_dot_rows(nv, g, offset);
+        if (tube->options.outputs || gradient >= nv + s->linear)
             gradient_in_forms(tube, k, g, j);
         tube->curvature.variance[first + r] =
             tube->options.outputs ? zoro_excess_variance(tube, j) : 0.0;
@@ -261,11 +267,11 @@ static void carry_drift(zoro_tube *tube, int k)
     double *next = zoro_slice(tube, tube->now.drift, 1, k + 1);
     const double *BA = zoro_read_BA(tube, k);
     for (int i = 0; i < s[1].nx; i++)
-        next[i] = zoro_dot(nv, BA + i * zoro_ld(tube, nv), offset);
+        next[i] = zoro_dot_rows(nv, BA + i * zoro_ld(tube, nv), offset);
 }
 
 /* These return 0 if the model fails. */
-static int bend_rows(zoro_tube *tube, int k)
+ZORO_FUSED static int bend_rows(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const zoro_hessians *h = tube->options.model->stage[k]->constraint_bend;
@@ -298,9 +304,10 @@ static int bend_rows(zoro_tube *tube, int k)
         for (int v = 0, pair = 0; i < h->rows && v < rank; v++)
             for (int w = 0; w <= v; w++, pair++) {
                 const double own = v == w ? sqrt(0.5) * bend[pair] : bend[pair];
-                const double carried = forms->groups ? zoro_dot(count, c->gradients + r * count,
-                                                                forms->present + pair * ld)
-                                                     : 0.0;
+                const double carried =
+                    forms->groups
+                        ? zoro_dot_rows(count, c->gradients + r * count, forms->present + pair * ld)
+                        : 0.0;
                 shift[r] += v == w ? 0.5 * bend[pair] : 0.0;
                 variance[r] += own * (own + 2.0 * carried);
             }
@@ -365,8 +372,8 @@ ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k)
 }
 
 /* From the covariance of some sources with stage k's variables, to that with the next stage's. */
-static void link_sources(zoro_tube *tube, int k, const zoro_loop *loop, int sources,
-                         const double *from, double *link)
+ZORO_FUSED static void link_sources(zoro_tube *tube, int k, const zoro_loop *loop, int sources,
+                                    const double *from, double *link)
 {
     const zoro_stage *s = tube->problem->stage + k;
     zoro_forms *f = &tube->curvature.forms;
@@ -386,9 +393,9 @@ static void link_sources(zoro_tube *tube, int k, const zoro_loop *loop, int sour
     for (int v = 0; v < sources; v++, moved += ld) {
         double *to = link + v * f->link_stride;
         for (int u = 0; u < s[1].nu; u++)
-            *to++ = K ? -zoro_dot(nx, K + u * nx, moved + count - nx) : 0.0;
-        for (int i = 0; i < nx; i++)
-            *to++ = moved[i];
+            *to++ = K ? -zoro_dot_rows(nx, K + u * nx, moved + count - nx) : 0.0;
+        zoro_copy_row(nx, moved, to);
+        to += nx;
         for (int p = 0; p < np; p++)
             *to++ = p < tube->options.constant_parameters ? theta[v * size + p] : 0.0;
         for (int i = nx; i < count; i++)

@@ -15,9 +15,10 @@ typedef struct {
     int size;       /* how many variables there are */
     double *spread; /* their covariance: whole and unpadded */
 
-    int rank, *pivot; /* of the root, as far as it is taken */
-    double *root;     /* (rank, size) */
-    double *left;     /* the variances that it leaves */
+    int rank, *pivot;  /* of the root, as far as it is taken */
+    double *root;      /* (rank, size) */
+    double *left;      /* the variances that it leaves */
+    double *precision; /* the inverses of the whole ones, or 0 */
 
     /* The earlier forms are a sum over groups, each of sources of its own. Group after group,
      * `earlier` has their coefficients, and `link` the sources' covariance with the variables. */

@@ -92,6 +92,7 @@ class _Writer:
         members = {
             "evaluate": name,
             "entries": found.entries.numel(),
+            "terms": len(found.tables.get("term_entry", ())),
             "rows": len(found.tables["row"]),
             "variables": len(found.tables["variable"]),
         } | {key: self.add_table(f"{name}_{key}", table) for key, table in found.tables.items()}

@@ -12,8 +12,8 @@ Indices = NDArray[np.intp]
 # Straight code for all entries is fastest, but can be the square of the variables times as long as
 # the function's own. It may have this many operations, or this many times those of the Jacobian.
 _FEW_OPERATIONS, _GROWTH = 4000, 3
-# It is not even tried where differentiating may take this many times more than that.
-_HOPELESS = 30
+# It is not even tried where differentiating would go through more operations than this.
+_MOST_SWEPT = 100_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def _straight(
     length = _operations(inputs, slopes)
     allowed = max(_FEW_OPERATIONS, _GROWTH * length)
     sweeps = ca.jacobian_sparsity(slopes, variables).uni_coloring().size2()
-    if len(slope) > allowed or sweeps * length > _HOPELESS * allowed:
+    if len(slope) > allowed or sweeps * length > _MOST_SWEPT:
         return None
     terms = ca.jacobian(slopes, variables)[(second * slopes.numel() + slope).tolist()]
     terms = ca.cse(ca.densify(terms))
@@ -64,24 +64,18 @@ def _straight(
     return (entries, entry) if _operations(inputs, entries) <= allowed else None
 
 
-def _in_a_loop(
-    inputs: list[Any], value: Any, variables: Any, pairs: Indices
-) -> tuple[list[Any], Any]:
-    """All rows' derivatives in one pair of variables after another.
+def _along_a_pair(value: Any, variables: Any, moved: list[int]) -> tuple[list[Any], Any]:
+    """Two directions of the `moved` variables, and the second derivative along them.
 
     Two forward sweeps keep the code a few times as long as the value's, whatever the sizes.
     """
-    kind, involved = type(value), set(pairs.ravel().tolist())
-    pair = kind.sym("pair", 2)
-    for i in range(2):
-        unit = [pair[i] == v if v in involved else kind(1, 1) for v in range(variables.numel())]
-        value = ca.jtimes(value, variables, ca.vertcat(*unit))
-    if value.is_zero():
-        return inputs, value
-    bend = ca.Function("bend", [*inputs, pair], [ca.densify(value)], {"cse": True})
-    outer = [ca.MX.sym(f"i{i}", symbol.numel()) for i, symbol in enumerate(inputs)]
-    loop = bend.map("bends", "serial", pairs.shape[1], [0, 1], [])
-    return outer, ca.vec(loop(*outer, ca.DM(pairs)))
+    kind = type(variables)
+    directions = [kind.sym(name, len(moved)) for name in "vw"]
+    for direction in directions:
+        parts = dict(zip(moved, ca.vertsplit(direction), strict=True))
+        along = ca.vertcat(*(parts.get(i, kind(1, 1)) for i in range(variables.numel())))
+        value = ca.jtimes(value, variables, along)
+    return directions, value
 
 
 def _tables(lower: Indices) -> dict[str, Indices]:
@@ -122,12 +116,11 @@ def hessians(value: Any, point: Any, p: Any, size: int, theta: list[int | None])
         entries, entry = straight
         # The slope of |x| depends on x, and yet has no derivative.
         kept = ~np.array([term.is_zero() for term in ca.vertsplit(entries)])[entry]
+        tables = _tables(np.array([row, number[first], number[second], entry])[:, kept])
     else:
-        pairs, pair = np.unique([first, second], axis=1, return_inverse=True)
-        rows, place = np.unique(row, return_inverse=True)
-        inputs, entries = _in_a_loop(inputs, value[rows.tolist()], variables, pairs)
-        entry, kept = pair.ravel() * len(rows) + place, np.full(len(row), not entries.is_zero())
-    if not kept.any():
+        rows, moved = np.unique(row), np.unique([first, second])
+        directions, entries = _along_a_pair(value[rows.tolist()], variables, moved.tolist())
+        inputs, tables = inputs + directions, {"row": rows, "variable": number[moved]}
+    if entries.is_zero():
         return None
-    tables = _tables(np.array([row, number[first], number[second], entry])[:, kept])
     return Hessians(inputs, entries, tables, np.isin(range(size + len(theta)), tables["variable"]))

@@ -8,10 +8,12 @@ typedef int (*zoro_function)(const double **arg, double **res, int *iw, double *
 
 /* The Hessians of a function's curved rows, in the variables that any of them has. A Hessian
  * consists of lines, one for each of its own variables, and a line of the terms that are not zero.
- */
+ *
+ * Where the code for those would be too long, there are no lines or terms. The function then takes
+ * two directions of the variables besides, and gives each row's second derivative along them. */
 typedef struct {
     zoro_function evaluate; /* (point, p) -> entries, which terms may share */
-    int entries, rows, variables;
+    int entries, terms, rows, variables;
     const int *row, *variable;             /* their numbers among all of the function's */
     const int *first_line;                 /* per row, and the end */
     const int *line_variable, *first_term; /* per line, and the end of the terms */

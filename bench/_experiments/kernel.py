@@ -93,7 +93,7 @@ def _shares_of_peak(problems: list[Problem], calls: int) -> Table:
         },
         "A stage counts as 3 nx³ operations. avx2 is a whole update from Python. BLASFEO "
         f"({zoro.build_info()['blasfeo_target']}) does only the two products, in C, on packed "
-        "matrices that stay in the cache. Each figure is from the fastest of interleaved bursts.",
+        "matrices that stay in the cache. Each time is the median of the fastest burst.",
     )
     measure_peak, time_products = ceilings.peak_meter(ceilings.AVX2), ceilings.product_meter()
     for problem in progress(problems, "Timing against the peak"):
@@ -104,7 +104,8 @@ def _shares_of_peak(problems: list[Problem], calls: int) -> Table:
         for _ in range(max(calls // 20, 1)):
             peaks.append(measure_peak())
             (micros,) = time_updates(problem, [contender], calls=10, burst=10)
-            times.append([np.median(micros), *time_products(nx, N)])
+            products = [time_products(nx, N) for _ in micros]
+            times.append([np.median(micros), *np.median(products, axis=0)])
         update, dgemm, dsyrk = np.min(times, axis=0)
         cube = N * nx**3 / max(peaks) / 1e3  # the µs that nx³ operations a stage take at the peak
         table.add(

@@ -34,14 +34,14 @@ ZORO_PART void contract_tile(const int quads, const zoro_contraction *c, int lin
 
     for (int line = 0; line < lines; line++, turned += width) {
         const double *along = c->directions + variable[line] * width + v;
-        ZORO_IN_QUAD(i) {
+        ZORO_EACH_QUAD(i, 4) {
             low[i] += along[i] * ZORO_QUAD(turned);
             if (quads > 1)
                 high[i] += along[i] * ZORO_QUAD(turned + 4);
         }
     }
     bends += v * (v + 1) / 2 + w;
-    ZORO_IN_QUAD(i) {
+    ZORO_EACH_QUAD(i, 4) {
         ZORO_QUAD(bends) = low[i];
         if (quads > 1)
             ZORO_QUAD(bends + 4) = high[i];

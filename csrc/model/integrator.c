@@ -115,7 +115,7 @@ static int solve_implicit(zoro_integrator *in, const zoro_record *record, const 
                 return 0;
         if (refactor)
             zoro_factor_stages(in, record->jacobian, 0);
-        zoro_solve_stages(in, record->jacobian, 0, 1, in->residual);
+        zoro_solve_stages(in, record->jacobian, 0, 1, in->residual, 1);
         for (int i = 0; i < n; i++) {
             in->k[i] -= in->residual[i];
             change += fabs(in->residual[i]);
@@ -138,19 +138,24 @@ static int solve_implicit(zoro_integrator *in, const zoro_record *record, const 
 }
 
 /* The right-hand sides of J dk = -(dr/du du + dr/dx X + dr/dtheta dtheta). */
-ZORO_FUSED static void differentiate_stages(zoro_integrator *in, const zoro_record *record)
+ZORO_FUSED static void differentiate_stages(zoro_integrator *in, const zoro_record *record, int width)
 {
     const zoro_functions *f = in->f;
     const int nk = f->unknowns, nd = in->directions, stages = in->scheme.stages;
 
     memcpy(record->X, in->X, sizeof(double) * in->nx * nd);
     memset(record->dk, 0, sizeof(double) * stages * nk * nd);
-    for (int e = 0; e < f->entries; e++) {
-        const int c = f->entry_column[e] - nk, of_x = c >= in->nu && c < in->nu + in->nx;
-        for (int i = 0; c >= 0 && i < stages; i++)
-            zoro_add_row(nd, -record->jacobian[i * f->entries + e],
-                         of_x ? in->X + (c - in->nu) * nd : in->seed + c * nd,
-                         record->dk + (i * nk + f->entry_row[e]) * nd);
+    const int entries = f->entries, nu = in->nu, nx = in->nx;
+    const double *jacobian = record->jacobian, *X = in->X, *seed = in->seed;
+    double *dk = record->dk;
+    for (int e = 0; e < entries; e++) {
+        const int c = f->entry_column[e] - nk;
+        if (c < 0)
+            continue;
+        const double *from = c >= nu && c < nu + nx ? X + (c - nu) * nd : seed + c * nd;
+        double *to = dk + f->entry_row[e] * nd;
+        for (int i = 0; i < stages; i++, to += nk * nd)
+            zoro_add_row(width, -jacobian[i * entries + e], from, to);
     }
 }
 
@@ -198,19 +203,19 @@ ZORO_API void zoro_begin_interval(zoro_integrator *in, int k, const double *ux, 
 }
 
 ZORO_API int zoro_begin_step(zoro_integrator *in, const zoro_record *record, const double *u,
-                             int step)
+                             int step, int width)
 {
     if (!(in->scheme.kind == ZORO_IMPLICIT ? solve_implicit : solve_explicit)(in, record, u, step))
         return 0;
     if (in->directions)
-        differentiate_stages(in, record);
+        differentiate_stages(in, record, width);
     return 1;
 }
 
-ZORO_API void zoro_end_step(zoro_integrator *in, const zoro_record *record)
+ZORO_API void zoro_end_step(zoro_integrator *in, const zoro_record *record, int width)
 {
     if (in->directions) {
-        zoro_solve_stages(in, record->jacobian, 0, in->directions, record->dk);
+        zoro_solve_stages(in, record->jacobian, 0, width, record->dk, in->directions);
         advance(in, in->directions, record->dk, in->X);
     }
     advance(in, 1, in->k, in->x);
@@ -228,9 +233,9 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
     zoro_begin_interval(in, k, ux, p, directions, instant);
     for (int step = 0; step < (instant ? 1 : in->scheme.steps); step++) {
         const zoro_record *record = in->record + (in->keeps_records ? step : 0);
-        if (!zoro_begin_step(in, record, ux, step))
+        if (!zoro_begin_step(in, record, ux, step, directions))
             return 0;
-        zoro_end_step(in, record);
+        zoro_end_step(in, record, directions);
     }
     return zoro_interval_is_finite(in);
 }

@@ -14,7 +14,7 @@ static void solve_multipliers(zoro_integrator *in, const zoro_record *record, in
                   bar_k + i * in->f->unknowns * width);
     if (in->scheme.kind == ZORO_DISCRETE)
         memset(bar_x, 0, sizeof(double) * in->nx * width);
-    zoro_solve_stages(in, record->jacobian, 1, width, bar_k);
+    zoro_solve_stages(in, record->jacobian, 1, width, bar_k, width);
 }
 
 static double dot(int n, const double *a, const double *b)

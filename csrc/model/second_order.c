@@ -115,12 +115,12 @@ ZORO_API int zoro_bends_of_step(zoro_integrator *in, const zoro_second_order *ro
             merge_causes(in, room, causes, bends);
             causes = s->nx;
         }
-        if (!zoro_begin_step(in, in->record, s->ux, step))
+        if (!zoro_begin_step(in, in->record, s->ux, step, zoro_whole_quads(count + causes)))
             return 0;
         for (int i = 0, column = count + causes; i < stages; i++)
             for (int r = 0; r < h->rows; r++)
                 in->record->dk[(i * in->f->unknowns + h->row[r]) * nd + column++] = -1.0;
-        zoro_end_step(in, in->record);
+        zoro_end_step(in, in->record, zoro_whole_quads(count + causes + stages * h->rows));
         for (int i = 0; i < stages; i++, causes += h->rows) {
             gather_directions(in, i, zoro_whole_quads(count), room->contraction.directions);
             if (!zoro_contract(&room->contraction, &in->caller, h,

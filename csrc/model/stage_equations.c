@@ -46,10 +46,10 @@ ZORO_API void zoro_factor_stages(zoro_integrator *in, const double *jacobian, in
 
 /* For an explicit scheme J has identities on its diagonal and nothing above. */
 ZORO_FUSED static void substitute(zoro_integrator *in, const double *jacobian, int transposed,
-                                  int width, double *sides)
+                                  int width, double *sides, int stride)
 {
     const zoro_functions *f = in->f;
-    const int stages = in->scheme.stages, x_at = f->unknowns + in->nu, block = f->unknowns * width;
+    const int stages = in->scheme.stages, x_at = f->unknowns + in->nu, block = f->unknowns * stride;
 
     for (int step = 1; step < stages; step++) {
         const int i = transposed ? stages - step : step;
@@ -59,8 +59,8 @@ ZORO_FUSED static void substitute(zoro_integrator *in, const double *jacobian, i
                 const int c = f->entry_column[e] - x_at;
                 if (c < 0 || c >= in->nx)
                     continue;
-                double *late = sides + i * block + f->entry_row[e] * width;
-                double *early = sides + j * block + c * width;
+                double *late = sides + i * block + f->entry_row[e] * stride;
+                double *early = sides + j * block + c * stride;
                 zoro_add_row(width, -coupling * jacobian[i * f->entries + e],
                              transposed ? late : early, transposed ? early : late);
             }
@@ -69,10 +69,10 @@ ZORO_FUSED static void substitute(zoro_integrator *in, const double *jacobian, i
 }
 
 ZORO_API void zoro_solve_stages(zoro_integrator *in, const double *jacobian, int transposed,
-                                int width, double *sides)
+                                int width, double *sides, int stride)
 {
     if (in->scheme.kind == ZORO_IMPLICIT)
-        zoro_solve_factored(&in->factors, width, sides, width);
+        zoro_solve_factored(&in->factors, width, sides, stride);
     else
-        substitute(in, jacobian, transposed, width, sides);
+        substitute(in, jacobian, transposed, width, sides, stride);
 }

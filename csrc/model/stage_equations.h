@@ -8,6 +8,6 @@
  * or J', and then solve with it for `width` row-major right-hand sides in place. */
 ZORO_API void zoro_factor_stages(zoro_integrator *in, const double *jacobian, int transposed);
 ZORO_API void zoro_solve_stages(zoro_integrator *in, const double *jacobian, int transposed,
-                                int width, double *sides);
+                                int width, double *sides, int stride);
 
 #endif

@@ -10,7 +10,7 @@ typedef double zoro_quad __attribute__((vector_size(32), aligned(8), may_alias))
 typedef long long zoro_quad_bits __attribute__((vector_size(32)));
 #define ZORO_QUAD(address) (*(zoro_quad *)(address))
 
-#define ZORO_IN_QUAD(i) _Pragma("GCC unroll 4") for (int i = 0; i < 4; i++)
+#define ZORO_EACH_QUAD(q, count) _Pragma("GCC unroll 6") for (int q = 0; q < (count); q++)
 
 /* For a function whose loops are too short to repay the set-up of GCC's vectors and calls. */
 #if defined(__GNUC__) && !defined(__clang__)
@@ -86,20 +86,16 @@ typedef struct {
 ZORO_PART void zoro_sum_quads(const int quads, const zoro_row_sum *s, ptrdiff_t at,
                               const double *start, double scale, double *to)
 {
-    zoro_quad sum[4] = {{0.0}, {0.0}, {0.0}, {0.0}};
-    for (int q = 0; start && q < quads; q++)
-        sum[q] = ZORO_QUAD(start + at + 4 * q);
+    zoro_quad sum[6] = {{0.0}};
+    if (start) {
+ ZORO_EACH_QUAD(q, quads)
+        sum[q] = ZORO_QUAD(start + at + 4 * q);}
     for (int e = 0; e < s->count; e++) {
         const double *row = s->rows + s->index[e] * s->stride + at, weight = s->weight[e];
-        sum[0] += weight * ZORO_QUAD(row);
-        if (quads > 1)
-            sum[1] += weight * ZORO_QUAD(row + 4);
-        if (quads > 2) {
-            sum[2] += weight * ZORO_QUAD(row + 8);
-            sum[3] += weight * ZORO_QUAD(row + 12);
-        }
+        ZORO_EACH_QUAD(q, quads)
+            sum[q] += weight * ZORO_QUAD(row + 4 * q);
     }
-    for (int q = 0; q < quads; q++)
+    ZORO_EACH_QUAD(q, quads)
         ZORO_QUAD(to + at + 4 * q) = scale * sum[q];
 }
 
@@ -108,16 +104,14 @@ ZORO_PART void zoro_sum_rows(const zoro_row_sum *s, int width, const double *sta
                              double *to)
 {
     ptrdiff_t at = 0;
-    for (; at + 16 <= width; at += 16)
-        zoro_sum_quads(4, s, at, start, scale, to);
-    if (width & 8) {
+    for (; at + 24 <= width; at += 24)
+        zoro_sum_quads(6, s, at, start, scale, to);
+    for (; at + 12 <= width; at += 12)
+        zoro_sum_quads(3, s, at, start, scale, to);
+    for (; at + 8 <= width; at += 8)
         zoro_sum_quads(2, s, at, start, scale, to);
-        at += 8;
-    }
-    if (width & 4) {
+    for (; at + 4 <= width; at += 4)
         zoro_sum_quads(1, s, at, start, scale, to);
-        at += 4;
-    }
     for (; at < width; at++) {
         double sum = start ? start[at] : 0.0;
         int e = 0;

@@ -7,9 +7,6 @@
 
 /* An exchange fills in zeros, so the diagonal is kept unless it is this many times too small. */
 #define LARGEST_FACTOR 10.0
-/* A plan goes entry by entry. With more operations than this for each of the matrix's, whole rows
- * are faster. */
-#define PLANNED_OPERATIONS 3
 
 static zoro_pattern take_pattern(double n, zoro_arena *arena)
 {
@@ -26,7 +23,8 @@ ZORO_API zoro_factors zoro_factors_lay_out(int n, zoro_arena *arena)
     f.matrix = ZORO_TAKE(arena, double, (double)n *zoro_whole_quads(n));
     f.place = ZORO_TAKE(arena, int, n);
     f.pivots = ZORO_TAKE(arena, int, n);
-    f.row = ZORO_TAKE(arena, double, n);
+    f.first_below = ZORO_TAKE(arena, int, n + 1.0);
+    f.below = ZORO_TAKE(arena, int, 0.5 * n * n);
     f.planned = take_pattern(n, arena);
     f.found = take_pattern(n, arena);
     f.entry = ZORO_TAKE(arena, double, (double)n *n);
@@ -46,65 +44,48 @@ ZORO_API void zoro_clear_factors(zoro_factors *f, int stages, int unknowns)
     memset(f->matrix, 0, sizeof(double) * f->n * f->ld);
 }
 
-/* Adds row i of the matrix to a pattern and to `entry`. The entry that waits for the row just
- * before it comes last. */
-static void list_row(const zoro_factors *f, const zoro_pattern *pattern, int i)
+/* In each row, the entry that waits for the row just before it comes last. */
+static void find_pattern(const zoro_factors *f, const zoro_pattern *pattern)
 {
-    const double *row = f->matrix + (size_t)i * f->ld;
-    int count = i ? pattern->first[2 * i] : (pattern->first[0] = 0);
-
-    for (int upper = 0; upper < 2; upper++) {
-        for (int j = upper ? f->n - 1 : 0; j != i; j += upper ? -1 : 1)
-            if (row[j] != 0.0) {
-                pattern->column[count] = j;
-                pattern->place[count] = f->place[j];
-                f->entry[count++] = -row[j];
-            }
-        pattern->first[2 * i + upper + 1] = count;
+    int count = 0;
+    for (int i = 0; i < f->n; i++) {
+        const double *row = f->matrix + (size_t)i * f->ld;
+        for (int upper = 0; upper < 2; upper++) {
+            pattern->first[2 * i + upper] = count;
+            for (int j = upper ? f->n - 1 : 0; j != i; j += upper ? -1 : 1)
+                if (row[j] != 0.0) {
+                    pattern->column[count] = j;
+                    pattern->place[count++] = f->place[j];
+                }
+        }
     }
+    pattern->first[2 * f->n] = count;
 }
 
+/* Lists the rows that have an entry below the diagonal in column j, and returns their number. */
+ZORO_PART int find_below(const zoro_factors *f, ptrdiff_t j, int *below)
+{
+    const ptrdiff_t n = f->n, ld = f->ld;
+    int count = 0;
+    for (ptrdiff_t i = j + 1; i < n; i++)
+        if (f->matrix[i * ld + j] != 0.0)
+            below[count++] = (int)i;
+    return count;
+}
+
+/* Sums of positive numbers never vanish. */
 ZORO_API void zoro_plan_factors(zoro_factors *f)
 {
-    const int *first = f->planned.first;
-    double spare = (double)PLANNED_OPERATIONS * f->n * f->n;
-
-    for (int i = 0; i < f->n && spare >= 0.0; i++) {
-        double *row = f->matrix + (size_t)i * f->ld;
-        for (int j = 0; j < i; j++)
-            for (int e = first[2 * j + 1]; row[j] != 0.0 && e < first[2 * j + 2]; e++, spare--)
-                row[f->planned.column[e]] = 1.0;
-        list_row(f, &f->planned, i);
+    f->first_below[0] = 0;
+    for (ptrdiff_t j = 0; j < f->n; j++) {
+        int *below = f->below + f->first_below[j];
+        const int count = find_below(f, j, below);
+        double *right = f->matrix + j + 1;
+        for (int e = 0; e < count; e++)
+            zoro_add_row(f->n - j - 1, 1.0, right + j * f->ld, right + (ptrdiff_t)below[e] * f->ld);
+        f->first_below[j + 1] = f->first_below[j] + count;
     }
-    f->has_plan = spare >= 0.0;
-}
-
-/* It leaves the matrix as it is. 0 if a pivot is too small. */
-ZORO_FUSED static int eliminate_by_plan(const zoro_factors *f)
-{
-    const int *first = f->planned.first, *column = f->planned.column;
-    double *row = f->row, *entry = f->entry, *inverse = f->inverse;
-
-    for (ptrdiff_t i = 0; i < f->n; i++) {
-        const double *given = f->matrix + i * f->ld;
-        const ptrdiff_t begin = first[2 * i], middle = first[2 * i + 1], end = first[2 * i + 2];
-        row[i] = given[i];
-        for (ptrdiff_t e = begin; e < end; e++)
-            row[column[e]] = given[column[e]];
-        for (ptrdiff_t e = begin; e < middle; e++) {
-            const ptrdiff_t j = column[e];
-            const double factor = row[j] * inverse[j];
-            if (!(fabs(factor) <= LARGEST_FACTOR))
-                return 0;
-            entry[e] = -factor;
-            for (ptrdiff_t above = first[2 * j + 2] - 1; above >= first[2 * j + 1]; above--)
-                row[column[above]] += factor * entry[above];
-        }
-        for (ptrdiff_t e = middle; e < end; e++)
-            entry[e] = -row[column[e]];
-        inverse[i] = 1.0 / row[i];
-    }
-    return 1;
+    find_pattern(f, &f->planned);
 }
 
 ZORO_PART void swap_rows(int width, double *restrict a, double *restrict b)
@@ -116,49 +97,77 @@ ZORO_PART void swap_rows(int width, double *restrict a, double *restrict b)
     }
 }
 
-ZORO_FUSED static void eliminate_columns(const zoro_factors *f)
+/* Takes row j from the rows below, in the whole quads between two columns. What is left in column j
+ * is L's entry times the pivot. */
+ZORO_PART void subtract_row(const zoro_factors *f, ptrdiff_t j, int count, const int *below, ptrdiff_t first, ptrdiff_t last)
+{
+    const ptrdiff_t ld = f->ld, from = first & -4;
+    double *m = f->matrix;
+    const double *top = m + j * ld, inverse = f->inverse[j];
+    const zoro_quad_bits right = (zoro_quad){0.0, 1.0, 2.0, 3.0} > (double)(j - from);
+    const zoro_quad corner = (zoro_quad)((zoro_quad_bits)ZORO_QUAD(top + from) & right);
+
+    for (int e = 0; e < count; e++) {
+        double *row = m + below[e] * ld;
+        const double factor = row[j] * inverse;
+        ZORO_QUAD(row + from) -= factor * corner;
+        for (ptrdiff_t c = from + 4; c <= last; c += 4)
+            ZORO_QUAD(row + c) -= factor * ZORO_QUAD(top + c);
+    }
+}
+
+/* Returns whether it could keep to the plan. */
+ZORO_FUSED static int eliminate_columns(const zoro_factors *f, int planned)
 {
     const ptrdiff_t n = f->n, ld = f->ld;
     double *m = f->matrix;
-    int *below = f->found.column;
 
     for (ptrdiff_t j = 0; j < n; j++) {
-        const ptrdiff_t from = j & -4;
-        double *top = m + j * ld, largest = fabs(top[j]) * LARGEST_FACTOR;
-        int count = 0, best = (int)j;
-        for (ptrdiff_t i = j + 1; i < n; i++)
-            if (m[i * ld + j] != 0.0) {
-                below[count++] = (int)i;
-                if (fabs(m[i * ld + j]) > largest)
-                    largest = fabs(m[(best = (int)i) * ld + j]);
-            }
-        f->pivots[j] = best;
-        if (best != j)
+        int *below = planned ? f->below + f->first_below[j] : f->found.column;
+        const int count = planned ? f->first_below[j + 1] - f->first_below[j] : find_below(f, j, below);
+        double *top = m + j * ld, largest = LARGEST_FACTOR * fabs(top[j]);
+        ptrdiff_t best = j, first = j + 1, last = n - 1;
+        for (int e = 0; e < count; e++)
+            if (fabs(m[below[e] * ld + j]) > largest)
+                largest = fabs(m[(best = below[e]) * ld + j]);
+        f->pivots[j] = (int)best;
+        if (best != j) {
             swap_rows(f->ld, top, m + best * ld);
-        const double inverse = f->inverse[j] = 1.0 / top[j];
-
-        /* With zeros up to the diagonal, a whole quad can be added. */
-        const zoro_quad corner = {0.0, j < from + 1 ? top[from + 1] : 0.0,
-                                  j < from + 2 ? top[from + 2] : 0.0,
-                                  j < from + 3 ? top[from + 3] : 0.0};
-        for (int e = 0; e < count; e++) {
-            double *row = m + below[e] * ld;
-            const double factor = row[j] * inverse;
-            ZORO_QUAD(row + from) -= factor * corner;
-            for (ptrdiff_t c = from + 4; c < ld; c += 4)
-                ZORO_QUAD(row + c) -= factor * ZORO_QUAD(top + c);
-            row[j] = factor;
+            planned = 0;
         }
+        f->inverse[j] = 1.0 / top[j];
+        if (planned) {
+            const int *upper = f->planned.first + 2 * j + 1;
+            if (!count || upper[0] == upper[1])
+                continue;
+            last = f->planned.column[upper[0]];
+            first = f->planned.column[upper[1] - 1];
+        }
+        if (count)
+            subtract_row(f, j, count, below, first, last);
+    }
+    return planned;
+}
+
+ZORO_FUSED static void gather_entries(const zoro_factors *f, const zoro_pattern *p)
+{
+    const double *row = f->matrix, *inverse = f->inverse;
+    const int *column = p->column;
+    double *entry = f->entry;
+
+    for (ptrdiff_t i = 0, e = 0; i < f->n; i++, row += f->ld) {
+        for (; e < p->first[2 * i + 1]; e++)
+            entry[e] = -row[column[e]] * inverse[column[e]];
+        for (; e < p->first[2 * i + 2]; e++)
+            entry[e] = -row[column[e]];
     }
 }
 
 ZORO_API void zoro_factorize(zoro_factors *f, int as_planned)
 {
-    if ((f->follows_plan = as_planned && f->has_plan && eliminate_by_plan(f)))
-        return;
-    eliminate_columns(f);
-    for (int i = 0; i < f->n; i++)
-        list_row(f, &f->found, i);
+    if (!(f->follows_plan = eliminate_columns(f, as_planned)))
+        find_pattern(f, &f->found);
+    gather_entries(f, f->follows_plan ? &f->planned : &f->found);
 }
 
 ZORO_PART void substitute_rows(const zoro_factors *f, int width, double *sides, ptrdiff_t stride)

@@ -17,9 +17,9 @@ typedef struct {
     double *matrix; /* (n, ld), for the caller to fill through zoro_factor_entry */
     int *place;     /* of each row, among the right-hand sides */
     int *pivots;
-    double *row;
     zoro_pattern planned, found;
-    int has_plan, follows_plan;
+    int *first_below, *below; /* the plan's L once more, by columns */
+    int follows_plan;
     double *entry, *inverse; /* those of the pattern, negated; and the inverses of the pivots */
 } zoro_factors;
 

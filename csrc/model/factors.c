@@ -99,7 +99,8 @@ ZORO_PART void swap_rows(int width, double *restrict a, double *restrict b)
 
 /* Takes row j from the rows below, in the whole quads between two columns. What is left in column j
  * is L's entry times the pivot. */
-ZORO_PART void subtract_row(const zoro_factors *f, ptrdiff_t j, int count, const int *below, ptrdiff_t first, ptrdiff_t last)
+ZORO_PART void subtract_row(const zoro_factors *f, ptrdiff_t j, int count, const int *below,
+                            ptrdiff_t first, ptrdiff_t last)
 {
     const ptrdiff_t ld = f->ld, from = first & -4;
     double *m = f->matrix;
@@ -124,7 +125,8 @@ ZORO_FUSED static int eliminate_columns(const zoro_factors *f, int planned)
 
     for (ptrdiff_t j = 0; j < n; j++) {
         int *below = planned ? f->below + f->first_below[j] : f->found.column;
-        const int count = planned ? f->first_below[j + 1] - f->first_below[j] : find_below(f, j, below);
+        const int count =
+            planned ? f->first_below[j + 1] - f->first_below[j] : find_below(f, j, below);
         double *top = m + j * ld, largest = LARGEST_FACTOR * fabs(top[j]);
         ptrdiff_t best = j, first = j + 1, last = n - 1;
         for (int e = 0; e < count; e++)

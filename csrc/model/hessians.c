@@ -24,8 +24,8 @@ ZORO_API zoro_contraction zoro_contraction_lay_out(const zoro_model *model, int 
     return c;
 }
 
-/* The pairs of directions v to v + 3 with `quads` quads of them from w on: one or two. */
-ZORO_PART void contract_tile(const int quads, const zoro_contraction *c, int lines,
+/* The pairs of up to four directions from v on with one or two quads of them from w on. */
+ZORO_PART void contract_tile(const int count, const int quads, const zoro_contraction *c, int lines,
                              const int *variable, ptrdiff_t width, ptrdiff_t v, ptrdiff_t w,
                              double *bends)
 {
@@ -34,14 +34,14 @@ ZORO_PART void contract_tile(const int quads, const zoro_contraction *c, int lin
 
     for (int line = 0; line < lines; line++, turned += width) {
         const double *along = c->directions + variable[line] * width + v;
-        ZORO_EACH_QUAD(i, 4) {
+        ZORO_EACH_QUAD(i, count) {
             low[i] += along[i] * ZORO_QUAD(turned);
             if (quads > 1)
                 high[i] += along[i] * ZORO_QUAD(turned + 4);
         }
     }
     bends += v * (v + 1) / 2 + w;
-    ZORO_EACH_QUAD(i, 4) {
+    ZORO_EACH_QUAD(i, count) {
         ZORO_QUAD(bends) = low[i];
         if (quads > 1)
             ZORO_QUAD(bends + 4) = high[i];
@@ -49,10 +49,21 @@ ZORO_PART void contract_tile(const int quads, const zoro_contraction *c, int lin
     }
 }
 
+/* The tile on the diagonal spills into the others, so it goes first. */
+ZORO_PART void contract_band(const int count, const zoro_contraction *c, int lines,
+                             const int *variable, int width, int v, double *bends)
+{
+    for (int w = v - 4; w >= 0; w -= 8)
+        contract_tile(count, 2, c, lines, variable, width, v, w, bends);
+    if (v % 8 == 0)
+        contract_tile(count, 1, c, lines, variable, width, v, 0, bends);
+}
+
 ZORO_FUSED static void contract_rows(const zoro_contraction *room, const zoro_hessians *h,
-                                     int width, double *bends)
+                                     int directions, double *bends)
 {
     const zoro_contraction c = *room;
+    const int width = zoro_whole_quads(directions);
 
     for (int r = 0; r < h->rows; r++, bends += width * (width + 1) / 2) {
         const int first = h->first_line[r], lines = h->first_line[r + 1] - first;
@@ -60,15 +71,15 @@ ZORO_FUSED static void contract_rows(const zoro_contraction *room, const zoro_he
             const int *term = h->first_term + first + line;
             const zoro_row_sum sum = {term[1] - term[0], h->term_variable + *term, c.terms + *term,
                                       c.directions, width};
-            zoro_sum_rows(&sum, width & -4, NULL, 1.0, c.turned + line * width);
+            zoro_sum_rows(&sum, width, NULL, 1.0, c.turned + line * width);
         }
-        /* The tile on the diagonal spills into the others, so it goes first. */
-        for (int v = 0; v < width; v += 4) {
-            for (int w = v - 4; w >= 0; w -= 8)
-                contract_tile(2, &c, lines, h->line_variable + first, width, v, w, bends);
-            if (v % 8 == 0)
-                contract_tile(1, &c, lines, h->line_variable + first, width, v, 0, bends);
-        }
+        for (int v = 0; v < directions; v += 4)
+            if (directions - v > 2)
+                contract_band(4, &c, lines, h->line_variable + first, width, v, bends);
+            else if (directions - v > 1)
+                contract_band(2, &c, lines, h->line_variable + first, width, v, bends);
+            else
+                contract_band(1, &c, lines, h->line_variable + first, width, v, bends);
     }
 }
 
@@ -103,6 +114,6 @@ ZORO_API int zoro_contract(const zoro_contraction *c, const zoro_caller *caller,
         return 0;
     for (int term = 0; term < h->terms; term++)
         c->terms[term] = c->entries[h->term_entry[term]];
-    contract_rows(c, h, zoro_whole_quads(directions), bends);
+    contract_rows(c, h, directions, bends);
     return 1;
 }

@@ -138,7 +138,8 @@ static int solve_implicit(zoro_integrator *in, const zoro_record *record, const 
 }
 
 /* The right-hand sides of J dk = -(dr/du du + dr/dx X + dr/dtheta dtheta). */
-ZORO_FUSED static void differentiate_stages(zoro_integrator *in, const zoro_record *record, int width)
+ZORO_FUSED static void differentiate_stages(zoro_integrator *in, const zoro_record *record,
+                                            int width)
 {
     const zoro_functions *f = in->f;
     const int nk = f->unknowns, nd = in->directions, stages = in->scheme.stages;

@@ -21,8 +21,8 @@ ZORO_API int zoro_integrate(zoro_integrator *in, int k, const double *ux, const 
 /* These give NULL on failure. d(dx/dt)/dx at ux, (nx, nx): */
 ZORO_API const double *zoro_rate_jacobian(zoro_integrator *in, int k, const double *ux);
 
-/* The parts of zoro_integrate. Between a step's two, its `dk` holds the right-hand sides. Each works
- * on the first `width` directions, and the others must be zero. */
+/* The parts of zoro_integrate. Between a step's two, its `dk` holds the right-hand sides. Each
+ * works on the first `width` directions, and the others must be zero. */
 ZORO_API void zoro_begin_interval(zoro_integrator *in, int k, const double *ux, const double *p,
                                   int directions, int instant);
 ZORO_API int zoro_begin_step(zoro_integrator *in, const zoro_record *record, const double *u,

@@ -2,30 +2,35 @@
 #include "../support/quads.h"
 #include "stage_equations.h"
 
-/* J or J'. Without a Jacobian, it gets a number wherever it can have one. */
-ZORO_FUSED static void fill_stages(zoro_integrator *in, const double *jacobian, int transposed)
+/* J or J'. Without a Jacobian, it gets a positive number wherever it can have one. */
+ZORO_PART void fill_stages(zoro_integrator *in, const double *jacobian, int transposed)
 {
-    const zoro_functions *f = in->f;
-    const int stages = in->scheme.stages, nk = f->unknowns, x_at = nk + in->nu;
-    const double h = in->h, *a = in->scheme.a;
+    const int stages = in->scheme.stages, nk = in->f->unknowns, entries = in->f->entries;
+    const int x_at = nk + in->nu, x_end = x_at + in->nx;
+    const int *row = in->f->entry_row, *column = in->f->entry_column;
+    const zoro_factors *J = &in->factors;
+    int own = 0, first = 0, end = 0;
 
     zoro_clear_factors(&in->factors, stages, nk);
-    const zoro_factors *J = &in->factors;
-    const ptrdiff_t down = transposed ? 1 : J->ld, across = transposed ? J->ld : 1;
-    for (int e = 0; e < f->entries && f->entry_column[e] < x_at + in->nx; e++) {
-        const int row = f->entry_row[e], c = f->entry_column[e], column = c < nk ? c : c - x_at;
-        if (column < 0)
-            continue;
-        double *block = transposed ? zoro_factor_entry(J, 0, column, 0, row)
-                                   : zoro_factor_entry(J, 0, row, 0, column);
-        /* A stage depends on its own unknowns, and through x on those of every stage. */
-        for (int i = 0; i < stages; i++, block += down) {
-            const double slope = jacobian ? jacobian[i * f->entries + e] : 1.0;
-            if (c < nk)
-                block[i * across] = slope;
-            else
-                for (int j = 0; j < stages; j++)
-                    block[j * across] += jacobian ? h * a[i + stages * j] * slope : 1.0;
+    for (; end < entries && column[end] < x_end; end++) {
+        own += column[end] < nk;
+        first += column[end] < x_at;
+    }
+    const ptrdiff_t to_row = zoro_factor_entry(J, 0, 1, 0, 0) - J->matrix;
+    const ptrdiff_t down = transposed ? stages : to_row, across = transposed ? to_row : stages;
+    /* A stage depends on its own unknowns, and through x on those of every stage. */
+    for (int i = 0; i < stages; i++) {
+        const double *slope = jacobian ? jacobian + i * entries : NULL;
+        double *block = zoro_factor_entry(J, i, 0, i, 0);
+        for (int e = 0; e < own; e++)
+            block[row[e] * down + column[e] * across] = slope ? slope[e] : 1.0;
+        for (int j = 0; j < stages; j++) {
+            const double coupling = zoro_coupling(in, i, j);
+            block =
+                transposed ? zoro_factor_entry(J, j, 0, i, 0) : zoro_factor_entry(J, i, 0, j, 0);
+            for (int e = first; e < end; e++)
+                block[row[e] * down + (column[e] - x_at) * across] +=
+                    slope ? coupling * slope[e] : 1.0;
         }
     }
 }

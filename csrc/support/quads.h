@@ -12,22 +12,14 @@ typedef long long zoro_quad_bits __attribute__((vector_size(32)));
 
 #define ZORO_EACH_QUAD(q, count) _Pragma("GCC unroll 6") for (int q = 0; q < (count); q++)
 
-/* For a function whose loops are too short to repay the set-up of GCC's vectors and calls. */
-#if defined(__GNUC__) && !defined(__clang__)
-#define ZORO_AS_WRITTEN                                                                            \
-    __attribute__((optimize("no-tree-vectorize", "no-tree-loop-distribute-patterns")))
-#else
-#define ZORO_AS_WRITTEN
-#endif
-
 /* A static function that is also compiled for fused operations on whole quads. The loader picks. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute) && !defined(__FMA__)
 #if __has_attribute(target_clones)
-#define ZORO_FUSED __attribute__((target_clones("fma", "default"))) ZORO_AS_WRITTEN
+#define ZORO_FUSED __attribute__((target_clones("fma", "default")))
 #endif
 #endif
 #ifndef ZORO_FUSED
-#define ZORO_FUSED ZORO_AS_WRITTEN
+#define ZORO_FUSED
 #endif
 /* A part of such functions, which has to be compiled with each. */
 #define ZORO_PART static inline __attribute__((always_inline))
@@ -88,8 +80,9 @@ ZORO_PART void zoro_sum_quads(const int quads, const zoro_row_sum *s, ptrdiff_t 
 {
     zoro_quad sum[6] = {{0.0}};
     if (start) {
- ZORO_EACH_QUAD(q, quads)
-        sum[q] = ZORO_QUAD(start + at + 4 * q);}
+        ZORO_EACH_QUAD(q, quads)
+            sum[q] = ZORO_QUAD(start + at + 4 * q);
+    }
     for (int e = 0; e < s->count; e++) {
         const double *row = s->rows + s->index[e] * s->stride + at, weight = s->weight[e];
         ZORO_EACH_QUAD(q, quads)

@@ -239,8 +239,8 @@ ZORO_PART void gradient_in_forms(const zoro_tube *tube, int k, const double *g, 
         zoro_add_row(s->nx, -g[u], K + u * s->nx, to);
 }
 
-/* What the mean of (u, x) does to the rows, and to the next state, through the linearisation. */
-ZORO_FUSED static void carry_drift(zoro_tube *tube, int k)
+/* What the mean of (u, x) does to the rows through the linearisation. */
+ZORO_FUSED static void shift_rows(zoro_tube *tube, int k)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nv = s->nu + s->nx, first = tube->rows.first[k];
@@ -262,12 +262,8 @@ ZORO_FUSED static void carry_drift(zoro_tube *tube, int k)
         tube->curvature.variance[first + r] =
             tube->options.outputs ? zoro_excess_variance(tube, j) : 0.0;
     }
-    if (k == tube->problem->N)
-        return;
-    double *next = zoro_slice(tube, tube->now.drift, 1, k + 1);
-    const double *BA = zoro_read_BA(tube, k);
-    for (int i = 0; i < s[1].nx; i++)
-        next[i] = zoro_dot_rows(nv, BA + i * zoro_ld(tube, nv), offset);
+    if (k < tube->problem->N) /* it gathers the step's own drift, and then the carried one */
+        memset(zoro_slice(tube, tube->now.drift, 1, k + 1), 0, sizeof(double) * s[1].nx);
 }
 
 /* These return 0 if the model fails. */
@@ -335,9 +331,10 @@ ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q)
         return 0;
     for (int v = 0; v < rank; v++)
         zoro_axpy(nx, sqrt(0.5), c->of_step + (zoro_pairs(v) + v) * ld, drift);
+    zoro_multiply_small(
+        tube, &(zoro_product){nx, nx, c->pairs, c->of_step, 1, ld, c->of_step, ld, Q, ld, Q, ld},
+        1);
     zoro_mirror(nx, Q, ld);
-    zoro_multiply(
-        tube, (zoro_product){nx, nx, c->pairs, c->of_step, 1, ld, c->of_step, ld, Q, ld, Q, ld});
     return 1;
 }
 
@@ -361,7 +358,7 @@ ZORO_API zoro_status zoro_bend_stage(zoro_tube *tube, int k)
 {
     const zoro_functions *f = tube->options.model->stage[k];
 
-    carry_drift(tube, k);
+    shift_rows(tube, k);
     if (f->constraint_bend || step_has_forms(tube, k))
         spread_of_stage(tube, k, tube->curvature.forms.spread);
     if ((!f->constraint_bend || bend_rows(tube, k)) &&
@@ -382,14 +379,19 @@ ZORO_FUSED static void link_sources(zoro_tube *tube, int k, const zoro_loop *loo
     const double *x = from + s->nu, *theta = x + s->nx, *K = zoro_gain(tube, k + 1);
     double *moved = f->map;
 
-    zoro_multiply(
-        tube, (zoro_product){sources, count, s->nx, x, size, 1, loop->Ft, ld, NULL, 0, moved, ld});
+    zoro_multiply_small(
+        tube, &(zoro_product){sources, count, s->nx, x, size, 1, loop->Ft, ld, NULL, 0, moved, ld},
+        0);
     if (np)
-        zoro_multiply(tube, (zoro_product){sources, count, np, theta, size, 1, loop->St, ld, moved,
-                                           ld, moved, ld});
+        zoro_multiply_small(
+            tube,
+            &(zoro_product){sources, count, np, theta, size, 1, loop->St, ld, moved, ld, moved, ld},
+            0);
     if (tube->options.outputs)
-        zoro_multiply(tube, (zoro_product){sources, count, s->nx, theta + np, size, 1,
-                                           loop->Ft + s->nx * ld, ld, moved, ld, moved, ld});
+        zoro_multiply_small(tube,
+                            &(zoro_product){sources, count, s->nx, theta + np, size, 1,
+                                            loop->Ft + s->nx * ld, ld, moved, ld, moved, ld},
+                            0);
     for (int v = 0; v < sources; v++, moved += ld) {
         double *to = link + v * f->link_stride;
         for (int u = 0; u < s[1].nu; u++)
@@ -418,8 +420,10 @@ static void advance_forms(zoro_tube *tube, int k, const zoro_loop *loop)
         const int sources = f->sources[g], pairs = zoro_pairs(sources);
         zoro_copy(sources, f->size, link, f->link_stride, f->scaled, f->size);
         link_sources(tube, k, loop, sources, f->scaled, link);
-        zoro_multiply(tube, (zoro_product){pairs, count, before, earlier, stride, 1, loop->Ft, ld,
-                                           NULL, 0, f->half, ld});
+        zoro_multiply_small(tube,
+                            &(zoro_product){pairs, count, before, earlier, stride, 1, loop->Ft, ld,
+                                            NULL, 0, f->half, ld},
+                            0);
         zoro_copy(pairs, count, f->half, ld, earlier, stride);
         link += sources * f->link_stride;
         earlier += pairs * stride;
@@ -428,9 +432,11 @@ static void advance_forms(zoro_tube *tube, int k, const zoro_loop *loop)
         return;
     f->sources[f->groups++] = f->rank;
     link_sources(tube, k, loop, f->rank, f->root, link);
-    zoro_multiply(tube,
-                  (zoro_product){zoro_pairs(f->rank), count, before, f->present,
-                                 zoro_ld(tube, before), 1, loop->Ft, ld, NULL, 0, earlier, stride});
+    zoro_multiply_small(tube,
+                        &(zoro_product){zoro_pairs(f->rank), count, before, f->present,
+                                        zoro_ld(tube, before), 1, loop->Ft, ld, NULL, 0, earlier,
+                                        stride},
+                        0);
     zoro_add_forms(tube, f, tube->curvature.pairs, loop->added, earlier, stride, loop->covariance,
                    ld);
     if (f->apart) /* the other groups still hold what came before */
@@ -448,6 +454,11 @@ ZORO_API zoro_status zoro_advance_spread(zoro_tube *tube, int k)
 
     zoro_read_F(tube, k, F);
     zoro_transpose(nx, s->nx, F, from, Ft, ld);
+    double *drift = zoro_slice(tube, tube->now.drift, 1, k + 1);
+    zoro_multiply_small(tube,
+                        &(zoro_product){1, nx, s->nx, zoro_slice(tube, tube->now.drift, 1, k), 0, 1,
+                                        Ft, ld, drift, ld, drift, ld},
+                        0);
     zoro_congruence(tube, s->nx, nx, P, from, Ft, Q, P);
     zoro_mirror(nx, P, ld);
     if (!step_has_forms(tube, k))

@@ -138,7 +138,15 @@ def _announce_calls(release: Release) -> None:
         wrap(release.module.AcadosOcpSolver, name)(functools.partial(announce, name))
     batch = getattr(release.module, "AcadosOcpBatchSolver", None)
     if hasattr(batch, "_create_missing_solvers"):
-        wrap(batch, "_create_missing_solvers")(functools.partial(announce, "growth"))
+
+        @wrap(batch, "_create_missing_solvers")
+        def _(original: Any, solver: Any, n_batch: int) -> None:
+            try:
+                announce("growth", original, solver, n_batch)
+            finally:  # acados has counted the new ones already, and would solve those refused too
+                solver._AcadosOcpBatchSolver__n_batch_current = min(
+                    n_batch, len(solver.ocp_solvers)
+                )
 
 
 def _note_options(kind: Any) -> None:

@@ -139,6 +139,24 @@ def test_a_model_that_is_nonlinear_in_its_rates(cubic, kernel):
     assert_close(noise_of_cascade(zoro.Density(D), kernel, cubic, 5.0), exact_integral(J, D, 0.1))
 
 
+@pytest.mark.parametrize("form", ["scaled", "permuted"])
+def test_the_form_of_an_implicit_model_plays_no_part(form):
+    ocp, J = bare_ocp(form, 4, 1, 1), OSCILLATOR
+    set_dynamics(ocp, J @ ocp.model.x + ocp.model.u, "IRK")
+    mixing = np.diag([-1e9, 1e-9, 2, 1]) if form == "scaled" else np.eye(4)[[1, 2, 0, 3]]
+    ocp.model.f_impl_expr = mixing @ ocp.model.f_impl_expr
+    solver = zoro.ZoroSolver(ocp, zoro.TubeSpec(zoro.Density(np.ones(4)), tighten={}))
+    solver.step(np.ones(4))
+    assert_close(solver.tube.P[1], exact_integral(J, np.eye(4), 0.1))
+
+
+def test_a_prediction_adds_the_integral_over_its_own_time():
+    (Qc, G), J = NOISES["wide"], OSCILLATOR
+    exact = linear(J, zoro.TubeSpec(zoro.Density(Qc, G))).estimate(np.zeros(4), np.zeros(4))
+    for dt in (0.01, 0.003, 3.0, 0.01):
+        assert_close(exact.predict(0.0, dt=dt).P, exact_integral(J, G @ Qc @ G.T, dt))
+
+
 def test_a_model_with_algebraic_states():
     c = case(integrator="IRK", algebraic=True).prepare()
     model, D = c.ocp.model, covariance(np.random.default_rng(0), 4)

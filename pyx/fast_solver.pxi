@@ -98,6 +98,8 @@ cdef class FastSolver(SolverProxy):
                 return None
             if x0 is not None and not estimated and stepper.doubt(x0):
                 return None
+            if x0 is None and solves and stepper.link.doubt(None):
+                return None
             with nogil:
                 if not solves:
                     status = control.zoro_prepare(stepper.pointer, &sample)

@@ -201,8 +201,10 @@ cdef class TubeLink:
         cdef int doubt
         if not self.has_sensor or isinstance(P0, Estimate):
             return 0
-        if P0 is None:
-            doubt = self.source_of_P0 == NO_P0 and c.zoro_get_estimate(self.core) == NULL
+        if P0 is None and (self.source_of_P0 == P0_ESTIMATE or c.zoro_get_estimate(self.core)):
+            return 0
+        if P0 is None and self.source_of_P0 == NO_P0:
+            doubt = 1
         else:
             doubt = 2 if self.has_constants or c.zoro_get_disturbance_kind(self.core) else 0
         return doubt if doubt > self.warned else 0

@@ -160,6 +160,11 @@ def test_a_batch(tmp_path):
     # Recent releases would add solvers here, and older ones refuse the shape themselves.
     with pytest.raises((zoro.UnsupportedError, ValueError), match=r"no tube|wrong shape"):
         batch.set_flat("x", np.zeros((4, 26)))
+    zoro.attach(batch, swinging().replace(sensor=zoro.Sensor(np.eye(2), [1e-6, 1e-6]), P0=None))
+    with pytest.warns(UserWarning, match="never got a P0") as said:
+        for _ in range(3):
+            batch.solve()
+    assert len(said) == 1
 
 
 def test_a_forgotten_terminal_twin_warns_once():

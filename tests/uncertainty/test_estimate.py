@@ -299,24 +299,51 @@ def test_so_is_a_loop_around_acados_itself(call):
         assert ["forgets" in str(w.message) for w in said] == [True] * expected
 
 
-@pytest.mark.parametrize("attached", [False, True])
-@pytest.mark.parametrize("P", [None, P0])
-def test_and_one_whose_sensor_never_gets_a_P0(attached, P):
-    spec, stock = cart("sensor", P0=P).tube.spec, _stock()[1]
+@pytest.mark.parametrize("way", ["by hand", "attached", "replaced", "step"])
+@pytest.mark.parametrize(
+    ("recipe", "of_spec", "of_loop", "message"),
+    [
+        ("sensor", None, None, "never got a P0"),
+        ("sensor", P0, None, None),
+        ("sensor", None, P0, None),
+        ("sensor box", P0, None, "forgets"),
+        ("sensor box", None, P0, "forgets"),
+        ("sensor box", P0, "estimate", None),
+        ("box", None, None, None),
+    ],
+)
+def test_and_one_that_sets_the_first_state_itself(way, recipe, of_spec, of_loop, message):
+    solver, stock = cart(recipe, P0=of_spec), _stock()[1]
+    tube, spec = solver.tube, solver.tube.spec
+    P = solver.estimate([0, 0], P0) if isinstance(of_loop, str) else of_loop
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        tube = zoro.attach(stock, spec) if attached else zoro.Tube(stock, spec)
-        for _ in range(4):
-            stock.solve()
-            zoro.propagate_and_tighten(stock)
+        if way in ("attached", "replaced"):
+            tube = zoro.attach(stock, spec if way == "attached" else zoro.TubeSpec(W))
+        if way == "replaced":
+            tube = zoro.Tube(stock, spec)
+        for k in range(4):
+            tube.set(P0=P)
+            if way == "step":
+                solver.step(None)
+            else:
+                stock.solve()
+            if way == "by hand":
+                zoro.propagate_and_tighten(stock)
+            assert k or not said
     tube.detach()
-    assert ["never got a P0" in str(w.message) for w in said] == [True] * (P is None)
+    assert [message in str(w.message) and w.filename == __file__ for w in said] == [True] * bool(
+        message
+    )
 
 
-def test_the_three_calls_with_an_estimate_are_not():
-    solver = cart("sensor box")
+@pytest.mark.parametrize("updates", [[], [zoro.propagate_and_tighten]])
+def test_the_three_calls_with_an_estimate_are_not_after_a_plain_solve(updates):
+    solver = cart("sensor box", options={"updates": updates})
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        solver.solve([0, 0])
+        solver.tube.set(gamma=2.0)
         for _ in range(3):
             solver.prepare()
             zoro.propagate_and_tighten(solver)

@@ -23,6 +23,7 @@ from .problems import consistent_copy, first_stage_is_path, ocp_of
 from .quiet import quietly, working_directory
 from .solver_object import (
     before_growth,
+    before_solves,
     changed_options,
     given_ocp,
     last_calls,
@@ -38,6 +39,7 @@ __all__ = [
     "EMBEDDED_SOURCE",
     "acados_template",
     "before_growth",
+    "before_solves",
     "build_solver",
     "changed_options",
     "check_ocp",

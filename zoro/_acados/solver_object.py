@@ -67,6 +67,19 @@ def before_growth(batch_solver: Any, listener: Callable[[int], None] | None) -> 
     listen(batch_solver, listener and (lambda _, n: listener(n)))
 
 
+def before_solves(solver: Any, listener: Callable[[], None]) -> None:
+    """Call `listener()` before each `solve` of this object alone, so that no other is slowed."""
+    reference = weakref.ref(solver)  # a cycle would delay acados's dlclose
+
+    def solve(*arguments: Any, **keywords: Any) -> Any:
+        alive: Any = reference()
+        alive.zoro_solve_listener()
+        return type(alive).solve(alive, *arguments, **keywords)
+
+    vars(solver)["zoro_solve_listener"] = listener
+    vars(solver).setdefault("solve", solve)
+
+
 def record_status(solver: Any, status: int) -> None:
     """Make the solver report this as the status of its last solve. A Cython solver cannot."""
     fields = getattr(solver, "__dict__", {})

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._native import core
 from .._spec import Array
+from .._tube import TubeLink
 
 
 class PlainStates:
@@ -13,13 +14,15 @@ class PlainStates:
         self._stepped = False
         self._solved_at: Array | None = None
 
-    def note(self, stepper: core.Stepper, x0: object, solves: bool = False) -> int:
-        """The doubt to warn of, or 0."""
+    def note(self, stepper: core.Stepper, link: TubeLink, x0: object, solves: bool = False) -> None:
+        if x0 is None:
+            link.note_update()  # the caller has set the first state's bounds
         if not isinstance(x0, np.ndarray) or not (doubt := stepper.doubt(x0)):
-            return 0
+            return
         if solves:
             loops = self._solved_at is not None and not np.array_equal(x0, self._solved_at)
             self._solved_at = x0
         else:
             loops, self._stepped = self._stepped, True
-        return doubt if loops else 0
+        if loops:
+            link.warn_of(doubt)

@@ -196,7 +196,7 @@ class ZoroSolver(Guarded, core.FastSolver):
             self._stepper.require_served(SOLVE)
             state, sample = self._stepper.state(x0, P0), self._stepper.sample(yref, yref_e, p)
             link.assign(inputs)
-            link.warn_of(self._stepper.plain_states.note(self._stepper, state, solves=True))
+            self._stepper.plain_states.note(self._stepper, link, state, solves=True)
             status, result = self._stepper.solve(
                 state, *sample, tol, max_iter, backoffs == "each_iteration", accelerate
             )

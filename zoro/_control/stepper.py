@@ -243,7 +243,7 @@ class Stepper(core.Stepper):
                 np.empty(self.dims[0].nu),
             )
             link.assign(keywords)
-            link.warn_of(self.plain_states.note(self, state))
+            self.plain_states.note(self, link, state)
             self.conclude(self.run_step(state, *sample, u0))
             if self.outcome == "fallback":  # which has reverted them
                 link.assign(keywords)
@@ -263,7 +263,7 @@ class Stepper(core.Stepper):
             if not self.prepared():
                 raise NotLinearizedError("Each feedback needs a prepare before it")
             state, u0 = self.state(x0), np.empty(self.dims[0].nu)
-            link.warn_of(self.plain_states.note(self, state))
+            self.plain_states.note(self, link, state)
             self.conclude(self.run_feedback(state, u0))
         return u0
 

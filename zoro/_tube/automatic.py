@@ -4,7 +4,7 @@ import contextlib
 import functools
 from typing import TYPE_CHECKING, Any, Literal
 
-from .._acados import before_growth
+from .._acados import before_growth, before_solves
 from .._errors import UnsupportedError
 from .correction import check_correction, make_correction
 from .registry import SolverEntry, present_entry
@@ -16,8 +16,23 @@ if TYPE_CHECKING:
     from zoro import SolverPtr, TubeSpec
 
 
+def _note_solve(entries: list[SolverEntry]) -> None:
+    """Before acados's own solve. One warning serves a whole batch."""
+    warned = 0
+    for entry in entries:
+        if (link := entry.link) is not None and entry.automate is not None:
+            link.warned = max(link.warned, warned)
+            link.note_update()
+            warned = link.warned
+
+
 def _automate(correction: str | None, entry: SolverEntry) -> None:
-    entry.require_tube().automate(make_correction(entry, correction))
+    link = entry.require_tube()
+    link.automate(make_correction(entry, correction))
+    if entry.calls is None:
+        link.warn_of(link.doubt(None))  # now or never, since Python sees nothing of the loop
+    elif link.plan.spec.sensor:
+        before_solves(entry.calls.solver(), functools.partial(_note_solve, [entry]))
 
 
 def automatic_correction(entry: SolverEntry) -> str | None:
@@ -34,11 +49,13 @@ def _attach_to_batch(batch: Any, spec: Any, options: dict[str, Any]) -> tuple[Tu
             )
 
     with contextlib.ExitStack() as stack:
-        for solver in batch.ocp_solvers:
-            entry = stack.enter_context(present_entry(solver))
+        entries = [stack.enter_context(present_entry(solver)) for solver in batch.ocp_solvers]
+        for entry in entries:
             stack.enter_context(entry.provisionally())
         tubes = tuple(attach(solver, spec, **options) for solver in batch.ocp_solvers)
     before_growth(batch, refuse_to_grow)
+    if tubes[0].spec.sensor:
+        before_solves(batch, functools.partial(_note_solve, entries))
     return tubes
 
 
@@ -55,8 +72,7 @@ def attach(
     its QP, unless `propagate_and_tighten` ran since that linearisation. If an update fails, the
     solve returns the status 4 without taking a step, and `tube.error` holds the exception.
     `tube.set(P0=...)` changes the tube's inputs, and `tube.detach()` undoes all this.
-    A tube that replaces this one is automatic too. A spec with a sensor gets a warning unless it
-    has a P0, which holds until `set` brings another or an `Estimate`.
+    A tube that replaces this one is automatic too.
 
     Args:
         solver: An `AcadosOcpSolver` of type SQP or SQP_RTI, a `SolverPtr`, or an
@@ -80,6 +96,4 @@ def attach(
         return _attach_to_batch(solver, spec, {"correction": correction, "kernel": kernel})
     with present_entry(solver) as entry, entry.provisionally():
         entry.automate = functools.partial(_automate, correction)
-        tube, link = Tube(solver, spec, kernel=kernel), entry.require_tube()
-        link.warn_of(link.doubt(None))  # now or never, since Python sees nothing of the loop
-        return tube
+        return Tube(solver, spec, kernel=kernel)

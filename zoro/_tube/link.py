@@ -78,6 +78,7 @@ class TubeLink(core.TubeLink):
         self._learned: GaussianProcess | None = None  # a closed loop asks at every step
         self._said: set[str] = getattr(entry, "warnings_given", set())
         self._sized: tuple[Any, list[int]] | None = None
+        self._doubted = False
         check_cost_weights(ocp, plan.spec.K)
         # Whatever is wrong with the spec is said before its model is compiled.
         settings = list(plan.initial_settings(given_rows(ocp, plan)))
@@ -200,8 +201,15 @@ class TubeLink(core.TubeLink):
 
     def note_P0(self, P0: object) -> None:
         """For a P0 that comes without a step. One after an update is that of a loop."""
-        if self.updates():
+        if P0 is not None and self.updates():
             self.warn_of(self.doubt(P0))
+
+    def note_update(self) -> None:
+        """For an update from the P0 that the tube holds. The second in doubt is that of a loop."""
+        doubt, doubted = self.doubt(None), self._doubted
+        self._doubted |= bool(doubt)
+        if doubted:
+            self.warn_of(doubt)
 
     def warn_of(self, doubt: int) -> None:
         """Say what the binding's `doubt` has found, if anything, and only this once."""

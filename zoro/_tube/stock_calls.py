@@ -30,7 +30,7 @@ class StockCalls:
     """
 
     def __init__(self, solver: Any) -> None:
-        self._solver = weakref.ref(solver)
+        self.solver = weakref.ref(solver)
         self._link: TubeLink | None = None
         ocp = ocp_of(solver)
         self._has_builtin = ocp is not None and has_builtin_update(ocp)
@@ -39,16 +39,16 @@ class StockCalls:
     def require_suited(self, link: TubeLink) -> None:
         """Earlier calls must have left the bounds nominal, and the options fit for this tube."""
         if link.plan.spec.residual:
-            for option in changed_options(self._solver()).items():
+            for option in changed_options(self.solver()).items():
                 check_residual_option(*option)
-        if self._has_builtin and "custom_update" in last_calls(self._solver()):
+        if self._has_builtin and "custom_update" in last_calls(self.solver()):
             raise UnsupportedError(_TWICE.format("has run", ", and use a new solver"))
 
     def follow(self, link: TubeLink | None, ocp: Any) -> None:
         """From now on the solver carries this tube, or none."""
         self._link = link
         if link is not None:
-            tell_globals(link, ocp, last_calls(self._solver()).get(_SET_GLOBALS))
+            tell_globals(link, ocp, last_calls(self.solver()).get(_SET_GLOBALS))
 
     def _before(self, method: str, argument: Any) -> None:
         if (link := self._link) is None:

@@ -332,6 +332,8 @@ def _general_update(solver_ptr: Any, spec: Any, **keywords: object) -> Tube:
         with link.changing():
             link.assign(keywords)
             link.note_P0(keywords.get("P0"))
+            if link.open_calls == 1:  # a step answers for its custom updates
+                link.note_update()
             link.require(link.update())
         return entry.tube
 

@@ -41,7 +41,7 @@ INGREDIENTS = {
     "parameter": lambda sx, su: {"parameters": zoro.UncertainParameters(0, 1e-2)},
     "order 2": lambda sx, su: {"order": 2},
     "density": lambda sx, su: {"W": zoro.Density(W * sx**2)},
-    "sensor": lambda sx, su: {"sensor": zoro.Sensor(np.diag(1 / sx), [1e-3, 1e-2])},
+    "sensor": lambda sx, su: {"sensor": zoro.Sensor(np.diag(1 / sx), [1e-3, 1e-2]), "P0": 0 * W},
     "box": lambda sx, su: {"disturbance": zoro.Box(0.01 * sx)},
     "full weights": lambda sx, su: {
         "K": zoro.Riccati(np.array([[2, 1], [1, 2]]) / np.outer(sx, sx), [1 / su**2])

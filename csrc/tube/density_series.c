@@ -11,8 +11,8 @@
 
 #define MOST_TERMS 24
 #define MOST_MODES 12
-#define LEAST_TERM 1e-8 /* of a state's scale */
-#define LEAST_MODE 1e-8 /* of its variance */
+#define LEAST_TERM 1e-8  /* of a state's scale */
+#define LEAST_MODE 1e-14 /* of its variance. A difference of two states can have far less. */
 #define SUMS_AT_ONCE ZORO_MAX_LANES
 
 ZORO_API void zoro_lay_out_series(zoro_tube *tube, zoro_arena *arena)

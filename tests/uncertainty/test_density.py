@@ -191,3 +191,13 @@ def test_a_nonlinear_model_follows_the_differential_equation_of_P():
 def test_discrete_dynamics_are_refused():
     with pytest.raises(zoro.UnsupportedError, match=r"Density is noise on dx/dt.*DISCRETE"):
         zoro.Tube(case().solver, zoro.TubeSpec(zoro.Density(np.ones(4))))
+
+
+@pytest.mark.parametrize("drag", [1.0, 0.03, 0.003])
+def test_the_difference_of_two_states_in_the_same_wind(drag):
+    J, G = -np.diag([drag, drag / 2, 0, 0]), np.array([[1.0], [1], [0], [0]])
+    to_difference = np.eye(4) - np.diag([1, 0, 0], -1)
+    J_there, G_there = to_difference @ J @ np.linalg.inv(to_difference), to_difference @ G
+    for dt, Q in zip(UNEVEN, added_noise(J, zoro.Density([1.0], G)), strict=True):
+        expected = exact_integral(J_there, G_there @ G_there.T, dt)[1, 1]
+        assert Q[0, 0] - 2 * Q[0, 1] + Q[1, 1] == pytest.approx(expected, rel=1e-4, abs=0)

@@ -47,20 +47,21 @@ static inline __attribute__((always_inline)) TARGET double V(sum)(vec a)
 
 #if !ZORO_GUARD /* a sanitizer cannot see into it */
 /* One term of the tile of 4 rows and 3 vectors, which needs all 16 registers. Left to assign them,
- * GCC spills sums inside the loop, or loads each vector four times. */
+ * GCC spills sums inside the loop, or loads each vector four times. After each bar come the
+ * operands for -masm=intel. */
 #define FULL_TERM V(full_term)
+#define TERM_FMA(right, sum)                                                                       \
+    "vfmadd231pd {%%" #right ", %%ymm15, %" #sum "|%" #sum ", ymm15, " #right "}\n"
 #define TERM_ROW(entry, first, second, third)                                                      \
-    "vbroadcastsd %" #entry ", %%ymm15\n"                                                          \
-    "vfmadd231pd %%ymm12, %%ymm15, %" #first "\n"                                                  \
-    "vfmadd231pd %%ymm13, %%ymm15, %" #second "\n"                                                 \
-    "vfmadd231pd %%ymm14, %%ymm15, %" #third "\n"
+    "vbroadcastsd {%" #entry ", %%ymm15|ymm15, %" #entry "}\n" TERM_FMA(ymm12, first)              \
+        TERM_FMA(ymm13, second) TERM_FMA(ymm14, third)
 static inline __attribute__((always_inline)) TARGET void
 V(full_term)(const double *a, ptrdiff_t apart, const double *b, ptrdiff_t b_apart, vec sum[12])
 {
     /* clang-format off */
-    __asm__("vmovupd (%16), %%ymm12\n"
-            "vmovupd (%16,%17), %%ymm13\n"
-            "vmovupd (%16,%17,2), %%ymm14\n"
+    __asm__("vmovupd {(%16), %%ymm12|ymm12, [%16]}\n"
+            "vmovupd {(%16,%17), %%ymm13|ymm13, [%16+%17]}\n"
+            "vmovupd {(%16,%17,2), %%ymm14|ymm14, [%16+%17*2]}\n"
             TERM_ROW(12, 0, 1, 2) TERM_ROW(13, 3, 4, 5)
             TERM_ROW(14, 6, 7, 8) TERM_ROW(15, 9, 10, 11)
             : "+x"(sum[0]), "+x"(sum[1]), "+x"(sum[2]), "+x"(sum[3]), "+x"(sum[4]), "+x"(sum[5]),
@@ -70,6 +71,7 @@ V(full_term)(const double *a, ptrdiff_t apart, const double *b, ptrdiff_t b_apar
             : "xmm12", "xmm13", "xmm14", "xmm15", "memory");
     /* clang-format on */
 }
+#undef TERM_FMA
 #undef TERM_ROW
 #endif
 

@@ -1,6 +1,11 @@
-"""Calls among the C files go one way. import-linter checks the same of the Python."""
+"""Calls among the C files go one way, and their macros do not clash.
+
+import-linter checks the layers of the Python.
+"""
 
 import graphlib
+import re
+from collections import Counter
 from pathlib import Path
 
 from tools import acados_flags, run
@@ -33,3 +38,14 @@ def test_calls_point_down_and_never_in_a_circle(tmp_path):
                 source,
                 callee,
             )
+
+
+def test_no_two_files_define_one_macro():
+    """An export is one translation unit. The kernels share names, and undefine them."""
+    defined, undefined = Counter(), set()
+    for source in CORE.rglob("*.[ch]"):
+        text = source.read_text()
+        defined.update(set(re.findall(r"^#define (\w+)", text, re.MULTILINE)))
+        undefined.update(re.findall(r"^#undef (\w+)", text, re.MULTILINE))
+    assert len(defined) > 100
+    assert [name for name, files in defined.items() if files > 1 and name not in undefined] == []

@@ -17,7 +17,7 @@
 #define FAR 2.0
 /* The share grows by at most this factor a step. */
 #define BOLDER 5.0
-#define LEAST_SHARE 1e-3
+#define LEAST_STEP_SHARE 1e-3
 
 zoro_damping zoro_damping_at(const zoro_step_norm *norm, double *memory)
 {
@@ -62,8 +62,8 @@ static int adapt_share(zoro_damping *d, const double *f, int leapt)
     /* How much of the last step is still to go; negative if it went too far. */
     const double left = before > 0.0 ? zoro_step_product(d->norm, f, d->last.f) / before : 0.0;
 
-    if (!leapt && left < -1.0 && d->share > LEAST_SHARE) {
-        d->share = fmax(LEAST_SHARE, d->share / (1.0 - left));
+    if (!leapt && left < -1.0 && d->share > LEAST_STEP_SHARE) {
+        d->share = fmax(LEAST_STEP_SHARE, d->share / (1.0 - left));
         return 0;
     }
     count_trouble(d, now, before, left);
@@ -73,7 +73,7 @@ static int adapt_share(zoro_damping *d, const double *f, int leapt)
         else
             d->share /= fmax(1.0 - left, 1.0 / BOLDER);
     }
-    d->share = fmax(LEAST_SHARE, fmin(d->share, d->most));
+    d->share = fmax(LEAST_STEP_SHARE, fmin(d->share, d->most));
     return 1;
 }
 
@@ -103,7 +103,7 @@ int zoro_damping_retreat(zoro_damping *d)
     } else {
         d->share *= 0.5;
     }
-    return d->steps && d->share >= LEAST_SHARE;
+    return d->steps && d->share >= LEAST_STEP_SHARE;
 }
 
 void zoro_damping_next(const zoro_damping *d, double *w)

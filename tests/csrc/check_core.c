@@ -1,4 +1,4 @@
-/* Every kernel against the equations in plain loops, through the core's public interface.
+/* Every kernel against the equations in plain loops, mostly through the core's public interface.
  *
  *     check_core FIRST_NX LAST_NX NU NW ROWS N SEED SPREAD
  *
@@ -10,6 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "../kernels/kernel.h" /* beside the folder of the public headers */
 #include "blasfeo_common.h"
 #include "blasfeo_d_aux.h"
 #include "zoro/process.h"
@@ -233,6 +234,48 @@ static void check_sequence(void)
         zoro_release(tubes[kernel]);
 }
 
+static double *nans(size_t count)
+{
+    return memset(zeros(count), 0xFF, count * sizeof(double));
+}
+
+/* S X = Y, where Y comes transposed and all that is not to be read is NaN. With `repeat`, the last
+ * equation is the first one again, and must be left out. */
+static void check_system(int index, int n, int width, int repeat)
+{
+    const zoro_kernel *kernel = zoro_find_kernel(zoro_kernel_name(index), n);
+    const int lds = zoro_pad(n, kernel->lanes), ld = zoro_pad(width, kernel->lanes);
+    double *S = zeros(n * n), *X = zeros(n * width), *Yt = nans(width * n + 3);
+    const zoro_system s = {
+        n, width, nans(n * lds), nans(n * lds), nans((n + 3) * ld), nans(n * ld), nans(n * ld)};
+    const int kept = n - repeat;
+
+    for (int i = 0; i < n; i++)
+        for (int j = i; j < n; j++)
+            s.S[i * lds + j] = S[i * n + j] = S[j * n + i] =
+                j < kept ? (i == j) + uniform() / (2 * n) : S[i < kept ? i : 0];
+    for (int i = 0; i < kept * width; i++)
+        X[i] = uniform();
+    for (int j = 0; j < width; j++)
+        for (int i = 0; i < n; i++) {
+            Yt[j * n + i] = 0.0;
+            for (int k = 0; k < n; k++)
+                Yt[j * n + i] += S[i * n + k] * X[k * width + j];
+        }
+    kernel->transpose(width, n, Yt, n, s.Y);
+    kernel->solve(&s);
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j < width; j++)
+            REQUIRE(fabs(s.X[i * ld + j] - X[i * width + j]) < 1e-13);
+    /* What is left in Y and Z gives the filter's correction, Y' S^-1 Y. */
+    for (int j = 0; j < width; j++) {
+        double error = 0.0;
+        for (int i = 0; i < n; i++)
+            error += s.Y[i * ld + j] * s.Z[i * ld + j] - Yt[j * n + i] * X[i * width + j];
+        REQUIRE(fabs(error) < 1e-12);
+    }
+}
+
 /* A process of one point is its kernel function, here from near to far. */
 static void check_process(int kernel)
 {
@@ -265,6 +308,10 @@ int main(int count, char **text)
     for (int nx = number[0]; nx <= number[1]; nx++) {
         make_stages(nx, number[2], number[3], number[4], number[7]);
         check_sequence();
+        for (int kernel = 0; zoro_kernel_name(kernel); kernel++) {
+            check_system(kernel, nx, stage->nw, nx > 1 && pick(2));
+            check_system(kernel, stage->nw, nx, 0);
+        }
         while (block_count)
             free(blocks[--block_count]);
     }

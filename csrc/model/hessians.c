@@ -59,13 +59,13 @@ ZORO_PART void contract_band(const int count, const zoro_contraction *c, int lin
         contract_tile(count, 1, c, lines, variable, width, v, 0, bends);
 }
 
-ZORO_FUSED static void contract_rows(const zoro_contraction *room, const zoro_hessians *h,
-                                     int directions, double *bends)
+ZORO_FUSED static void contract_rows(const zoro_contraction *room, const zoro_hessians *h, int from,
+                                     int to, int directions, double *bends)
 {
     const zoro_contraction c = *room;
     const int width = zoro_whole_quads(directions);
 
-    for (int r = 0; r < h->rows; r++, bends += width * (width + 1) / 2) {
+    for (int r = from; r < to; r++, bends += width * (width + 1) / 2) {
         const int first = h->first_line[r], lines = h->first_line[r + 1] - first;
         for (int line = 0; line < lines; line++) {
             const int *term = h->first_term + first + line;
@@ -103,9 +103,9 @@ static int evaluate_pairs(const zoro_contraction *c, const zoro_caller *caller,
     return 1;
 }
 
-ZORO_API int zoro_contract(const zoro_contraction *c, const zoro_caller *caller,
-                           const zoro_hessians *h, const double *point, const double *p,
-                           int directions, double *bends)
+ZORO_API int zoro_start_contraction(const zoro_contraction *c, const zoro_caller *caller,
+                                    const zoro_hessians *h, const double *point, const double *p,
+                                    int directions, double *bends)
 {
     if (!h->terms)
         return evaluate_pairs(c, caller, h, point, p, directions, bends);
@@ -114,6 +114,25 @@ ZORO_API int zoro_contract(const zoro_contraction *c, const zoro_caller *caller,
         return 0;
     for (int term = 0; term < h->terms; term++)
         c->terms[term] = c->entries[h->term_entry[term]];
-    contract_rows(c, h, directions, bends);
+    return 1;
+}
+
+ZORO_API const double *zoro_contract_row(const zoro_contraction *c, const zoro_hessians *h, int r,
+                                         int directions, double *bends)
+{
+    if (!h->terms)
+        return bends + r * (size_t)zoro_room_for_pairs(directions);
+    contract_rows(c, h, r, r + 1, directions, bends);
+    return bends;
+}
+
+ZORO_API int zoro_contract(const zoro_contraction *c, const zoro_caller *caller,
+                           const zoro_hessians *h, const double *point, const double *p,
+                           int directions, double *bends)
+{
+    if (!zoro_start_contraction(c, caller, h, point, p, directions, bends))
+        return 0;
+    if (h->terms)
+        contract_rows(c, h, 0, h->rows, directions, bends);
     return 1;
 }

@@ -29,4 +29,17 @@ ZORO_API int zoro_contract(const zoro_contraction *c, const zoro_caller *caller,
                            const zoro_hessians *h, const double *point, const double *p,
                            int directions, double *bends);
 
+/* The same in two parts, so that each row can take the place of the one before. `bends` needs room
+ * for zoro_rows_at_once, and the second part returns where curved row r is in it. */
+ZORO_API int zoro_start_contraction(const zoro_contraction *c, const zoro_caller *caller,
+                                    const zoro_hessians *h, const double *point, const double *p,
+                                    int directions, double *bends);
+ZORO_API const double *zoro_contract_row(const zoro_contraction *c, const zoro_hessians *h, int r,
+                                         int directions, double *bends);
+
+static inline int zoro_rows_at_once(const zoro_hessians *h)
+{
+    return h->terms ? 1 : h->rows;
+}
+
 #endif

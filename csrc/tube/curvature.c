@@ -46,16 +46,6 @@ ZORO_API int zoro_most_curved(const zoro_tube *tube)
     return most;
 }
 
-static int most_curved_in_rows(const zoro_tube *tube)
-{
-    int most = 0;
-    for (int k = 0; k <= tube->problem->N; k++) {
-        const zoro_hessians *h = tube->options.model->stage[k]->constraint_bend;
-        most = zoro_max(most, h ? h->variables : 0);
-    }
-    return most;
-}
-
 static double pairs_of(double n)
 {
     return n * (n + 1) / 2;
@@ -74,12 +64,26 @@ static zoro_forms_extent extent_of_forms(const zoro_tube *tube, int count, doubl
         size, ld, fmax(own, curved), N + 1, own + N * curved, pairs_of(own) + N * pairs_of(curved)};
 }
 
+static void lay_out_bends(zoro_tube *tube, int curved, zoro_arena *arena)
+{
+    const zoro_model *model = tube->options.model;
+    int in_rows = 0, rows = 0;
+
+    for (int k = 0; k <= tube->problem->N; k++) {
+        const zoro_hessians *h = model->stage[k]->constraint_bend;
+        in_rows = zoro_max(in_rows, h ? h->variables : 0);
+        rows = zoro_max(rows, h ? zoro_rows_at_once(h) : 0);
+    }
+    tube->curvature.of_rows = ZORO_TAKE(arena, double, rows *zoro_room_for_pairs(in_rows));
+    tube->curvature.second_order =
+        zoro_second_order_lay_out(tube->problem, model, curved, in_rows, arena);
+}
+
 ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena)
 {
     zoro_curvature *c = &tube->curvature;
     const zoro_extent e = tube->largest;
     const int count = tube->options.outputs ? 2 * e.nx : e.nx, curved = zoro_most_curved(tube);
-    const int in_rows = most_curved_in_rows(tube);
     const double pairs = pairs_of(curved);
 
     for (int i = 0; i < 2; i++) {
@@ -89,9 +93,7 @@ ZORO_API void zoro_lay_out_curvature(zoro_tube *tube, zoro_arena *arena)
     c->variance = ZORO_TAKE(arena, double, tube->rows.count);
     c->P = ZORO_TAKE(arena, double, zoro_square(e.nx));
     c->gradients = ZORO_TAKE(arena, double, (double)e.rows *count);
-    c->of_rows = ZORO_TAKE(arena, double, e.nonlinear *zoro_room_for_pairs(in_rows));
-    c->second_order =
-        zoro_second_order_lay_out(tube->problem, tube->options.model, curved, in_rows, arena);
+    lay_out_bends(tube, curved, arena);
     c->of_step = ZORO_TAKE(arena, double, pairs *zoro_ld(tube, e.nx));
     zoro_lay_out_forms(&c->forms, extent_of_forms(tube, count, curved), arena);
     if (tube->options.outputs)
@@ -273,6 +275,7 @@ ZORO_FUSED static int bend_rows(zoro_tube *tube, int k)
     const zoro_hessians *h = tube->options.model->stage[k]->constraint_bend;
     zoro_curvature *c = &tube->curvature;
     zoro_forms *forms = &c->forms;
+    const zoro_contraction *contraction = &c->second_order.contraction;
     const int nonlinear = s->nu + s->nx + s->linear;
     const int count = forms->count, ld = zoro_ld(tube, count);
     double *shift = tube->now.shift + tube->rows.first[k];
@@ -287,26 +290,29 @@ ZORO_FUSED static int bend_rows(zoro_tube *tube, int k)
         zoro_project_forms(tube, forms);
     for (int i = 0; i < h->variables; i++)
         for (int v = 0; v < rank; v++)
-            c->second_order.contraction.directions[i * zoro_whole_quads(rank) + v] =
+            contraction->directions[i * zoro_whole_quads(rank) + v] =
                 forms->root[v * forms->size + h->variable[i]];
-    if (!zoro_contract(&c->second_order.contraction, &tube->caller, h, s->ux, s->p, rank,
-                       c->of_rows))
+    if (!zoro_start_contraction(contraction, &tube->caller, h, s->ux, s->p, rank, c->of_rows))
         return 0;
     for (int r = s->rows - 1; r >= 0 && s->row[r].gradient >= nonlinear; r--) {
         int i = 0;
         while (i < h->rows && h->row[i] != s->row[r].gradient - nonlinear)
             i++;
-        const double *bend = c->of_rows + i * (size_t)zoro_room_for_pairs(rank);
-        for (int v = 0, pair = 0; i < h->rows && v < rank; v++)
-            for (int w = 0; w <= v; w++, pair++) {
-                const double own = v == w ? sqrt(0.5) * bend[pair] : bend[pair];
-                const double carried =
-                    forms->groups
-                        ? zoro_dot_rows(count, c->gradients + r * count, forms->present + pair * ld)
-                        : 0.0;
-                shift[r] += v == w ? 0.5 * bend[pair] : 0.0;
-                variance[r] += own * (own + 2.0 * carried);
+        if (i == h->rows)
+            continue;
+        const double *bend = zoro_contract_row(contraction, h, i, rank, c->of_rows);
+        const double *j = c->gradients + r * count, *present = forms->present;
+        double mean = 0.0, gained = 0.0;
+        for (int v = 0; v < rank; v++) {
+            mean += 0.5 * bend[v];
+            for (int w = 0; w <= v; w++, bend++, present += ld) {
+                const double own = v == w ? sqrt(0.5) * *bend : *bend;
+                gained +=
+                    own * (forms->groups ? own + 2.0 * zoro_dot_rows(count, j, present) : own);
             }
+        }
+        shift[r] += mean;
+        variance[r] += gained;
     }
     return zoro_all_finite(s->rows, variance);
 }

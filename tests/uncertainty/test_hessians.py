@@ -23,13 +23,13 @@ def springs(x, u, p):
 def network(x, u, p):
     """Dense: code for each entry of its Hessians would be too long."""
     rng, z = np.random.default_rng(0), ca.vertcat(x, u, p[1])
-    hidden = ca.tanh(ca.mtimes(ca.DM(rng.normal(size=(12, z.numel()))), z))
-    return ca.vertcat(x[1], ca.mtimes(ca.DM(rng.normal(size=(x.numel() - 1, 12)) / 3), hidden))
+    hidden = ca.tanh(ca.mtimes(ca.DM(rng.normal(size=(16, z.numel()))), z))
+    return ca.vertcat(x[1], ca.mtimes(ca.DM(rng.normal(size=(x.numel() - 1, 16)) / 4), hidden))
 
 
 @pytest.mark.parametrize(
     ("dynamics", "nx", "integrator"),
-    [(springs, 4, "IRK"), (springs, 10, "ERK"), (network, 6, "ERK")],
+    [(springs, 4, "IRK"), (springs, 10, "ERK"), (network, 9, "ERK")],
 )
 def test_an_interval_of_many_steps(dynamics, nx, integrator):
     ocp = bare_ocp(dynamics.__name__, nx, 1, 4, n_p=3)

@@ -100,7 +100,8 @@ def _shares_of_peak(problems: list[Problem], calls: int) -> Table:
         N, nx, contender = len(problem.u), problem.x.shape[1], updates.ours(problem, "avx2")
         problem.start(contender.solver)
         run_phase(contender.solver, 1)
-        peaks, times = [], []
+        # Of few samples all may be disturbed, and too low a peak would flatter the shares.
+        peaks, times = [measure_peak() for _ in range(50)], []
         for _ in range(max(calls // 20, 1)):
             peaks.append(measure_peak())
             (micros,) = time_updates(problem, [contender], calls=10, burst=10)

@@ -337,9 +337,8 @@ ZORO_API int zoro_bend_step(zoro_tube *tube, int k, double *drift, double *Q)
         return 0;
     for (int v = 0; v < rank; v++)
         zoro_axpy(nx, sqrt(0.5), c->of_step + (zoro_pairs(v) + v) * ld, drift);
-    zoro_multiply_small(
-        tube, &(zoro_product){nx, nx, c->pairs, c->of_step, 1, ld, c->of_step, ld, Q, ld, Q, ld},
-        1);
+    zoro_multiply_lower(
+        tube, (zoro_product){nx, nx, c->pairs, c->of_step, 1, ld, c->of_step, ld, Q, ld, Q, ld});
     zoro_mirror(nx, Q, ld);
     return 1;
 }
@@ -385,19 +384,14 @@ ZORO_FUSED static void link_sources(zoro_tube *tube, int k, const zoro_loop *loo
     const double *x = from + s->nu, *theta = x + s->nx, *K = zoro_gain(tube, k + 1);
     double *moved = f->map;
 
-    zoro_multiply_small(
-        tube, &(zoro_product){sources, count, s->nx, x, size, 1, loop->Ft, ld, NULL, 0, moved, ld},
-        0);
+    zoro_multiply(
+        tube, (zoro_product){sources, count, s->nx, x, size, 1, loop->Ft, ld, NULL, 0, moved, ld});
     if (np)
-        zoro_multiply_small(
-            tube,
-            &(zoro_product){sources, count, np, theta, size, 1, loop->St, ld, moved, ld, moved, ld},
-            0);
+        zoro_multiply(tube, (zoro_product){sources, count, np, theta, size, 1, loop->St, ld, moved,
+                                           ld, moved, ld});
     if (tube->options.outputs)
-        zoro_multiply_small(tube,
-                            &(zoro_product){sources, count, s->nx, theta + np, size, 1,
-                                            loop->Ft + s->nx * ld, ld, moved, ld, moved, ld},
-                            0);
+        zoro_multiply(tube, (zoro_product){sources, count, s->nx, theta + np, size, 1,
+                                           loop->Ft + s->nx * ld, ld, moved, ld, moved, ld});
     for (int v = 0; v < sources; v++, moved += ld) {
         double *to = link + v * f->link_stride;
         for (int u = 0; u < s[1].nu; u++)
@@ -426,10 +420,8 @@ static void advance_forms(zoro_tube *tube, int k, const zoro_loop *loop)
         const int sources = f->sources[g], pairs = zoro_pairs(sources);
         zoro_copy(sources, f->size, link, f->link_stride, f->scaled, f->size);
         link_sources(tube, k, loop, sources, f->scaled, link);
-        zoro_multiply_small(tube,
-                            &(zoro_product){pairs, count, before, earlier, stride, 1, loop->Ft, ld,
-                                            NULL, 0, f->half, ld},
-                            0);
+        zoro_multiply(tube, (zoro_product){pairs, count, before, earlier, stride, 1, loop->Ft, ld,
+                                           NULL, 0, f->half, ld});
         zoro_copy(pairs, count, f->half, ld, earlier, stride);
         link += sources * f->link_stride;
         earlier += pairs * stride;
@@ -438,11 +430,9 @@ static void advance_forms(zoro_tube *tube, int k, const zoro_loop *loop)
         return;
     f->sources[f->groups++] = f->rank;
     link_sources(tube, k, loop, f->rank, f->root, link);
-    zoro_multiply_small(tube,
-                        &(zoro_product){zoro_pairs(f->rank), count, before, f->present,
-                                        zoro_ld(tube, before), 1, loop->Ft, ld, NULL, 0, earlier,
-                                        stride},
-                        0);
+    zoro_multiply(tube,
+                  (zoro_product){zoro_pairs(f->rank), count, before, f->present,
+                                 zoro_ld(tube, before), 1, loop->Ft, ld, NULL, 0, earlier, stride});
     zoro_add_forms(tube, f, tube->curvature.pairs, loop->added, earlier, stride, loop->covariance,
                    ld);
     if (f->apart) /* the other groups still hold what came before */
@@ -459,12 +449,10 @@ ZORO_API zoro_status zoro_advance_spread(zoro_tube *tube, int k)
     double trace = 0.0;
 
     zoro_read_F(tube, k, F);
-    zoro_transpose(nx, s->nx, F, from, Ft, ld);
+    tube->kernel->transpose(nx, s->nx, F, from, Ft);
     double *drift = zoro_slice(tube, tube->now.drift, 1, k + 1);
-    zoro_multiply_small(tube,
-                        &(zoro_product){1, nx, s->nx, zoro_slice(tube, tube->now.drift, 1, k), 0, 1,
-                                        Ft, ld, drift, ld, drift, ld},
-                        0);
+    zoro_multiply(tube, (zoro_product){1, nx, s->nx, zoro_slice(tube, tube->now.drift, 1, k), 0, 1,
+                                       Ft, ld, drift, ld, drift, ld});
     zoro_congruence(tube, s->nx, nx, P, from, Ft, Q, P);
     zoro_mirror(nx, P, ld);
     if (!step_has_forms(tube, k))

@@ -49,7 +49,7 @@ static void split_by_gain(zoro_tube *tube, int k)
 {
     zoro_curved_filter *f = &tube->curvature.filter;
     const int nx = tube->problem->stage[k + 1].nx, ld = zoro_ld(tube, 2 * nx);
-    const double *keep = zoro_stage_square(tube, tube->filter.keep, k);
+    const double *keep = zoro_keep_of_step(tube, k);
 
     for (int i = 0; i < nx; i++)
         for (int j = 0; j < nx; j++) {

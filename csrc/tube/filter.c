@@ -27,7 +27,7 @@ ZORO_API void zoro_lay_out_filter(zoro_tube *tube, zoro_arena *arena)
         f->Lt[i] = zoro_take_slices(tube, arena, tube->options.outputs);
     }
     f->error = zoro_take_slices(tube, arena, more_is_unseen(tube) ? nx : 0);
-    f->keep = zoro_take_slices(tube, arena, nx);
+    f->keep = ZORO_TAKE(arena, double, zoro_square(nx));
     f->Ct = ZORO_TAKE(arena, double, zoro_square(zoro_max(nx, tube->options.outputs)));
     f->padded_V = ZORO_TAKE(arena, double, zoro_square(tube->options.outputs));
     f->Q = zoro_take_slices(tube, arena, nx);
@@ -102,8 +102,6 @@ static void measure(zoro_tube *tube, int k, double *M)
         zoro_senses_draws(tube))
         zoro_take_sensor(tube, nx, C, zoro_noise_with_draws(tube, k, zoro_matrix(tube, ZORO_V, k)));
     zoro_find_gain(tube, nx, M, Lt, correction);
-    if (tube->options.order == 2)
-        zoro_keep_of_step(tube, k);
     zoro_axpy(nx * ld, -1.0, correction, M);
     zoro_mirror(nx, M, ld);
     if (zoro_senses_draws(tube))

@@ -26,16 +26,6 @@ ZORO_API void zoro_lay_out_forms(zoro_forms *f, zoro_forms_extent most, zoro_are
     f->whole = ZORO_TAKE(arena, double, most.rank *most.rank *most.ld);
 }
 
-/* zoro_multiply, without the copy of its argument, which takes as long as a small product. With
- * `lower`, only that triangle need be right. */
-ZORO_API void zoro_multiply_small(zoro_tube *tube, const zoro_product *product, int lower)
-{
-    if (tube->kernel->uses_blasfeo)
-        zoro_multiply(tube, *product);
-    else
-        tube->kernel->multiply(product, lower, &tube->scratch);
-}
-
 ZORO_API void zoro_start_root(zoro_forms *f)
 {
     f->rank = 0;
@@ -119,16 +109,12 @@ ZORO_FUSED static void project_group(zoro_tube *tube, zoro_forms *f, int sources
     for (int v = sources - 1; v >= 0; v--) {
         for (int a = 0; a < rank; a++) /* for L's diagonal; the rows above do not reach it */
             f->scaled[a * width + v] *= sqrt(0.5);
-        zoro_multiply_small(tube,
-                            &(zoro_product){rank, ld, v + 1, f->scaled, width, 1,
-                                            earlier + zoro_pairs(v) * stride, stride, NULL, 0,
-                                            f->half + v * wide, ld},
-                            0);
+        zoro_multiply(tube, (zoro_product){rank, ld, v + 1, f->scaled, width, 1,
+                                           earlier + zoro_pairs(v) * stride, stride, NULL, 0,
+                                           f->half + v * wide, ld});
     }
-    zoro_multiply_small(tube,
-                        &(zoro_product){rank, wide, sources, f->map, width, 1, f->half, wide, NULL,
-                                        0, f->whole, wide},
-                        0);
+    zoro_multiply(tube, (zoro_product){rank, wide, sources, f->map, width, 1, f->half, wide, NULL,
+                                       0, f->whole, wide});
     const double *whole = f->whole;
     double *to = f->present;
     for (ptrdiff_t a = 0; a < rank; a++)
@@ -181,17 +167,15 @@ ZORO_API void zoro_add_forms(zoro_tube *tube, zoro_forms *f, int pairs, const do
 
     if (!pairs)
         return;
-    zoro_multiply_small(
-        tube, &(zoro_product){n, n, pairs, sum, 1, stride, added, ld, NULL, 0, cross, ld}, 0);
+    zoro_multiply(tube, (zoro_product){n, n, pairs, sum, 1, stride, added, ld, NULL, 0, cross, ld});
     join_forms(n, ld, pairs, added, sum, stride, cross, covariance, covariance_stride);
 }
 
 static void multiply_bends(const zoro_bends *to, int m, int n, int depth, const double *A, int lda,
                            const double *B)
 {
-    zoro_multiply_small(
-        to->owner, &(zoro_product){m, n, depth, A, 1, lda, B, to->ld, NULL, 0, to->rows, to->ld},
-        0);
+    zoro_multiply(to->owner,
+                  (zoro_product){m, n, depth, A, 1, lda, B, to->ld, NULL, 0, to->rows, to->ld});
 }
 
 /* Step k's own forms, of `rank` sources. Each has a row of `directions`, as long as the root's. */

@@ -45,7 +45,6 @@ static inline int zoro_pairs(int n)
 }
 
 ZORO_API void zoro_lay_out_forms(zoro_forms *f, zoro_forms_extent most, zoro_arena *arena);
-ZORO_API void zoro_multiply_small(zoro_tube *tube, const zoro_product *product, int lower);
 ZORO_API void zoro_start_root(zoro_forms *f);
 ZORO_API int zoro_extend_root(zoro_forms *f, int first, int count, const int *wanted);
 ZORO_API void zoro_project_forms(zoro_tube *tube, zoro_forms *f);

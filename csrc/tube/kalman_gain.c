@@ -25,8 +25,7 @@ ZORO_API void zoro_find_gain(zoro_tube *tube, int nx, const double *M, double *L
     if (!whole)
         tube->kernel->transpose(ny, ny, lower, zoro_ld(tube, ny), S);
     tube->kernel->solve(&(zoro_system){ny, nx, S, factors, Y, U, Lt});
-    tube->kernel->multiply(&(zoro_product){nx, nx, ny, Y, 1, ld, U, ld, NULL, 0, correction, ld}, 1,
-                           &tube->scratch);
+    zoro_multiply_lower(tube, (zoro_product){nx, nx, ny, Y, 1, ld, U, ld, NULL, 0, correction, ld});
 }
 
 /* I - L C, padded, for a dense C. */
@@ -45,7 +44,7 @@ ZORO_API void zoro_find_keep(zoro_tube *tube, int nx, const double *Lt, const do
 /* That of step k, once it has its gain. It lasts until the next call. */
 ZORO_API const double *zoro_keep_of_step(zoro_tube *tube, int k)
 {
-    double *keep = zoro_stage_square(tube, tube->filter.keep, k);
+    double *keep = tube->filter.keep;
     zoro_find_keep(tube, tube->problem->stage[k + 1].nx,
                    zoro_slice(tube, tube->now.Lt, tube->options.outputs, k),
                    zoro_matrix(tube, ZORO_SENSOR, k), keep);

@@ -21,17 +21,22 @@ ZORO_API const double *zoro_read_BA(zoro_tube *tube, int k)
     return tube->BA;
 }
 
-/* F = A - B K, padded. */
-ZORO_API void zoro_read_F(zoro_tube *tube, int k, double *F)
+ZORO_FUSED static void close_loop(zoro_tube *tube, int k, double *F)
 {
     const zoro_stage *s = tube->problem->stage + k;
     const int nx = s->nx, nu = s->nu, ld = zoro_ld(tube, nu + nx);
     const double *K = zoro_gain(tube, k), *BA = zoro_read_BA(tube, k);
     for (int i = 0; i < s[1].nx; i++, BA += ld, F += zoro_ld(tube, nx)) {
-        memcpy(F, BA + nu, sizeof(double) * nx);
+        zoro_copy_row(nx, BA + nu, F);
         for (int u = 0; K && u < nu; u++)
-            zoro_axpy(nx, -BA[u], K + u * nx, F);
+            zoro_add_row(nx, -BA[u], K + u * nx, F);
     }
+}
+
+/* F = A - B K, padded. */
+ZORO_API void zoro_read_F(zoro_tube *tube, int k, double *F)
+{
+    close_loop(tube, k, F);
 }
 
 /* A row's gradient with respect to (u, x). */

@@ -3,10 +3,11 @@
 
 /* The BLASFEO kernel packs its factors into matrices of a fixed size, so it gets a larger product
  * in halves. */
-ZORO_API void zoro_multiply(zoro_tube *tube, zoro_product p)
+ZORO_API void zoro_multiply_in_halves(zoro_tube *tube, const zoro_product *product)
 {
+    zoro_product p = *product;
     const int longest = zoro_max(zoro_max(p.m, p.n), p.depth), half = longest / 2;
-    if (!tube->kernel->uses_blasfeo || longest <= tube->largest.any) {
+    if (longest <= tube->largest.any) {
         tube->kernel->multiply(&p, 0, &tube->scratch);
         return;
     }
@@ -28,8 +29,8 @@ ZORO_API void zoro_multiply(zoro_tube *tube, zoro_product p)
         rest.C = p.D;
         rest.ldc = p.ldd;
     }
-    zoro_multiply(tube, p);
-    zoro_multiply(tube, rest);
+    zoro_multiply_in_halves(tube, &p);
+    zoro_multiply_in_halves(tube, &rest);
 }
 
 ZORO_API void zoro_copy(int m, int n, const double *from, int from_ld, double *to, int to_ld)

@@ -96,7 +96,7 @@ typedef struct {
     double *error;         /* per stage, padded and whole: its own covariance, maybe `unseen` */
     double *unseen[2];     /* likewise: the true state's covariance less the propagation's */
     double *Lt[2];         /* per step, padded: the gain, transposed */
-    double *keep;          /* per step, padded: I - L C */
+    double *keep;          /* zoro_keep_of_step's */
     double *Q;             /* per step: the covariance of the estimate's correction */
     double *Pit;           /* per stage: the error's sensitivity to theta */
     double *Z;             /* per stage, padded; see sensed.c */
@@ -391,13 +391,31 @@ ZORO_API zoro_value *zoro_rewrite(zoro_tube *tube, zoro_input input, int stagewi
 ZORO_API void zoro_refill(zoro_tube *tube, zoro_input input);
 
 /* matrices.c */
-ZORO_API void zoro_multiply(zoro_tube *tube, zoro_product product);
+ZORO_API void zoro_multiply_in_halves(zoro_tube *tube, const zoro_product *product);
 ZORO_API void zoro_copy(int m, int n, const double *from, int from_ld, double *to, int to_ld);
 ZORO_API void zoro_transpose(int m, int n, const double *from, int from_ld, double *to, int to_ld);
 ZORO_API void zoro_mirror(int n, double *lower, int ld);
 ZORO_API void zoro_add_outer(int n, double weight, const double *g, double *lower, int ld);
 ZORO_API double zoro_dot(int n, const double *a, const double *b);
 ZORO_API double zoro_quadratic_form(int n, const double *S, int ld, const double *v);
+
+/* Inline, since a copy of the argument takes as long as a small product. */
+static inline void zoro_multiply(zoro_tube *tube, zoro_product product)
+{
+    if (tube->kernel->uses_blasfeo)
+        zoro_multiply_in_halves(tube, &product);
+    else
+        tube->kernel->multiply(&product, 0, &tube->scratch);
+}
+
+/* Where only the lower triangle need be right. */
+static inline void zoro_multiply_lower(zoro_tube *tube, zoro_product product)
+{
+    if (tube->kernel->uses_blasfeo)
+        zoro_multiply_in_halves(tube, &product);
+    else
+        tube->kernel->multiply(&product, 1, &tube->scratch);
+}
 
 /* linearization.c: copies of the solver's matrices, for the passes besides the hot loop */
 ZORO_API const double *zoro_read_BA(zoro_tube *tube, int k);

@@ -5,8 +5,9 @@
 #include "../support/quads.h"
 #include "factors.h"
 
-/* An exchange fills in zeros, so the diagonal is kept unless it is this many times too small. */
-#define LARGEST_FACTOR 10.0
+/* An exchange fills in zeros, so the diagonal is kept unless a row's rounding would be magnified
+ * more than this. Along a chain of rows the factors multiply, so a limit on each would not do. */
+#define MOST_MAGNIFIED 100.0
 
 static zoro_pattern take_pattern(double n, zoro_arena *arena)
 {
@@ -29,6 +30,7 @@ ZORO_API zoro_factors zoro_factors_lay_out(int n, zoro_arena *arena)
     f.found = take_pattern(n, arena);
     f.entry = ZORO_TAKE(arena, double, (double)n *n);
     f.inverse = ZORO_TAKE(arena, double, n);
+    f.magnified = ZORO_TAKE(arena, double, n);
     return f;
 }
 
@@ -104,13 +106,15 @@ ZORO_PART void subtract_row(const zoro_factors *f, ptrdiff_t j, int count, const
 {
     const ptrdiff_t ld = f->ld, from = first & -4;
     double *m = f->matrix;
-    const double *top = m + j * ld, inverse = f->inverse[j];
+    const double *top = m + j * ld, inverse = f->inverse[j], magnified = f->magnified[j];
     const zoro_quad_bits right = (zoro_quad){0.0, 1.0, 2.0, 3.0} > (double)(j - from);
     const zoro_quad corner = (zoro_quad)((zoro_quad_bits)ZORO_QUAD(top + from) & right);
 
     for (int e = 0; e < count; e++) {
         double *row = m + below[e] * ld;
-        const double factor = row[j] * inverse;
+        const double factor = row[j] * inverse, passed_on = fabs(factor) * magnified;
+        if (passed_on > f->magnified[below[e]])
+            f->magnified[below[e]] = passed_on;
         ZORO_QUAD(row + from) -= factor * corner;
         for (ptrdiff_t c = from + 4; c <= last; c += 4)
             ZORO_QUAD(row + c) -= factor * ZORO_QUAD(top + c);
@@ -121,13 +125,15 @@ ZORO_PART void subtract_row(const zoro_factors *f, ptrdiff_t j, int count, const
 ZORO_FUSED static int eliminate_columns(const zoro_factors *f, int planned)
 {
     const ptrdiff_t n = f->n, ld = f->ld;
-    double *m = f->matrix;
+    double *m = f->matrix, *magnified = f->magnified;
 
+    for (ptrdiff_t j = 0; j < n; j++)
+        magnified[j] = 1.0;
     for (ptrdiff_t j = 0; j < n; j++) {
         int *below = planned ? f->below + f->first_below[j] : f->found.column;
         const int count =
             planned ? f->first_below[j + 1] - f->first_below[j] : find_below(f, j, below);
-        double *top = m + j * ld, largest = LARGEST_FACTOR * fabs(top[j]);
+        double *top = m + j * ld, largest = MOST_MAGNIFIED / magnified[j] * fabs(top[j]);
         ptrdiff_t best = j, first = j + 1, last = n - 1;
         for (int e = 0; e < count; e++)
             if (fabs(m[below[e] * ld + j]) > largest)
@@ -135,6 +141,7 @@ ZORO_FUSED static int eliminate_columns(const zoro_factors *f, int planned)
         f->pivots[j] = (int)best;
         if (best != j) {
             swap_rows(f->ld, top, m + best * ld);
+            swap_rows(1, magnified + j, magnified + best);
             planned = 0;
         }
         f->inverse[j] = 1.0 / top[j];

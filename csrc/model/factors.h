@@ -21,6 +21,7 @@ typedef struct {
     int *first_below, *below; /* the plan's L once more, by columns */
     int follows_plan;
     double *entry, *inverse; /* those of the pattern, negated; and the inverses of the pivots */
+    double *magnified;       /* per row: the largest product of factors that has led to it */
 } zoro_factors;
 
 /* For at most n unknowns in all stages together. */

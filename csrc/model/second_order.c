@@ -50,6 +50,8 @@ ZORO_FUSED static void gather_directions(const zoro_integrator *in, int i, int w
     const zoro_hessians *h = in->f->dynamics_bend;
     const zoro_record *record = in->record;
     const ptrdiff_t nk = in->f->unknowns, nd = in->directions;
+    /* The stages that have moved x. A discrete step has none, and may have fewer k than x. */
+    const int moving = in->scheme.kind == ZORO_IMPLICIT ? in->scheme.stages : i;
 
     for (int n = 0; n < h->variables; n++, to += width) {
         const ptrdiff_t c = h->variable[n] - nk, x = c - in->nu;
@@ -59,7 +61,7 @@ ZORO_FUSED static void gather_directions(const zoro_integrator *in, int i, int w
                                     : in->seed + c * nd;
         for (int v = 0; v < width; v += 4) {
             zoro_quad sum = ZORO_QUAD(from + v);
-            for (int j = 0; of_x && j < in->scheme.stages; j++)
+            for (int j = 0; of_x && j < moving; j++)
                 sum += zoro_coupling(in, i, j) * ZORO_QUAD(record->dk + (j * nk + x) * nd + v);
             ZORO_QUAD(to + v) = sum;
         }

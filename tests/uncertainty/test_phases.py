@@ -4,7 +4,7 @@ import casadi as ca
 import joint
 import numpy as np
 import pytest
-from cases import HAS_PHASES, bare_ocp, covariance
+from cases import HAS_PHASES, bare_ocp, covariance, set_dynamics
 
 import zoro
 
@@ -71,3 +71,26 @@ def test_each_stage_has_matrices_of_its_own_size(kernel):
         worst = sum(np.abs(response[0]) @ box.half_widths for response in responses)
         if k < 4:
             assert tube.backoff(k + 1, "ubx") == pytest.approx(drift[0] + np.sqrt(P[0, 0]) + worst)
+
+
+def test_a_failure_leaves_nothing_for_a_first_step_that_drops_states():
+    jump, rest = bare_ocp("drop", 4, 0, 1), bare_ocp("rest", 2, 1, 1)
+    x = jump.model.x
+    jump.model.disc_dyn_expr = ca.vertcat(x[0] + x[2] * x[3], x[1] + x[3] ** 2)
+    x, u = rest.model.x, rest.model.u
+    set_dynamics(rest, (x + u) * ca.sqrt(1 + x[1]), "ERK")
+    rest.constraints = type(rest.constraints)()
+    ocp = zoro.acados.AcadosMultiphaseOcp(N_list=[1, 2])
+    ocp.set_phase(jump, 0)
+    ocp.set_phase(rest, 1)
+    ocp.solver_options = jump.solver_options
+    ocp.solver_options.N_horizon, ocp.solver_options.tf = 3, 0.3
+    ocp.mocp_opts.integrator_type = ["DISCRETE", "ERK"]
+    spec = zoro.TubeSpec([np.zeros((2, 2))] * 3, P0=1e-2 * np.eye(4), order=2, tighten={})
+    solver = zoro.ZoroSolver(ocp, spec)
+    solver.set(2, "x", np.array([0.0, -2.0]))
+    with pytest.raises(zoro.ZoroError):
+        solver.step(np.zeros(4))
+    solver.set(2, "x", np.zeros(2))
+    solver.step(np.zeros(4))
+    np.testing.assert_allclose(solver.tube.P[1], np.diag([0.0101, 0.0102]), rtol=0, atol=1e-15)

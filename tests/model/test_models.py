@@ -254,6 +254,15 @@ def test_jacobians_that_acados_gets_wrong_are_refused(fault):
         zoro.ZoroSolver(ocp, zoro.TubeSpec(np.ones(4), tighten={"lh": "all"}))
 
 
+def test_constraints_beside_another_number_of_algebraic_states_are_refused():
+    """Although they contain none, acados adds to their Jacobian from memory that it has not set."""
+    ocp, _ = random_ocp(integrator="IRK", algebraic=True)
+    model, limits = ocp.model, ocp.constraints
+    model.con_h_expr, limits.lh, limits.uh = model.x**3, -np.ones(4), np.ones(4)
+    with pytest.raises(zoro.UnsupportedError, match=r"stage 1.*4 constraints h and 3 algebraic"):
+        zoro.ZoroSolver(ocp, zoro.TubeSpec(np.ones(4), tighten={"lh": "all"}))
+
+
 def test_gamma_for():
     assert zoro.gamma_for(0.975) == pytest.approx(1.959964)
     assert zoro.gamma_for(0.9, "any") == pytest.approx(3)

@@ -54,7 +54,7 @@ ZORO_FUSED static int add_sources(zoro_forms *f, int first, int count, const int
         if (pivot < 0)
             return f->rank = rank;
         const double *given = f->spread + pivot * n;
-        const double inverse = sqrt(left[pivot]) * (1.0 / left[pivot]);
+        const double inverse = 1.0 / sqrt(left[pivot]);
         zoro_quad place = {0.0, 1.0, 2.0, 3.0};
         for (ptrdiff_t i = 0; i < n; i += 4, place += 4.0) {
             const zoro_quad before = ZORO_QUAD(left + i);

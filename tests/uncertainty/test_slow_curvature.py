@@ -104,6 +104,13 @@ def test_a_heading_that_stays_gives_a_chi_square(variance):
     np.testing.assert_allclose(tube.P[:, 1, 1], 2 * (np.arange(N + 1) * variance) ** 2, rtol=1e-12)
 
 
+def test_a_tube_that_decays_to_nothing():
+    """What a root leaves of two close variances is then below the least normal number."""
+    P0 = 1e-300 * np.array([[1, 1], [1, 1 + 1e-10]])
+    tube = solved(zoro.TubeSpec([0, 0], P0=P0), np.array([1.0, 0, 0])).tube
+    np.testing.assert_allclose(tube.P[N], P0, rtol=1e-9)
+
+
 @pytest.mark.parametrize("parameters", [None, CONSTANT, REDRAWN])
 @pytest.mark.parametrize("sensor", [None, zoro.Sensor(np.eye(2), [1e9, 1e9])])
 def test_an_estimate_remembers_its_curvature_and_hands_it_to_the_tube(parameters, sensor):

@@ -254,13 +254,20 @@ def test_jacobians_that_acados_gets_wrong_are_refused(fault):
         zoro.ZoroSolver(ocp, zoro.TubeSpec(np.ones(4), tighten={"lh": "all"}))
 
 
-def test_constraints_beside_another_number_of_algebraic_states_are_refused():
-    """Although they contain none, acados adds to their Jacobian from memory that it has not set."""
+@pytest.mark.parametrize("hessian", ["GAUSS_NEWTON", "EXACT"])
+def test_constraints_beside_another_number_of_algebraic_states(hessian):
+    """They contain none, yet stock acados adds to their Jacobian from memory that is unset."""
     ocp, _ = random_ocp(integrator="IRK", algebraic=True)
     model, limits = ocp.model, ocp.constraints
-    model.con_h_expr, limits.lh, limits.uh = model.x**3, -np.ones(4), np.ones(4)
-    with pytest.raises(zoro.UnsupportedError, match=r"stage 1.*4 constraints h and 3 algebraic"):
-        zoro.ZoroSolver(ocp, zoro.TubeSpec(np.ones(4), tighten={"lh": "all"}))
+    C = np.random.default_rng(0).normal(size=(9, 4))
+    model.con_h_expr, limits.lh, limits.uh = C @ model.x, np.full(9, -9.0), np.full(9, 9.0)
+    ocp.solver_options.hessian_approx = hessian
+    solver = zoro.ZoroSolver(ocp, zoro.TubeSpec(np.full(4, 1e-4), tighten={"lh": "all"}))
+    solver.initialize(np.full(4, 0.3), np.full(2, 0.3))
+    solver.prepare()
+    tube = zoro.propagate_and_tighten(solver)
+    for k in range(1, len(tube.K)):
+        np.testing.assert_allclose(tube.backoff(k, "lh"), np.sqrt(np.diag(C @ tube.P[k] @ C.T)))
 
 
 def test_gamma_for():

@@ -23,6 +23,7 @@ import numpy as np
 from .._errors import UnsupportedError
 from .._native import ROOT, run_tool
 from .._spec import arrays
+from .algebraic import mend_jacobians
 from .attributes import watch_fields
 from .ocp import is_a, is_empty, is_multiphase, is_ocp, models, redirect_output
 from .quiet import quietly
@@ -96,6 +97,7 @@ def adapt(release: Release, package: Path) -> Release:
     _translate_for_solver(release)
     _integrate_the_given_ocp(release.module)
     _explain_gnsf(release.module.acados_ocp_solver.detect_gnsf_structure)
+    mend_jacobians(release.module.casadi_function_generation)
     _announce_calls(release)
     _note_options(release.module.AcadosOcpSolver)
     _check_new_grids(release.module.AcadosOcpSolver)

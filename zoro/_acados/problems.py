@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+from .algebraic import warn_if_unmended
 from .ocp import check_origin, is_multiphase, is_ocp
 from .quiet import quietly
 from .solver_object import as_built
@@ -28,6 +29,7 @@ def ocp_of(solver: Any) -> Any:
     if solver not in as_built:  # it is older than the patches
         check_origin(ocp, "solver")
         installed_release().refuse_dropped_fields(ocp)
+        warn_if_unmended(ocp)
         as_built[solver] = copy.deepcopy(ocp)
     return as_built[solver]
 

@@ -15,23 +15,14 @@ from .formulation import StageModel, bounded_positions, stage_models
 
 def _jacobian_fault(stage: StageModel, d: Dims) -> str | None:
     """acados adds dh/dz dz/dx at an offset of ng rows instead of ng columns; and for h, though not
-    for phi, it takes dh/dz for its transpose. Unless that is square, a part of it is then never
-    set, even where it should be zero."""
+    for phi, it takes dh/dz for its transpose."""
     by_z = ca.jacobian(stage.constraints(), stage.z)
     if by_z.is_zero():
-        if d.phi or by_z.is_square():
-            return None
-        return (
-            f"in a model with {d.nh} constraints h and {d.nz} algebraic states, as those numbers "
-            "differ. Write them as phi constraints"
-        )
-    on_z, instead = "on algebraic states", "or express them in x and u"
+        return None
     if d.ng:
-        return f"{on_z} next to linear constraints. Write those (C, D) as nonlinear ones, {instead}"
+        return "next to linear constraints. Write those (C, D) as nonlinear ones"
     if not d.phi and not (by_z.is_square() and ca.is_equal(by_z, by_z.T, 4)):
-        return (
-            f"{on_z} unless dh/dz is square and symmetric. Write them as phi constraints, {instead}"
-        )
+        return "unless dh/dz is square and symmetric. Write them as phi constraints"
     return None
 
 
@@ -49,8 +40,8 @@ def _check_algebraic(ocp: Any, plan: Plan) -> None:
     for stage, k in {stages[k]: k for k in reversed(exposed)}.items():
         if fault := _jacobian_fault(stage, plan.dims[k]):
             raise UnsupportedError(
-                f"At stage {k}, acados computes a wrong Jacobian for nonlinear constraints "
-                f"{fault}.",
+                f"At stage {k}, acados computes a wrong Jacobian for nonlinear constraints on "
+                f"algebraic states {fault}, or express them in x and u.",
                 stage=k,
             )
 

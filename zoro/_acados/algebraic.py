@@ -31,7 +31,7 @@ def mend_jacobians(generation: Any) -> None:
 def warn_if_unmended(ocp: Any) -> None:
     """For the problem of a solver that was built without that patch."""
     for model in models(ocp):
-        constraints = (getattr(model, name, None) for name in ("con_h_expr_0", "con_h_expr"))
+        constraints = (getattr(model, "con_h_expr_0", model.con_h_expr), model.con_h_expr)
         if not is_empty(model.z) and any(
             not is_empty(h) and h.numel() != model.z.numel() for h in constraints
         ):

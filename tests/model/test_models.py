@@ -261,12 +261,14 @@ def test_constraints_beside_another_number_of_algebraic_states(hessian):
     model, limits = ocp.model, ocp.constraints
     C = np.random.default_rng(0).normal(size=(9, 4))
     model.con_h_expr, limits.lh, limits.uh = C @ model.x, np.full(9, -9.0), np.full(9, 9.0)
+    model.con_h_expr_0, limits.lh_0, limits.uh_0 = model.con_h_expr, limits.lh, limits.uh
     ocp.solver_options.hessian_approx = hessian
-    solver = zoro.ZoroSolver(ocp, zoro.TubeSpec(np.full(4, 1e-4), tighten={"lh": "all"}))
+    small, rows = np.full(4, 1e-4), {"lh_0": "all", "lh": "all"}
+    solver = zoro.ZoroSolver(ocp, zoro.TubeSpec(small, P0=small, tighten=rows))
     solver.initialize(np.full(4, 0.3), np.full(2, 0.3))
     solver.prepare()
     tube = zoro.propagate_and_tighten(solver)
-    for k in range(1, len(tube.K)):
+    for k in range(len(tube.K)):
         np.testing.assert_allclose(tube.backoff(k, "lh"), np.sqrt(np.diag(C @ tube.P[k] @ C.T)))
 
 

@@ -14,15 +14,19 @@ from .._errors import warn
 from .ocp import is_empty, models
 
 
+def mended_by_z(h: Any, by_z: Any) -> Any:
+    """dh/dz as acados generates it, or in the shape that its solver expects if h contains no z."""
+    is_due = by_z.numel() and by_z.is_zero() and by_z.size1() == h.numel()
+    return by_z.T if is_due else by_z
+
+
 def mend_jacobians(generation: Any) -> None:
     """Patch acados's module `casadi_function_generation`."""
 
     def function(name: str, inputs: Any, outputs: Any, *rest: Any, **more: Any) -> Any:
         if found := re.search(r"_constr_h(_0|_e)?_fun_jac_uxt_zt(_hess)?$", name):
             at, outputs = 3 if found[2] else 2, list(outputs)
-            by_z = outputs[at]
-            if by_z.numel() and by_z.is_zero() and by_z.size1() == outputs[0].numel():
-                outputs[at] = by_z.T
+            outputs[at] = mended_by_z(outputs[0], outputs[at])
         return ca.Function(name, inputs, outputs, *rest, **more)
 
     generation.ca = SimpleNamespace(**vars(ca) | {"Function": function})

@@ -5,6 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .._acados.algebraic import mended_by_z
 from .._acados.ocp import is_empty
 from .fields import FIRST_STAGE
 
@@ -92,7 +93,7 @@ def functions(ocp: Any) -> dict[str, Any]:
         signatures[field] = [x, u, z, p], [phi, *slopes, curvature, ca.jacobian(inner, ux).T]
     elif ocp.dims.nh_0:
         h = ca.vec(model.con_h_expr_0)
-        by_ux, by_z = ca.jacobian(h, ux).T, ca.jacobian(h, z)
+        by_ux, by_z = ca.jacobian(h, ux).T, mended_by_z(h, ca.jacobian(h, z))
         signatures["nl_constr_h_fun"] = [x, u, z, p], [h]
         signatures["nl_constr_h_fun_jac"] = [x, u, z, p], [h, by_ux, by_z]
         if ocp.solver_options.hessian_approx == "EXACT":

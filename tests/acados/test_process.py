@@ -136,6 +136,32 @@ except zoro.WrongAcadosError as error:
     assert f"ACADOS_SOURCE_DIR={other} pip install" in printed
 
 
+def test_a_solver_that_is_older_than_the_mend_of_its_jacobian_is_warned_of(tmp_path):
+    code = f"""
+import codecs, warnings, casadi as ca, numpy as np, zoro
+codecs.register(lambda name: codecs.lookup("utf-8") if name == "future_fstrings" else None)
+sys.path.insert(0, {str(ACADOS / "interfaces/acados_template")!r})
+import acados_template
+ocp = acados_template.AcadosOcp()
+model, x, z = ocp.model, ca.SX.sym("x"), ca.SX.sym("z", 2)
+model.name, model.x, model.u, model.z, model.xdot = "old", x, ca.SX.sym("u"), z, ca.SX.sym("v")
+model.f_impl_expr, model.con_h_expr = ca.vertcat(model.xdot - model.u, z - x), x
+ocp.cost.cost_type, model.cost_y_expr = "NONLINEAR_LS", model.u
+ocp.cost.W, ocp.cost.yref = np.eye(1), np.zeros(1)
+ocp.constraints.x0, ocp.constraints.lh, ocp.constraints.uh = np.array([[0.0], [-1], [1]])
+ocp.dims.N, ocp.solver_options.tf, ocp.solver_options.integrator_type = 2, 1.0, "IRK"
+for _ in range(2):
+    solver = acados_template.AcadosOcpSolver(ocp)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        zoro.attach(solver, zoro.TubeSpec([1e-4], tighten="all"))
+    print("said", [w.filename for w in said if "wrong Jacobian" in str(w.message)])
+"""
+    variables = {"ACADOS_SOURCE_DIR": str(ACADOS), "LD_LIBRARY_PATH": str(ACADOS / "lib")}
+    printed = run_python(code, tmp_path, **variables).stdout.splitlines()
+    assert [line for line in printed if line.startswith("said")] == ["said ['<string>']", "said []"]
+
+
 def test_an_update_allocates_nothing(tmp_path):
     run(
         "cc",

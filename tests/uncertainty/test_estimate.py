@@ -337,6 +337,22 @@ def test_and_one_that_sets_the_first_state_itself(way, recipe, of_spec, of_loop,
     )
 
 
+def test_two_real_time_phases_are_one_sample_however_solve_is_reached():
+    spec, stock = cart("sensor").tube.spec, zoro.build_solver(_stock()[0])
+    zoro.attach(stock, spec)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        for phase in (1, 2, 1, 2):
+            assert phase == 2 or not said
+            stock.options_set("rti_phase", phase)
+            type(stock).solve(stock)  # as a subclass does
+    assert ["never got a P0" in str(w.message) for w in said] == [True]
+    stock.options_set("rti_phase", 0)
+    solve = stock.solve
+    del stock
+    assert solve() == 0
+
+
 @pytest.mark.parametrize("updates", [[], [zoro.propagate_and_tighten]])
 def test_the_three_calls_with_an_estimate_are_not_after_a_plain_solve(updates):
     solver = cart("sensor box", options={"updates": updates})

@@ -2,6 +2,7 @@
 
 import copy
 import ctypes
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -67,17 +68,26 @@ def before_growth(batch_solver: Any, listener: Callable[[int], None] | None) -> 
     listen(batch_solver, listener and (lambda _, n: listener(n)))
 
 
+@functools.cache
+def _announce_solves(kind: Any) -> None:
+    """Not among the patches, so that a program which needs no listener is not slowed."""
+    original = kind.solve
+
+    @functools.wraps(original)
+    def solve(solver: Any, *arguments: Any, **keywords: Any) -> Any:
+        if listener := vars(solver).get("zoro_solve_listener"):
+            listener()
+        return original(solver, *arguments, **keywords)
+
+    kind.solve = solve
+
+
 def before_solves(solver: Any, listener: Callable[[], None]) -> None:
-    """Call `listener()` before each `solve` of this object alone, so that no other is slowed."""
-    reference = weakref.ref(solver)  # a cycle would delay acados's dlclose
-
-    def solve(*arguments: Any, **keywords: Any) -> Any:
-        alive: Any = reference()
-        alive.zoro_solve_listener()
-        return type(alive).solve(alive, *arguments, **keywords)
-
+    """Call `listener()` before acados's own `solve` of this solver or batch."""
+    kinds = (kind for kind in type(solver).__mro__ if "solve" in vars(kind))
+    if stock := [kind for kind in kinds if kind.__module__.startswith("acados_template.")]:
+        _announce_solves(stock[-1])
     vars(solver)["zoro_solve_listener"] = listener
-    vars(solver).setdefault("solve", solve)
 
 
 def record_status(solver: Any, status: int) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from typing import TYPE_CHECKING, Any, Literal
 
-from .._acados import before_growth, before_solves
+from .._acados import before_growth, before_solves, changed_options
 from .._errors import UnsupportedError
 from .correction import check_correction, make_correction
 from .registry import SolverEntry, present_entry
@@ -15,12 +15,16 @@ if TYPE_CHECKING:
 
     from zoro import SolverPtr, TubeSpec
 
+_FEEDBACK = 2  # the phase in which no update runs
+
 
 def _note_solve(entries: list[SolverEntry]) -> None:
     """Before acados's own solve. One warning serves a whole batch."""
     warned = 0
     for entry in entries:
-        if (link := entry.link) is not None and entry.automate is not None:
+        if (link := entry.link) is None or entry.automate is None or entry.calls is None:
+            continue
+        if changed_options(entry.calls.solver()).get("rti_phase") != _FEEDBACK:
             link.warned = max(link.warned, warned)
             link.note_update()
             warned = link.warned

@@ -10,6 +10,8 @@
 #ifndef ZORO_KERNEL_H
 #define ZORO_KERNEL_H
 
+#include <float.h>
+
 #include "../include/zoro/base.h"
 #include "../support/arena.h"
 
@@ -129,10 +131,10 @@ typedef struct {
 } zoro_system;
 
 /* The entry of D^-1 for a pivot that is left of a whole diagonal entry. An equation is left out if
- * the earlier ones tell all but a rounding of it. */
+ * the earlier ones tell all but a rounding of it, or if the inverse could overflow. */
 static inline double zoro_pivot_scale(double pivot, double whole)
 {
-    return pivot <= 1e-13 * fabs(whole) ? 0.0 : 1.0 / pivot;
+    return pivot <= 1e-13 * fabs(whole) + DBL_MIN ? 0.0 : 1.0 / pivot;
 }
 
 /* What a tile knows of A when it is compiled: nothing, that A_row is 1, or that it is symmetric. */

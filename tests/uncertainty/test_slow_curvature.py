@@ -111,6 +111,13 @@ def test_a_tube_that_decays_to_nothing():
     np.testing.assert_allclose(tube.P[N], P0, rtol=1e-9)
 
 
+def test_and_one_with_an_exact_sensor():
+    spec = zoro.TubeSpec([0, 0], sensor=zoro.Sensor([[1.0, 1.0]], 0.0))
+    for P0 in (1e-290, 1e-310):
+        tube = solved(spec.replace(P0=[P0, 0]), np.array([0.5, 0, 0])).tube
+        np.testing.assert_allclose(tube.P[2, 0, 0], P0 / 16, rtol=1e-9)
+
+
 @pytest.mark.parametrize("parameters", [None, CONSTANT, REDRAWN])
 @pytest.mark.parametrize("sensor", [None, zoro.Sensor(np.eye(2), [1e9, 1e9])])
 def test_an_estimate_remembers_its_curvature_and_hands_it_to_the_tube(parameters, sensor):

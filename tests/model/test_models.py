@@ -272,6 +272,14 @@ def test_constraints_beside_another_number_of_algebraic_states(hessian):
         np.testing.assert_allclose(tube.backoff(k, "lh"), np.sqrt(np.diag(C @ tube.P[k] @ C.T)))
 
 
+def test_the_exact_hessian_on_which_acados_exits_is_refused():
+    ocp, _ = random_ocp(integrator="IRK", algebraic=True)
+    ocp.cost.cost_type, ocp.model.cost_y_expr = "NONLINEAR_LS", ca.vertcat(ocp.model.x, ocp.model.u)
+    ocp.solver_options.hessian_approx = "EXACT"
+    with pytest.raises(zoro.UnsupportedError, match=r"algebraic states.*exact_hess_cost = 0"):
+        zoro.ZoroSolver(ocp, zoro.TubeSpec())
+
+
 def test_gamma_for():
     assert zoro.gamma_for(0.975) == pytest.approx(1.959964)
     assert zoro.gamma_for(0.9, "any") == pytest.approx(3)

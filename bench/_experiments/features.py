@@ -41,6 +41,14 @@ def _burst(solver: zoro.ZoroSolver, x0: Array) -> Array:
     return 1e6 * np.median(seconds, axis=0)
 
 
+def _update(solver: zoro.ZoroSolver, spec: zoro.TubeSpec) -> float:
+    """The microseconds of a tube's second update."""
+    zoro.propagate_and_tighten(solver, spec)
+    start = time.perf_counter()
+    zoro.propagate_and_tighten(solver)
+    return 1e6 * (time.perf_counter() - start)
+
+
 def _measure(table: Table, problem: Problem, steps: int) -> None:
     specs, x0 = _specs(problem), problem.x[0]
     solvers = [zoro.ZoroSolver(problem.ocp, spec) for spec in progress(specs.values(), "Building")]
@@ -55,11 +63,32 @@ def _measure(table: Table, problem: Problem, steps: int) -> None:
         table.add(problem.name, name, np.median(own), np.median(whole), added, ratio)
 
 
+def _long_horizons(horizons: tuple[int, ...]) -> Table:
+    table = Table(
+        "horizons",
+        "What a Box adds to one update of the 3-mass chain (medians)",
+        {"N": ("N", "d"), "gains": ("gains", ""), "added_us_per_stage": ("µs per stage", ".2f")},
+        "Without gains the chain is hardly damped, so its disturbances take long to die away.",
+    )
+    for N in progress(horizons, "Timing long horizons"):
+        problem = chain.problem(3, N)
+        specs, solver = _specs(problem), zoro.ZoroSolver(problem.ocp, problem.spec)
+        solver.initialize(problem.x, problem.u)
+        solver.prepare()
+        for name, K in (("none", None), ("Riccati", specs["Riccati"].K)):
+            pair = [specs[kind].replace(K=K, on_crossing="meet") for kind in ("plain", "Box")]
+            plain, boxed = np.array([[_update(solver, s) for s in pair] for _ in range(BURST)]).T
+            table.add(N, name, np.median(boxed - plain) / N)
+    return table
+
+
 @experiment
 @click.option("--masses", type=AtLeast(3), default=5, help="The chain, besides the robot.")
-@click.option("--horizon", type=AtLeast(2), default=40, help="The chain's number of stages.")
+@click.option(
+    "--horizons", type=AtLeast(2), multiple=True, help="Also time a Box over so many stages."
+)
 @click.option("--steps", type=AtLeast(1), default=150, help="Timed steps per feature.")
-def command(masses: int, horizon: int, steps: int) -> Report:
+def command(masses: int, horizons: tuple[int, ...], steps: int) -> Report:
     """What bounded disturbances, densities, sensors and order 2 add to a step."""
     table = Table(
         "features",
@@ -74,6 +103,6 @@ def command(masses: int, horizon: int, steps: int) -> Report:
         },
         "Only the last column also holds the change in the QP's own time.",
     )
-    for problem in (robot.problem(), chain.problem(masses, horizon)):
+    for problem in (robot.problem(), chain.problem(masses)):
         _measure(table, problem, steps)
-    return Report([table])
+    return Report([table, _long_horizons(horizons)] if horizons else [table])

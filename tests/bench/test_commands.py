@@ -49,7 +49,9 @@ def test_optimality(bench):
 
 
 def test_features(bench):
-    rows = bench("features", "--masses", 3, "--steps", 1)[0]["features"]
+    results = bench("features", "--masses", 3, "--steps", 1, "--horizons", 40)[0]
+    rows = results["features"]
+    assert [(r["N"], r["gains"]) for r in results["horizons"]] == [(40, "none"), (40, "Riccati")]
     assert [row["feature"] for row in rows] == 2 * [
         "plain", "Box", "Ellipsoid", "Density", "Sensor", "order=2", "Riccati"
     ]  # fmt: skip

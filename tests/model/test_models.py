@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-from cases import case, covariance, noise_expressions, random_inputs, random_ocp
+from cases import HAS_PHASES, case, covariance, noise_expressions, random_inputs, random_ocp
 from equations import check, riccati
 
 import zoro
@@ -272,12 +272,29 @@ def test_constraints_beside_another_number_of_algebraic_states(hessian):
         np.testing.assert_allclose(tube.backoff(k, "lh"), np.sqrt(np.diag(C @ tube.P[k] @ C.T)))
 
 
-def test_the_exact_hessian_on_which_acados_exits_is_refused():
+def _with_a_fatal_hessian():
     ocp, _ = random_ocp(integrator="IRK", algebraic=True)
     ocp.cost.cost_type, ocp.model.cost_y_expr = "NONLINEAR_LS", ca.vertcat(ocp.model.x, ocp.model.u)
     ocp.solver_options.hessian_approx = "EXACT"
+    return ocp
+
+
+def test_the_exact_hessian_on_which_acados_exits_is_refused():
+    ocp = _with_a_fatal_hessian()
     with pytest.raises(zoro.UnsupportedError, match=r"algebraic states.*exact_hess_cost = 0"):
         zoro.ZoroSolver(ocp, zoro.TubeSpec())
+    assert zoro.acados.AcadosSim.from_ocp(ocp).model.z.numel() == 3  # which has no cost
+
+
+@pytest.mark.skipif(not HAS_PHASES, reason="this acados has no phases")
+@pytest.mark.parametrize("kind, advice", [("EULER", "exact_hess_cost"), ("INTEGRATOR", "'EULER'")])
+def test_and_so_is_a_fatal_cost_in_a_later_phase(kind, advice):
+    ocp, last = zoro.acados.AcadosMultiphaseOcp(N_list=[3, 3]), _with_a_fatal_hessian()
+    ocp.set_phase(random_ocp(integrator="IRK")[0], 0)
+    ocp.set_phase(last, 1)
+    ocp.solver_options, ocp.mocp_opts.cost_discretization = last.solver_options, ["EULER", kind]
+    with pytest.raises(zoro.UnsupportedError, match=f"algebraic states.*{advice}"):
+        zoro.build_solver(ocp)
 
 
 def test_gamma_for():

@@ -1,7 +1,8 @@
-"""Mends acados's Jacobian of constraints h that contain none of the model's algebraic states.
+"""Mends or refuses what acados gets wrong in a model with algebraic states.
 
 acados generates dh/dz where its solver expects the transpose. Unless that is square, a part of it
-is never set, and the solver adds whatever lies in that memory to dh/dx.
+is never set, and the solver adds whatever lies in that memory to dh/dx. That is mended for
+constraints h that contain no z. Costs on which acados ends the process are refused.
 """
 
 import re
@@ -10,8 +11,8 @@ from typing import Any
 
 import casadi as ca
 
-from .._errors import warn
-from .ocp import is_empty, models
+from .._errors import UnsupportedError, warn
+from .ocp import is_empty, is_multiphase, models
 
 
 def mended_by_z(h: Any, by_z: Any) -> Any:
@@ -43,4 +44,35 @@ def warn_if_unmended(ocp: Any) -> None:
                 "acados can compute a wrong Jacobian of con_h_expr in a model with algebraic "
                 "states, and so a wrong backoff. zoro mends that in solvers that are built after "
                 "`import zoro.acados`, so put that line first."
+            )
+
+
+def check_costs(ocp: Any) -> None:
+    """For a problem that is to be solved. Its model alone can still be integrated."""
+    options = ocp.solver_options
+    discretization = getattr(options, "cost_discretization", None)
+    for phase, model in enumerate(models(ocp)):
+        if is_empty(model.z):
+            continue
+        if is_multiphase(ocp):
+            cost, stages = ocp.cost[phase], ocp.N_list[phase]
+            if by_phase := getattr(ocp.mocp_opts, "cost_discretization", None):
+                discretization = by_phase[phase]
+        else:
+            cost, stages = ocp.cost, getattr(options, "N_horizon", None) or ocp.dims.N or 0
+        first = (not phase and cost.cost_type_0) or cost.cost_type
+        kinds = (first, cost.cost_type)[:stages]  # the last stage has no algebraic states
+        if kinds and discretization == "INTEGRATOR":
+            raise UnsupportedError(
+                "acados ends the process on the cost_discretization 'INTEGRATOR' in a model with "
+                "algebraic states. Use 'EULER'."
+            )
+        if (
+            "NONLINEAR_LS" in kinds
+            and options.hessian_approx == "EXACT"
+            and options.exact_hess_cost
+        ):
+            raise UnsupportedError(
+                "acados ends the process on the exact Hessian of a 'NONLINEAR_LS' cost in a model "
+                "with algebraic states. Set solver_options.exact_hess_cost = 0."
             )

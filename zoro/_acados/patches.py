@@ -23,7 +23,7 @@ import numpy as np
 from .._errors import UnsupportedError
 from .._native import ROOT, run_tool
 from .._spec import arrays
-from .algebraic import mend_jacobians
+from .algebraic import check_costs, mend_jacobians
 from .attributes import watch_fields
 from .ocp import is_a, is_empty, is_multiphase, is_ocp, models, redirect_output
 from .quiet import quietly
@@ -199,6 +199,7 @@ def _translate_for_solver(release: Release) -> None:
         if "self" in call and not is_translated(ocp):
             as_given[call["self"]] = copy.deepcopy(ocp)
         with translated(ocp, release):
+            check_costs(ocp)
             proceed()
             if "self" in call:
                 as_built[call["self"]] = copy.deepcopy(ocp)

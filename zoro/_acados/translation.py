@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import UnsupportedError
 from .attributes import warn_unknown
-from .ocp import EMBEDDED_SOURCE, is_empty, is_multiphase, is_ocp
+from .ocp import EMBEDDED_SOURCE, is_ocp
 from .release import Release, parts
 
 INFINITY = 1e10  # acados's ACADOS_INFTY
@@ -27,22 +27,6 @@ def _limit_bounds(constraints: Any) -> None:
                 raise ValueError(f"constraints.{name} holds NaN")
             finite = np.nan_to_num(value.astype(float), posinf=INFINITY, neginf=-INFINITY)
             setattr(constraints, name, finite)
-
-
-def _check_cost_hessian(ocp: Any) -> None:
-    options = ocp.solver_options
-    if (
-        options.hessian_approx == "EXACT"
-        and options.exact_hess_cost
-        and not is_multiphase(ocp)
-        and getattr(options, "cost_discretization", "EULER") == "EULER"
-        and "NONLINEAR_LS" in (ocp.cost.cost_type_0, ocp.cost.cost_type)
-        and not is_empty(ocp.model.z)
-    ):
-        raise UnsupportedError(
-            "acados ends the process on the exact Hessian of a 'NONLINEAR_LS' cost in a model with "
-            "algebraic states. Set solver_options.exact_hess_cost = 0."
-        )
 
 
 def _translate(problem: Any, release: Release) -> None:
@@ -68,7 +52,6 @@ def _translate(problem: Any, release: Release) -> None:
             raise UnsupportedError(
                 "This acados ends the process on the integrator_type 'LIFTED_IRK'. Use 'IRK'."
             )
-        _check_cost_hessian(problem)
         # A description serves only acados's own update, and without that it breaks the build.
         has_update = options.custom_update_filename not in ("", EMBEDDED_SOURCE)
         if getattr(problem, "zoro_description", None) and not (

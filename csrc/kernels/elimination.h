@@ -27,34 +27,29 @@ typedef struct {
     ptrdiff_t factor_step, row_step;
 } V(terms);
 
-#define DEFINE_ADD_ROWS(vectors)                                                                   \
-    INLINE void V(add_rows_##vectors)(V(terms) t, const double *from, double *to)                  \
-    {                                                                                              \
-        vec sum[vectors];                                                                          \
-        EACH(v, vectors)                                                                           \
-            sum[v] = LOAD(from + v * LANES);                                                       \
-        ROLLED(; t.count > 0; t.count--, t.factor += t.factor_step, t.row += t.row_step) {         \
-            const vec factor = SPLAT(*t.factor);                                                   \
-            EACH(v, vectors)                                                                       \
-                sum[v] = FMA(factor, LOAD(t.row + v * LANES), sum[v]);                             \
-        }                                                                                          \
-        EACH(v, vectors)                                                                           \
-            STORE(to + v * LANES, sum[v]);                                                         \
+INLINE void V(add_vectors)(const int vectors, V(terms) t, const double *from, double *to)
+{
+    vec sum[3];
+    EACH(v, vectors)
+        sum[v] = LOAD(from + v * LANES);
+    ROLLED(; t.count > 0; t.count--, t.factor += t.factor_step, t.row += t.row_step) {
+        const vec factor = SPLAT(*t.factor);
+        EACH(v, vectors)
+            sum[v] = FMA(factor, LOAD(t.row + v * LANES), sum[v]);
     }
-DEFINE_ADD_ROWS(1)
-DEFINE_ADD_ROWS(2)
-DEFINE_ADD_ROWS(3)
-#undef DEFINE_ADD_ROWS
+    EACH(v, vectors)
+        STORE(to + v * LANES, sum[v]);
+}
 
 INLINE void V(add_rows)(int length, V(terms) terms, const double *from, double *to)
 {
     int j = 0;
     for (; j + 2 * LANES < length; j += 3 * LANES, terms.row += 3 * LANES)
-        V(add_rows_3)(terms, from + j, to + j);
+        V(add_vectors)(3, terms, from + j, to + j);
     if (j + LANES < length)
-        V(add_rows_2)(terms, from + j, to + j);
+        V(add_vectors)(2, terms, from + j, to + j);
     else if (j < length)
-        V(add_rows_1)(terms, from + j, to + j);
+        V(add_vectors)(1, terms, from + j, to + j);
 }
 
 INLINE void V(scale_row)(int length, double scale, const double *from, double *to)

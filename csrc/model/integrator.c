@@ -13,9 +13,8 @@
 
 ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *problem,
                                       const zoro_model *model, int parameters, int directions,
-                                      int extras, zoro_arena *arena)
+                                      int keeps_records, zoro_arena *arena)
 {
-    const int keeps_records = extras & ZORO_KEEPS_RECORDS;
     int stages = 1, steps = 1, nk = 0, entries = 0, nv = 0, implicit = 0;
     for (int k = 0; k < problem->N; k++) {
         const zoro_stage *s = problem->stage + k;

@@ -6,12 +6,10 @@
 
 #include "interval.h"
 
-/* What to make room for besides: zoro_integrate_back. */
-enum { ZORO_KEEPS_RECORDS = 1 };
-
+/* `keeps_records` makes room for zoro_integrate_back. */
 ZORO_API void zoro_integrator_lay_out(zoro_integrator *in, const zoro_problem *problem,
                                       const zoro_model *model, int parameters, int directions,
-                                      int extras, zoro_arena *arena);
+                                      int keeps_records, zoro_arena *arena);
 
 /* Integrates stage k's interval from ux, along `directions` seeds. With `instant` the interval
  * has no length, which leaves (xdot, z) at ux in `k`. Returns 0 on failure. */

@@ -42,8 +42,7 @@ static void lay_out_adjoint(zoro_adjoint *a, const zoro_tube *tube, const zoro_m
     a->width = e.nu + e.nx;
     zoro_caller_lay_out(&a->caller, model, arena);
     if (whole)
-        zoro_integrator_lay_out(&a->integrator, tube->problem, model, np, directions,
-                                ZORO_KEEPS_RECORDS, arena);
+        zoro_integrator_lay_out(&a->integrator, tube->problem, model, np, directions, 1, arena);
     for (int side = 0; side < 2; side++)
         a->multiplier[side] = ZORO_TAKE(arena, double, tube->rows.count);
     a->gradient = ZORO_TAKE(arena, double, (tube->problem->N + 1.0) * a->width);

@@ -142,10 +142,5 @@ ZORO_API void zoro_show_excess(zoro_tube *tube, int k)
 ZORO_API double zoro_excess_variance(const zoro_tube *tube, const double *j)
 {
     const int n = tube->curvature.forms.count;
-    double sum = 0.0;
-
-    for (int i = 0; i < n; i++)
-        if (j[i] != 0.0)
-            sum += j[i] * zoro_dot(n, tube->curvature.filter.excess + i * zoro_ld(tube, n), j);
-    return sum;
+    return zoro_quadratic_form(n, tube->curvature.filter.excess, zoro_ld(tube, n), j);
 }
